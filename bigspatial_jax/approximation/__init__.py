@@ -1,0 +1,1 @@
+"""Exact, predictive-process and blocked full-scale approximations, as one algorithm."""

@@ -1,0 +1,164 @@
+"""Prediction at new sites, in batches of bounded size.
+
+Write y = Fθ + residual + noise, with F = [knot basis | covariates]. Let w be the weights that
+predict a new site's residual from its conditioning set N, and h = f(s) − F_Nᵀ w. Then
+
+    mean = wᵀ y_N + hᵀ E[θ],    variance = (conditional variance of the residual) + hᵀ Cov[θ] h,
+
+under every approximation: they differ only in N.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from bigspatial_jax import linalg
+from bigspatial_jax.approximation.process import SplitProcess
+from bigspatial_jax.approximation.streaming import shard
+from bigspatial_jax.approximation.weights import Weights
+from bigspatial_jax.geometry.conditioning import Groups
+from bigspatial_jax.runtime import on_cpu
+
+_BATCH_SITES = 16_384
+
+
+class Conditioned(NamedTuple):
+    """The training data under one value of the parameters; `values` is [covariates | y]."""
+
+    process: SplitProcess
+    noise: Float[Array, " n"]
+    values: Float[Array, "n columns"]
+    weights: Weights
+
+
+@dataclass(frozen=True)
+class Kriging:
+    """New sites, cut into equal tiles that each share a conditioning set."""
+
+    training: Float[Array, "n d"]
+    sites: Float[np.ndarray, "new d"]
+    groups: Groups
+    residual: bool
+
+    def batches(self) -> Iterator["Batch"]:
+        """Batches of one shape that cover every new site once."""
+        labels, size = self.groups.labels, self.groups.size
+        counts = np.bincount(labels)
+        # A tile costs a factorisation, worth about size / 4 sites, and then its padded sites.
+        width = min(
+            2 ** np.arange(2, 12), key=lambda w: np.sum(-(-counts // w)) * (w + max(size, 256) / 4)
+        )
+        order = np.argsort(labels, kind="stable")
+        rank = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
+        tile = np.cumsum(rank % width == 0) - 1
+        devices = jax.local_device_count() if tile[-1] else 1
+        n_batches = -(-(tile[-1] + 1) * width // _BATCH_SITES)
+        each = -(-(tile[-1] + 1) // (n_batches * devices)) * devices
+        members = np.full((n_batches * each, width), -1)
+        members[tile, rank % width] = order
+        for part in members.reshape(n_batches, each, width):
+            if part[0, 0] >= 0:
+                yield Batch(self, part, self.groups.sets(labels[part[:, 0]]), devices)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Tiles of new sites (`members`) and of the training sites that condition them; −1 pads."""
+
+    kriging: Kriging
+    members: Int[np.ndarray, "tiles width"]
+    sets: Int[np.ndarray, "tiles size"]
+    devices: int
+
+    @property
+    def rows(self) -> Int[np.ndarray, " rows"]:
+        """The new sites that this batch's results belong to."""
+        return self.members[self.members >= 0]
+
+    def moments(
+        self, state: Conditioned, covariates: Float[np.ndarray, "new p"]
+    ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+        """The mean and variance of the noise-free signal, given all new sites' covariates."""
+        return self._run(_moments, state, covariates)
+
+    def corrected(
+        self,
+        state: Conditioned,
+        covariates: Float[np.ndarray, "new p"],
+        weights: Float[np.ndarray, "k draws"],
+        targets: Float[np.ndarray, "n draws"],
+    ) -> Float[np.ndarray, "rows draws"]:
+        """wᵀ target_N + hᵀθ, for each column of `targets` and of the weights θ."""
+        values = jnp.concatenate([state.values[:, :-1], targets], axis=1)
+        state = state._replace(values=values, weights=Weights(jnp.asarray(weights), jnp.zeros(0)))
+        return self._run(_corrected, state, covariates)
+
+    def _run(self, finish: Callable, state: Conditioned, covariates: np.ndarray) -> Any:
+        kriging = self.kriging
+        tiles = (kriging.sites[self.members], covariates[self.members], self.sets)
+        results = _map_tiles(finish, kriging.residual, self.devices, kriging.training, state, tiles)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[self.members >= 0], results)
+
+
+@eqx.filter_jit
+def _map_tiles(
+    finish: Callable, residual: bool, devices: int, training: Array, state: Conditioned, tiles: Any
+) -> Any:
+    def run(shared: tuple[Array, Conditioned], part: Any) -> Any:
+        one = partial(_krige_tile, residual, *shared)
+        batch_size = None if on_cpu() else 256
+        return jax.lax.map(
+            lambda tile: finish(shared[1].weights, *one(*tile)), part, batch_size=batch_size
+        )
+
+    return shard(run, (training, state), tiles, devices)
+
+
+def _krige_tile(
+    residual: bool,
+    training: Float[Array, "n d"],
+    state: Conditioned,
+    sites: Float[Array, "width d"],
+    covariates: Float[Array, "width p"],
+    members: Int[Array, " size"],
+) -> tuple[Float[Array, "width targets"], Float[Array, "width k"], Float[Array, " width"]]:
+    """wᵀ y_N, h, and the conditional variance of the residual."""
+    process = state.process
+    local = process.localize(sites)
+    basis = process.basis(local)
+    features = jnp.concatenate([basis, covariates], axis=1)
+    k = features.shape[1]
+    variance = residual * (process.variance(local) - jnp.sum(basis**2, axis=1))
+    kriged = jnp.zeros((len(sites), process.n_knots + state.values.shape[1]))
+    if len(members):
+        real = members >= 0
+        near = process.localize(training[members])
+        known = (near, process.basis(near))
+        matrix = jnp.where(real & real[:, None], process.residual(known, known), 0.0)
+        factor = linalg.cholesky(matrix + jnp.diag(jnp.where(real, state.noise[members], 1.0)))
+        right = [process.residual(known, (local, basis)), known[1], state.values[members]]
+        solved = linalg.solve_lower(
+            factor, jnp.where(real[:, None], jnp.concatenate(right, axis=1), 0.0), False
+        )
+        gain, whitened = solved[:, : len(sites)], solved[:, len(sites) :]
+        kriged = gain.T @ whitened
+        variance -= jnp.sum(gain**2, axis=0)
+    return kriged[:, k:], features - kriged[:, :k], jnp.maximum(variance, 0.0)
+
+
+def _moments(weights: Weights, kriged: Array, features: Array, variance: Array) -> tuple[Array, Array]:
+    if features.shape[1]:
+        spread = linalg.solve_lower(weights.precision_factor, features.T, False)
+        variance += jnp.sum(spread**2, axis=0)
+    return kriged[:, 0] + features @ weights.mean, variance
+
+
+def _corrected(weights: Weights, kriged: Array, features: Array, variance: Array) -> Array:
+    return kriged + features @ weights.mean

@@ -1,0 +1,116 @@
+"""The approximations that a user names. Each is a setting of the same blocked algorithm."""
+
+import warnings
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+import psutil
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from bigspatial_jax.approximation.layout import lay_out
+from bigspatial_jax.approximation.plan import Plan, as_sites
+from bigspatial_jax.errors import InputError, require_count
+from bigspatial_jax.geometry.knots import kmeans_knots
+
+# Matrices of a system's size that are alive at once in a gradient.
+_MATRICES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class FSA:
+    """The blocked full-scale approximation.
+
+    Σ ≈ (predictive process on `knots`) + (residual and nugget, in blocks of `block_size` sites,
+    each block conditioned on `neighbors` earlier sites). `knots` is a count, placed by k-means,
+    or an array (m, d).
+    """
+
+    knots: int | ArrayLike = 0
+    block_size: int = 8
+    neighbors: int = 24
+
+    def __post_init__(self) -> None:
+        require_count("block_size", self.block_size, 1)
+        require_count("neighbors", self.neighbors, 0)
+
+    def prepare(self, coords: ArrayLike, metric: ArrayLike | None = None) -> Plan:
+        """Lay out sites (n, d). With a `metric` (k, d), nearness is that of `coords @ metric.T`."""
+        return _prepare(coords, metric, self.knots, self.block_size, self.neighbors)
+
+
+@dataclass(frozen=True, eq=False)
+class PredictiveProcess:
+    """The process kriged from `knots`; `modified` adds back the variance lost at each site."""
+
+    knots: int | ArrayLike
+    modified: bool = False
+
+    def prepare(self, coords: ArrayLike, metric: ArrayLike | None = None) -> Plan:
+        """Lay out sites (n, d); see `FSA.prepare`."""
+        if np.ndim(self.knots) == 0:
+            require_count("A predictive process's knots", self.knots, 1)
+        return _prepare(coords, metric, self.knots, 1, 0, residual=self.modified)
+
+
+@dataclass(frozen=True)
+class Exact:
+    """No approximation: one block of all the sites."""
+
+    def prepare(self, coords: ArrayLike, metric: ArrayLike | None = None) -> Plan:
+        """Lay out sites (n, d); see `FSA.prepare`."""
+        return _prepare(coords, metric, 0, len(as_sites(coords)), 0)
+
+
+Approximation = FSA | PredictiveProcess | Exact
+
+
+def default_fsa(n: int) -> FSA:
+    """Large blocks for LAPACK while compile time matters; then small ones, lane-wise."""
+    return FSA(0, 32, 64) if n <= 20_000 else FSA(0, 8, 24)
+
+
+def automatic(n: int) -> Approximation:
+    """The approximation for n sites when the user names none."""
+    return Exact() if n <= 400 else default_fsa(n)
+
+
+def _prepare(
+    coords: ArrayLike,
+    metric: ArrayLike | None,
+    knots: int | ArrayLike,
+    block_size: int,
+    neighbors: int,
+    residual: bool = True,
+) -> Plan:
+    if not jax.config.jax_enable_x64:
+        warnings.warn(
+            "JAX is in float32, which is too coarse for most covariance matrices. "
+            "Call bigspatial_jax.configure() first.",
+            stacklevel=3,
+        )
+    sites = as_sites(coords)
+    n, dimension = sites.shape
+    metric = np.eye(dimension) if metric is None else as_sites(metric, dimension)
+    _require_memory(min(n, block_size + neighbors), "sites in one block")
+    layout = lay_out(sites @ metric.T, block_size, neighbors)
+    return Plan(sites, _place(knots, sites), metric, layout, residual)
+
+
+def _place(knots: int | ArrayLike, sites: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
+    if np.ndim(knots) == 0:
+        require_count("knots", knots, 0)
+        count = int(np.asarray(knots))
+        _require_memory(min(count, len(sites)), "knots")
+        return kmeans_knots(sites, count) if count else sites[:0]
+    return as_sites(knots, sites.shape[1]) if np.size(knots) else sites[:0]
+
+
+def _require_memory(size: int, what: str) -> None:
+    needed, available = _MATRICES * 8 * size**2, psutil.virtual_memory().total
+    if needed > available:
+        raise InputError(
+            f"{size:,} {what} need about {needed / 1e9:,.0f} GB, and this machine has "
+            f"{available / 1e9:.0f} GB. Use the blocked approximation (approx auto) instead."
+        )

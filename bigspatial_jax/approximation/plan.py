@@ -1,0 +1,165 @@
+"""An approximation prepared for one set of sites."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from bigspatial_jax.approximation.gram import ChunkGram, Gram, Sites
+from bigspatial_jax.approximation.kriging import Conditioned, Kriging
+from bigspatial_jax.approximation.layout import Layout, chunked
+from bigspatial_jax.approximation.process import SplitProcess
+from bigspatial_jax.approximation.streaming import sum_over_chunks
+from bigspatial_jax.approximation.tuning import Tuning, choose_tuning
+from bigspatial_jax.approximation.weights import Weights, integrate_weights
+from bigspatial_jax.covariance.base import AbstractCovariance
+from bigspatial_jax.errors import FitError, InputError
+from bigspatial_jax.geometry import conditioning
+
+
+class Plan(eqx.Module):
+    """Sites, knots and blocks, with static shapes. It holds no covariance and no response.
+
+    Nearness is judged between the points `coords @ metric.T`. Without `residual`, the process
+    is the plain predictive process.
+    """
+
+    coords: Float[Array, "n d"]
+    knots: Float[Array, "knots d"]
+    metric: Float[Array, "k d"]
+    layout: Layout
+    index: Int[Array, "chunks system lanes"]
+    residual: bool = eqx.field(static=True)
+    tuning: Tuning = eqx.field(static=True)
+
+    def __init__(
+        self,
+        coords: ArrayLike,
+        knots: ArrayLike,
+        metric: ArrayLike,
+        layout: Layout,
+        residual: bool = True,
+        tuning: Tuning | None = None,
+    ) -> None:
+        self.coords = jnp.asarray(coords, dtype=float)
+        self.knots = jnp.asarray(knots, dtype=float)
+        self.metric = jnp.asarray(metric, dtype=float)
+        self.layout = layout
+        self.residual = residual
+        self.tuning = tuning or choose_tuning(*layout.systems.shape, len(self.knots))
+        self.index = jnp.asarray(chunked(layout, np.asarray(coords), self.tuning))
+
+    @property
+    def block_size(self) -> int:
+        return self.layout.blocks.shape[1]
+
+    @property
+    def neighbors(self) -> int:
+        return self.layout.neighbors.shape[1]
+
+    def retuned(self, tuning: Tuning | None = None) -> Self:
+        """The same plan under another tuning; by default, the one that compiles soonest."""
+        tuning = tuning or choose_tuning(*self.layout.systems.shape, len(self.knots), once=True)
+        return type(self)(self.coords, self.knots, self.metric, self.layout, self.residual, tuning)
+
+    def gram(
+        self, process: SplitProcess, noise: ArrayLike, values: Float[Array, "n columns"]
+    ) -> Gram:
+        """The Gram matrix of [knot basis | values], for a noise variance of shape () or (n,)."""
+        local = process.localize(self.coords)
+        # A site that neighbours many blocks would have its basis computed by each of them.
+        basis = process.basis(local) if self.neighbors and process.n_knots else None
+        sites = Sites(local, self._per_site(noise), values, basis)
+        term = ChunkGram(self.block_size, self.residual, self.tuning.lanewise)
+        return sum_over_chunks((process, sites), self.index, term, self.tuning.devices)
+
+    def log_likelihood(
+        self, covariance: AbstractCovariance, nugget: ArrayLike, y: ArrayLike
+    ) -> Float[Array, ""]:
+        """log N(y; 0, Σ + nugget), or −∞ where that matrix is not positive definite.
+
+        `y` has shape (n,), in the order of the sites; `nugget` has shape () or (n,).
+        """
+        return _condition(self, covariance, *self._checked(nugget, y))[0]
+
+    def predict(
+        self, covariance: AbstractCovariance, nugget: ArrayLike, y: ArrayLike, sites: ArrayLike
+    ) -> tuple[Float[np.ndarray, " new"], Float[np.ndarray, " new"]]:
+        """The mean and variance of the noise-free field at new sites, given zero-mean data.
+
+        It searches for neighbours on the host, so it cannot be traced.
+        """
+        nugget, y = self._checked(nugget, y)
+        log_density, process, weights = _condition(self, covariance, nugget, y)
+        if not np.isfinite(log_density):
+            raise FitError("The covariance is not positive definite; try a larger nugget.")
+        state = Conditioned(process, self._per_site(nugget), y[:, None], weights)
+        sites = as_sites(sites, self.coords.shape[1])
+        mean, variance = np.empty((2, len(sites)))
+        for batch in self.kriging(sites).batches():
+            mean[batch.rows], variance[batch.rows] = batch.moments(state, np.zeros((len(sites), 0)))
+        return mean, variance
+
+    def kriging(self, sites: Float[np.ndarray, "new d"]) -> Kriging:
+        """Group new sites by the training sites that their residuals are conditioned on."""
+        metric = np.asarray(self.metric)
+        training, points = np.asarray(self.coords) @ metric.T, sites @ metric.T
+        if self.neighbors:
+            near = max(conditioning.NEAR, self.neighbors + self.block_size)
+            groups = conditioning.multiscale(training, points, near)
+        elif self.block_size > 1:
+            groups = conditioning.nearest_block(training, self.layout.blocks, points)
+        else:
+            groups = conditioning.shared_set(len(sites), np.zeros(0, dtype=int))
+        return Kriging(self.coords, sites, groups, self.residual)
+
+    def _per_site(self, noise: ArrayLike) -> Float[Array, " n"]:
+        return jnp.broadcast_to(jnp.asarray(noise, dtype=float), (len(self.coords),))
+
+    def _checked(self, nugget: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
+        nugget, y = jnp.asarray(nugget, dtype=float), jnp.asarray(y, dtype=float)
+        n = len(self.coords)
+        if y.shape != (n,):
+            raise InputError(f"y has shape {y.shape}, but the plan has {n} sites.")
+        if nugget.shape not in ((), (n,)):
+            raise InputError(f"The nugget has shape {nugget.shape}; give one value, or {n}.")
+        if not isinstance(y, jax.core.Tracer) and not np.isfinite(np.asarray(y)).all():
+            raise InputError("y has missing or infinite values; drop those sites before prepare().")
+        if not isinstance(nugget, jax.core.Tracer) and not (np.asarray(nugget) >= 0).all():
+            raise InputError("The nugget is a variance, so it must be zero or more.")
+        return nugget, y
+
+
+@eqx.filter_jit
+def _condition_compiled(
+    plan: Plan, covariance: AbstractCovariance, nugget: Array, y: Array
+) -> tuple[Array, SplitProcess, Weights]:
+    process = SplitProcess(covariance, plan.knots)
+    log_density, weights = integrate_weights(plan.gram(process, nugget, y[:, None]), len(y))
+    return log_density, process, weights
+
+
+def _condition(
+    plan: Plan, covariance: AbstractCovariance, nugget: Array, y: Array
+) -> tuple[Array, SplitProcess, Weights]:
+    return _condition_compiled(plan, floats_to_arrays(covariance), nugget, y)
+
+
+def floats_to_arrays(tree: PyTree) -> PyTree:
+    """Make arrays of Python floats, which `filter_jit` would compile anew for each value."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+
+
+def as_sites(coords: ArrayLike, dimension: int | None = None) -> Float[np.ndarray, "n d"]:
+    """Check coordinates of shape (n, d), or (n,) on the line."""
+    sites = np.asarray(coords, dtype=float)
+    sites = sites[:, None] if sites.ndim == 1 else sites
+    if sites.ndim != 2 or sites.size == 0 or dimension not in (None, sites.shape[1]):
+        raise InputError(f"Coordinates must have shape (n, {dimension or 'd'}), not {sites.shape}.")
+    if not np.isfinite(sites).all():
+        row = np.flatnonzero(~np.isfinite(sites).all(axis=1))[0]
+        raise InputError(f"The coordinates at index {row} are missing or infinite.")
+    return sites

@@ -1,0 +1,62 @@
+"""A covariance split into a predictive process on knots and the residual that it leaves."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from bigspatial_jax import linalg
+from bigspatial_jax.covariance.base import (
+    AbstractCovariance,
+    Local,
+    cross,
+    localize_all,
+    precomputed,
+)
+
+# Relative to the variance. It lets smooth covariances on close knots factorise.
+KNOT_JITTER = 1e-11
+
+Basis = Float[Array, "n knots"]
+
+
+class SplitProcess(eqx.Module):
+    """w(s) = b(s)ᵀη + residual(s), with η ~ N(0, I) and b(s) = L⁻¹ C(knots, s).
+
+    L is the Cholesky factor of the knots' covariance, so b(s)ᵀb(s′) is the predictive process
+    (Banerjee et al. 2008, equation 2) and the residual has covariance C(s, s′) − b(s)ᵀb(s′).
+    """
+
+    covariance: AbstractCovariance
+    knots: Local
+    knot_whitener: Float[Array, "knots knots"]
+
+    def __init__(self, covariance: AbstractCovariance, knots: Float[Array, "knots d"]) -> None:
+        self.covariance = precomputed(covariance)
+        self.knots = localize_all(self.covariance, knots)
+        matrix = cross(self.covariance, self.knots, self.knots)
+        if len(knots):
+            matrix += jnp.diag(KNOT_JITTER * jnp.diagonal(matrix))
+            matrix = linalg.inverse_lower(linalg.cholesky(matrix))
+        self.knot_whitener = matrix
+
+    @property
+    def n_knots(self) -> int:
+        return len(self.knot_whitener)
+
+    def localize(self, sites: Float[Array, "n d"]) -> Local:
+        """The sites as the covariance sees them."""
+        return localize_all(self.covariance, sites)
+
+    def basis(self, sites: Local) -> Basis:
+        """b(s) at localized sites."""
+        return cross(self.covariance, sites, self.knots) @ self.knot_whitener.T
+
+    def residual(self, rows: tuple[Local, Basis], columns: tuple[Local, Basis]) -> Float[Array, "n m"]:
+        """The residual covariance of two lists of (localized sites, their basis)."""
+        parent = cross(self.covariance, rows[0], columns[0])
+        return parent - rows[1] @ columns[1].T if self.n_knots else parent
+
+    def variance(self, sites: Local) -> Float[Array, " n"]:
+        """C(s, s) at localized sites."""
+        return jax.vmap(self.covariance.pair)(sites, sites)

@@ -1,0 +1,103 @@
+"""A sum over chunks of blocks, sharded over devices, whose gradient also streams."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Bool, Int, PyTree
+
+Index = Int[Array, "chunks system lanes"]
+Term = Callable[[PyTree, PyTree, Bool[Array, "system lanes"]], PyTree]
+
+
+def shard(function: Callable[[Any, Any], Any], shared: Any, split: Any, devices: int) -> Any:
+    """Call `function(shared, part)` on each device's part of `split`, and join along axis 0."""
+    if devices == 1:
+        return function(shared, split)
+    arrays, static = eqx.partition(shared, eqx.is_array)
+    return jax.shard_map(
+        lambda arrays, part: function(eqx.combine(arrays, static), part),
+        mesh=Mesh(np.array(jax.local_devices()[:devices]), ("blocks",)),
+        in_specs=(PartitionSpec(), PartitionSpec("blocks")),
+        out_specs=PartitionSpec("blocks"),
+        check_vma=False,
+    )(arrays, split)
+
+
+def _accumulate(step: Callable, start: PyTree, shared: PyTree, index: Index, devices: int) -> PyTree:
+    """Run `total = step(shared, total, chunk)` over each device's chunks; add up the totals."""
+
+    def run(shared: PyTree, part: Index) -> PyTree:
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), start)
+        total, _ = jax.lax.scan(lambda total, chunk: (step(shared, total, chunk), None), zeros, part)
+        return jax.tree.map(lambda leaf: leaf[None], total)
+
+    return jax.tree.map(lambda leaf: leaf.sum(axis=0), shard(run, shared, index, devices))
+
+
+def _gather(per_site: PyTree, chunk: Int[Array, "system lanes"]) -> PyTree:
+    rows = jnp.maximum(chunk, 0)
+    return jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), per_site)
+
+
+@eqx.filter_custom_vjp
+def sum_over_chunks(inputs: tuple[PyTree, PyTree], index: Index, term: Term, devices: int) -> PyTree:
+    """Σ over chunks of `term(shared, per_site[chunk], chunk ≥ 0)`, for inputs (shared, per_site).
+
+    The gradient recomputes each chunk and adds its share into the per-site arrays in place.
+    Differentiating the scan instead would store every chunk's matrices, and add up an array of
+    all n sites at every step.
+    """
+
+    def evaluate(inputs: tuple[PyTree, PyTree], chunk: Array) -> PyTree:
+        return term(inputs[0], _gather(inputs[1], chunk), chunk >= 0)
+
+    def step(inputs: tuple[PyTree, PyTree], total: PyTree, chunk: Array) -> PyTree:
+        return jax.tree.map(jnp.add, total, evaluate(inputs, chunk))
+
+    return _accumulate(step, eqx.filter_eval_shape(evaluate, inputs, index[0]), inputs, index, devices)
+
+
+@sum_over_chunks.def_fwd
+def _forward(perturbed: PyTree, inputs: PyTree, index: Index, term: Term, devices: int) -> PyTree:
+    return sum_over_chunks.fn(inputs, index, term, devices), None
+
+
+@sum_over_chunks.def_bwd
+def _backward(
+    _: None,
+    cotangent: PyTree,
+    perturbed: PyTree,
+    inputs: tuple[PyTree, PyTree],
+    index: Index,
+    term: Term,
+    devices: int,
+) -> PyTree:
+    def step(shared: PyTree, total: PyTree, chunk: Array) -> PyTree:
+        inputs, cotangent = shared
+        moving, fixed = eqx.partition((inputs[0], _gather(inputs[1], chunk)), perturbed)
+        result, pull = jax.vjp(lambda moving: term(*eqx.combine(moving, fixed), chunk >= 0), moving)
+        to_shared, to_sites = pull(_fill_zeros(cotangent, result))[0]
+        return (
+            jax.tree.map(jnp.add, total[0], to_shared),
+            jax.tree.map(partial(_scatter, chunk), total[1], to_sites),
+        )
+
+    shapes = jax.eval_shape(lambda tree: tree, eqx.filter(inputs, perturbed))
+    return _accumulate(step, shapes, (inputs, cotangent), index, devices)
+
+
+def _fill_zeros(cotangent: PyTree, like: PyTree) -> PyTree:
+    """Equinox passes None for the cotangent of an output that nothing used."""
+    return jax.tree.map(
+        lambda leaf, given: jnp.zeros_like(leaf) if given is None else given, like, cotangent
+    )
+
+
+def _scatter(chunk: Array, total: Array, update: Array) -> Array:
+    return total.at[jnp.maximum(chunk, 0)].add(update, mode="promise_in_bounds")

@@ -1,0 +1,38 @@
+"""How a pass over the blocks is laid out on the hardware. No choice here changes a result."""
+
+from dataclasses import dataclass
+
+import jax
+
+from bigspatial_jax.runtime import on_cpu
+
+# The lane-wise code is unrolled: it compiles for some seconds, and longer the larger the system.
+_LANEWISE_MAX_SYSTEM = 40
+_LANEWISE_MIN_BLOCKS = 2500
+_LANEWISE_ALWAYS = 4
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Blocks a step (`lanes`), the factorisation (`lanewise` or LAPACK), and `devices` used."""
+
+    lanes: int
+    lanewise: bool
+    devices: int
+
+
+def choose_tuning(n_blocks: int, system: int, knots: int, *, once: bool = False) -> Tuning:
+    """Tune for `n_blocks` systems of `system` sites; with `once`, for compile time instead."""
+    devices = min(jax.local_device_count(), n_blocks)
+    many = n_blocks >= _LANEWISE_MIN_BLOCKS and not once
+    lanewise = system <= (_LANEWISE_MAX_SYSTEM if many else _LANEWISE_ALWAYS)
+    entries = system * (system + knots)
+    if not on_cpu():
+        lanes = 2**24 // entries
+    elif lanewise:
+        # A step's matrices should stay in the second-level cache.
+        lanes = min(512, max(16, 2 ** (2**15 // entries).bit_length() // 2))
+    else:
+        lanes = 1
+    share = -(-n_blocks // devices)
+    return Tuning(max(1, min(lanes, share)), lanewise, devices)

@@ -1,0 +1,1 @@
+"""The `bigspatial` command: parse, call the library, print."""

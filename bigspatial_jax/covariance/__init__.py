@@ -1,0 +1,1 @@
+"""Covariance functions. They know nothing of data sets or samplers."""

@@ -1,0 +1,140 @@
+"""What a covariance is, and how covariances combine."""
+
+import abc
+import numbers
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from bigspatial_jax.errors import InputError
+
+Site = Float[Array, " d"]
+Value = Float[Array, ""]
+# What `localize` makes of a site: any tree of arrays.
+Local = PyTree[Array]
+
+
+class AbstractCovariance(eqx.Module):
+    """A covariance function of one pair of sites.
+
+    A subclass defines `pair`. Work that concerns one site belongs in `localize`, and work that
+    concerns none in `precompute`: solvers run them once a site and once an evaluation.
+    """
+
+    def precompute(self) -> Self:
+        """This module, with whatever depends on its parameters alone worked out."""
+        return self
+
+    def localize(self, site: Site) -> Local:
+        """Map a site to all that `pair` needs to know of it. By default, the site itself."""
+        return site
+
+    @abc.abstractmethod
+    def pair(self, a: Local, b: Local) -> Value:
+        """The covariance of two localized sites."""
+
+    def __call__(self, a: ArrayLike, b: ArrayLike) -> Value:
+        """The covariance of two sites."""
+        ready = precomputed(self)
+        a, b = (jnp.atleast_1d(jnp.asarray(site, dtype=float)) for site in (a, b))
+        return ready.pair(ready.localize(a), ready.localize(b))
+
+    def matrix(self, rows: ArrayLike, columns: ArrayLike | None = None) -> Float[Array, "n m"]:
+        """The dense covariance of sites (n, d) with sites (m, d), by default with themselves."""
+        ready = precomputed(self)
+        left = localize_all(ready, rows)
+        return cross(ready, left, left if columns is None else localize_all(ready, columns))
+
+    def __add__(self, other: "AbstractCovariance") -> "Sum":
+        return Sum(self, other) if isinstance(other, AbstractCovariance) else NotImplemented
+
+    def __mul__(self, other: "AbstractCovariance") -> "Product":
+        return Product(self, other) if isinstance(other, AbstractCovariance) else NotImplemented
+
+
+class _AbstractCombination(AbstractCovariance):
+    left: AbstractCovariance
+    right: AbstractCovariance
+
+    def localize(self, site: Site) -> Local:
+        return self.left.localize(site), self.right.localize(site)
+
+
+class Sum(_AbstractCombination):
+    """left + right: the covariance of the sum of two independent fields."""
+
+    def pair(self, a: Local, b: Local) -> Value:
+        return self.left.pair(a[0], b[0]) + self.right.pair(a[1], b[1])
+
+
+class Product(_AbstractCombination):
+    """left × right."""
+
+    def pair(self, a: Local, b: Local) -> Value:
+        return self.left.pair(a[0], b[0]) * self.right.pair(a[1], b[1])
+
+
+def precomputed(covariance: AbstractCovariance) -> AbstractCovariance:
+    """Run `precompute` on a covariance and on every covariance inside it, innermost first."""
+    if not isinstance(covariance, AbstractCovariance):
+        raise InputError(
+            f"A covariance must subclass AbstractCovariance and define pair(a, b); "
+            f"got {type(covariance).__name__}."
+        )
+
+    def nested(node: Any) -> bool:
+        return node is not covariance and isinstance(node, AbstractCovariance)
+
+    return jax.tree.map(
+        lambda node: precomputed(node) if nested(node) else node, covariance, is_leaf=nested
+    ).precompute()
+
+
+def localize_all(covariance: AbstractCovariance, sites: ArrayLike) -> Local:
+    """Localize sites (n, d), or (n,) on the line; every leaf gains a leading axis."""
+    sites = jnp.asarray(sites, dtype=float)
+    return jax.vmap(covariance.localize)(sites[:, None] if sites.ndim == 1 else sites)
+
+
+def cross(covariance: AbstractCovariance, rows: Local, columns: Local) -> Float[Array, "n m"]:
+    """The covariance matrix of two lists of localized sites."""
+    return jax.vmap(jax.vmap(covariance.pair, (None, 0)), (0, None))(rows, columns)
+
+
+def squared_distance(a: Site, b: Site) -> Value:
+    """‖a − b‖²."""
+    # Written out, because a reduction over so short an axis stops XLA from vectorising.
+    total = (a[0] - b[0]) ** 2
+    for axis in range(1, len(a)):
+        total += (a[axis] - b[axis]) ** 2
+    return total
+
+
+@jax.custom_jvp
+def _root(squared: Value) -> Value:
+    return jnp.sqrt(squared)
+
+
+@_root.defjvp
+def _root_jvp(primals: tuple[Value], tangents: tuple[Value]) -> tuple[Value, Value]:
+    root = _root(*primals)
+    apart = root > 0
+    return root, tangents[0] * jnp.where(apart, 0.5 / jnp.where(apart, root, 1.0), 0.0)
+
+
+def distance(a: Site, b: Site) -> Value:
+    """‖a − b‖, with a gradient of zero, not NaN, where the sites coincide."""
+    return _root(squared_distance(a, b))
+
+
+def require_positive(name: str, value: Any, most: float = np.inf) -> None:
+    """Refuse a parameter outside (0, most]. JAX values may be traced, and pass unchecked."""
+    if isinstance(value, numbers.Real | np.ndarray):
+        number = np.asarray(value)
+        if not np.all((number > 0) & (number <= most) & np.isfinite(number)):
+            bound = "" if most == np.inf else f" and at most {most:g}"
+            raise InputError(f"{name} must be positive{bound}, not {value}.")

@@ -1,0 +1,107 @@
+"""The Matérn correlation of any smoothness, as a table in log-distance.
+
+JAX has no Bessel K. The correlation M(x) = 2^(1−ν)/Γ(ν) · x^ν K_ν(x) is a mixture of Gaussians,
+M(x) = E exp(−x²/4G) with G ~ Gamma(ν, 1). The trapezoid rule in log G converges geometrically,
+and only its weights depend on ν, so a table of M and its slope is one matrix product. Cubic
+Hermite interpolation then gives M to about 1e-9.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float
+
+# Above this the gamma density is too narrow for the quadrature step.
+MAX_SMOOTHNESS = 20.0
+
+# In u = log x the table is coarse from _LOW to _KNEE, where M is nearly flat, then fine to _HIGH.
+_LOW, _KNEE, _HIGH = -48, -8, 5
+_COARSE, _FINE = 8, 96
+_COARSE_CELLS, _FINE_CELLS = (_KNEE - _LOW) * _COARSE, (_HIGH - _KNEE) * _FINE
+_STEP = 0.2
+_LOG_MIXING = np.arange(2.0 * _LOW - 6.0, 4.8, _STEP)
+
+
+class Table(NamedTuple):
+    """Cubic coefficients of M in each cell, and their derivatives in ν."""
+
+    cubics: Float[Array, "4 cells"]
+    by_smoothness: Float[Array, "4 cells"]
+
+
+@cache
+def _grid() -> tuple[np.ndarray, np.ndarray]:
+    """The Gaussians exp(−x²/4G) at every node, and the width of every cell."""
+    widths = np.repeat([1 / _COARSE, 1 / _FINE], [_COARSE_CELLS, _FINE_CELLS])
+    nodes = _LOW + np.r_[0.0, np.cumsum(widths)]
+    return np.exp(-0.25 * np.exp(2.0 * nodes - _LOG_MIXING[:, None])), widths
+
+
+def _cubics(smoothness: Float[Array, ""]) -> Float[Array, "4 cells"]:
+    gaussians, widths = _grid()
+    mixing = np.exp(_LOG_MIXING)
+    weights = _STEP * jnp.exp(smoothness * _LOG_MIXING - mixing - gammaln(smoothness))
+    # Integration by parts moves d/du from the Gaussians to the weights.
+    value, slope = jnp.stack([weights, 2.0 * weights * (smoothness - mixing)]) @ gaussians
+    rise, left, right = jnp.diff(value), slope[:-1] * widths, slope[1:] * widths
+    return jnp.stack([value[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise])
+
+
+def tabulate(smoothness: ArrayLike) -> Table:
+    """Build the table for one smoothness; NaN beyond `MAX_SMOOTHNESS`."""
+    fixed = jax.lax.stop_gradient(jnp.asarray(smoothness, dtype=float))
+    fixed = jnp.where(fixed <= MAX_SMOOTHNESS, fixed, jnp.nan)
+    return Table(*jax.jvp(_cubics, (fixed,), (jnp.ones_like(fixed),)))
+
+
+def _locate(squared: Array) -> tuple[Array, Array, Array]:
+    """The cell of x², the position within it, and the cells per unit of u there."""
+    u = jnp.clip(0.5 * jnp.log(squared), _LOW, _HIGH)
+    density = jnp.where(u > _KNEE, _FINE, _COARSE)
+    position = _COARSE_CELLS + (u - _KNEE) * density
+    cell = jnp.clip(position.astype(jnp.int32), 0, _COARSE_CELLS + _FINE_CELLS - 1)
+    return cell, position - cell, density
+
+
+def _coefficients(cubics: Array, cell: Array) -> list[Array]:
+    return [row.at[cell].get(mode="promise_in_bounds") for row in cubics]
+
+
+def _horner(c: list[Array], t: Array) -> Array:
+    return c[0] + t * (c[1] + t * (c[2] + t * c[3]))
+
+
+@jax.custom_jvp
+def correlation(table: Table, smoothness: Array, squared: Array) -> Array:
+    """M(x) at x² = `squared`, from the table that was built for `smoothness`.
+
+    The derivative in the smoothness is read from the table too. Differentiating through the
+    look-up instead would scatter into the table once for every pair of sites.
+    """
+    cell, offset, _ = _locate(squared)
+    return jnp.where(squared == 0, 1.0, _horner(_coefficients(table.cubics, cell), offset))
+
+
+def _correlation_jvp(primals: tuple[Table, Array, Array], tangents: Any) -> tuple[Array, Array]:
+    table, _, squared = primals
+    _, smoothness_dot, squared_dot = tangents
+    cell, offset, density = _locate(squared)
+    apart = squared > np.exp(2.0 * _LOW)
+    value = correlation(*primals)
+    tangent = jnp.zeros_like(value)
+    if not isinstance(squared_dot, SymbolicZero):
+        c = _coefficients(table.cubics, cell)
+        slope = density * (c[1] + offset * (2 * c[2] + 3 * offset * c[3]))
+        tangent += squared_dot * jnp.where(apart, 0.5 * slope / jnp.where(apart, squared, 1.0), 0.0)
+    if not isinstance(smoothness_dot, SymbolicZero):
+        change = _horner(_coefficients(table.by_smoothness, cell), offset)
+        tangent += smoothness_dot * jnp.where(apart, change, 0.0)
+    return value, tangent
+
+
+correlation.defjvp(_correlation_jvp, symbolic_zeros=True)

@@ -1,0 +1,105 @@
+"""Stationary, isotropic covariances, valid in any dimension and chordally on the sphere."""
+
+import math
+import numbers
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from bigspatial_jax.covariance import bessel
+from bigspatial_jax.covariance.base import (
+    AbstractCovariance,
+    Site,
+    Value,
+    distance,
+    require_positive,
+    squared_distance,
+)
+
+
+class _AbstractStationary(AbstractCovariance):
+    variance: ArrayLike = 1.0
+    range: ArrayLike = 1.0
+
+    def __check_init__(self) -> None:
+        require_positive("variance", self.variance)
+        require_positive("range", self.range)
+
+    def localize(self, site: Site) -> Site:
+        return site / self.range
+
+
+class Matern(_AbstractStationary):
+    """variance · 2^(1−ν)/Γ(ν) · x^ν K_ν(x), with x = √(2ν) · distance / range.
+
+    A smoothness ν given as the plain number 0.5, 1.5 or 2.5 selects a closed form and is then
+    part of the module's structure, not a leaf. Any other number up to 20, and any JAX array, is
+    a differentiable leaf.
+    """
+
+    _closed_form: float | None = eqx.field(static=True, default=None)
+    _smoothness: ArrayLike | None = None
+    _table: bessel.Table | None = eqx.field(default=None, repr=False)
+
+    def __init__(
+        self, variance: ArrayLike = 1.0, range: ArrayLike = 1.0, smoothness: ArrayLike = 0.5
+    ) -> None:
+        require_positive("smoothness", smoothness, bessel.MAX_SMOOTHNESS)
+        self.variance = variance
+        self.range = range
+        closed = isinstance(smoothness, numbers.Real) and smoothness in (0.5, 1.5, 2.5)
+        self._closed_form = float(smoothness) if closed else None  # type: ignore[arg-type]
+        self._smoothness = None if closed else smoothness
+        self._table = None
+
+    @property
+    def smoothness(self) -> ArrayLike:
+        """ν."""
+        value = self._smoothness if self._closed_form is None else self._closed_form
+        assert value is not None
+        return value
+
+    def precompute(self) -> Self:
+        if self._closed_form is not None:
+            return self
+        table = bessel.tabulate(self.smoothness)
+        return eqx.tree_at(lambda m: m._table, self, table, is_leaf=lambda node: node is None)
+
+    def pair(self, a: Site, b: Site) -> Value:
+        return self.variance * self.correlation(a, b)
+
+    def correlation(self, a: Site, b: Site) -> Value:
+        """The correlation of two sites that are already divided by the range."""
+        if self._closed_form is None:
+            smoothness = jnp.asarray(self.smoothness, dtype=float)
+            table = bessel.tabulate(smoothness) if self._table is None else self._table
+            return bessel.correlation(table, smoothness, 2 * smoothness * squared_distance(a, b))
+        if self._closed_form == 0.5:
+            return jnp.exp(-distance(a, b))
+        x = math.sqrt(2 * self._closed_form) * distance(a, b)
+        polynomial = 1 + x if self._closed_form == 1.5 else 1 + x + x * x / 3
+        return polynomial * jnp.exp(-x)
+
+
+class SquaredExponential(_AbstractStationary):
+    """variance · exp(−½ (distance / range)²), the Matérn's limit of infinite smoothness."""
+
+    def pair(self, a: Site, b: Site) -> Value:
+        return self.variance * jnp.exp(-0.5 * squared_distance(a, b))
+
+
+class PoweredExponential(_AbstractStationary):
+    """variance · exp(−(distance / range)^power), for 0 < power ≤ 2."""
+
+    power: ArrayLike = 1.0
+
+    def __check_init__(self) -> None:
+        require_positive("power", self.power, 2.0)
+
+    def pair(self, a: Site, b: Site) -> Value:
+        squared = squared_distance(a, b)
+        same = squared == 0
+        powered = jnp.exp(0.5 * self.power * jnp.log(jnp.where(same, 1.0, squared)))
+        return self.variance * jnp.where(same, 1.0, jnp.exp(-powered))

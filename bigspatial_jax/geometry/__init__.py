@@ -1,0 +1,1 @@
+"""Host-side geometry in NumPy and SciPy, computed once for a set of sites."""

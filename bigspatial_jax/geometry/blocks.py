@@ -1,0 +1,64 @@
+"""Compact blocks of sites, in the order in which they are conditioned."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from bigspatial_jax.geometry.ordering import maxmin_order
+
+# The ratio of the sizes of successive levels.
+_GROWTH = 4
+
+
+def compact_blocks(coords: Float[np.ndarray, "n d"], size: int) -> Int[np.ndarray, "blocks size"]:
+    """Split sites into ⌈n / size⌉ boxes by halving the widest axis; −1 pads the last one."""
+    n = len(coords)
+    order = np.arange(n)
+    starts = np.array([0])
+    while True:
+        lengths = np.diff(starts, append=n)
+        splits = lengths > size
+        if not splits.any():
+            break
+        points = coords[order]
+        widths = np.maximum.reduceat(points, starts) - np.minimum.reduceat(points, starts)
+        box = np.repeat(np.arange(len(starts)), lengths)
+        position = points[np.arange(n), widths.argmax(axis=1)[box]]
+        order = order[np.lexsort((position, box))]
+        # Cutting at a multiple of the size leaves only the very last block short.
+        cuts = starts + size * (-(-lengths // size) // 2)
+        starts = np.sort(np.concatenate([starts, cuts[splits]]))
+    return np.pad(order, (0, -n % size), constant_values=-1).reshape(-1, size)
+
+
+def ordered_blocks(
+    coords: Float[np.ndarray, "n d"], size: int, *, multiscale: bool
+) -> Int[np.ndarray, "blocks size"]:
+    """Blocks in max-min order of their centres; −1 pads the last one.
+
+    With `multiscale` the sites are first cut into levels, coarse to fine, and each level is
+    blocked by itself. Early blocks then span the domain and carry the long-range dependence, as
+    the first sites of a max-min order do.
+    """
+    if size == 1:
+        return maxmin_order(coords)[:, None]
+    if not multiscale:
+        return _by_centres(coords, compact_blocks(coords, size))
+    order = maxmin_order(coords)
+    levels = []
+    start, stop = 0, size
+    while start < len(order):
+        # A thin last level would have wide, sparse blocks, so it joins the one before.
+        stop = len(order) if 2 * stop > len(order) else stop
+        sites = order[start:stop]
+        blocks = _by_centres(coords[sites], compact_blocks(coords[sites], size))
+        levels.append(np.where(blocks >= 0, sites[blocks], -1))
+        start, stop = stop, _GROWTH * stop
+    return np.concatenate(levels)
+
+
+def _by_centres(
+    coords: Float[np.ndarray, "n d"], blocks: Int[np.ndarray, "blocks size"]
+) -> Int[np.ndarray, "blocks size"]:
+    if len(blocks) > 2:
+        blocks[:-1] = blocks[maxmin_order(coords[blocks[:-1]].mean(axis=1))]
+    return blocks

@@ -1,0 +1,93 @@
+"""The training sites on which a prediction at a new site is conditioned.
+
+New sites fall into groups that share one set, so that one factorisation serves many of them. A
+site's set depends on that site and the training sites only, never on what else is predicted.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
+
+from bigspatial_jax.geometry.ordering import maxmin_order
+
+# The nearest sites in a set, and the further ones from ever thinner copies of the data.
+NEAR, FAR = 128, 128
+_THINNING = 4
+
+
+class Groups(NamedTuple):
+    """Each new site's group, and a function from groups to their sets (−1 pads), `size` wide."""
+
+    labels: Int[np.ndarray, " n"]
+    sets: Callable[[Int[np.ndarray, " g"]], Int[np.ndarray, "g size"]]
+    size: int
+
+
+def shared_set(n_sites: int, members: Int[np.ndarray, " size"]) -> Groups:
+    """Every new site is conditioned on the same training sites, which may be none."""
+    return Groups(
+        np.zeros(n_sites, dtype=int), lambda groups: np.tile(members, (len(groups), 1)), len(members)
+    )
+
+
+def nearest_block(
+    training: Float[np.ndarray, "n d"],
+    blocks: Int[np.ndarray, "blocks size"],
+    sites: Float[np.ndarray, "new d"],
+) -> Groups:
+    """A new site joins the block of its nearest training site."""
+    block_of = np.empty(len(training), dtype=int)
+    block_of[blocks[blocks >= 0]] = np.nonzero(blocks >= 0)[0]
+    nearest = KDTree(training).query(sites, workers=-1)[1]
+    return Groups(block_of[nearest], lambda groups: blocks[groups], blocks.shape[1])
+
+
+def multiscale(
+    training: Float[np.ndarray, "n d"], sites: Float[np.ndarray, "new d"], near: int = NEAR
+) -> Groups:
+    """Condition on the `near` nearest sites and on `FAR` more from coarser and coarser scales.
+
+    Deep in a gap the nearest sites all lie on one short stretch of its edge; the coarse ones
+    surround it. Sites share the set of their cell in a dyadic grid, which is the coarsest whose
+    cells reach no further than a quarter of the site's near neighbours do.
+    """
+    n, dimension = training.shape
+    if n <= near + FAR:
+        return shared_set(len(sites), np.arange(n))
+    tree = KDTree(training)
+    origin = training.min(axis=0)
+    reach = tree.query(sites, k=[near // 4], workers=-1)[0][:, 0]
+    reach = np.maximum(reach, 1e-9 * np.ptp(training, axis=0).max())
+    side = 2.0 ** np.floor(np.log2(2.0 * reach / np.sqrt(dimension)))[:, None]
+    centres, labels = np.unique(
+        origin + side * (np.floor((sites - origin) / side) + 0.5), axis=0, return_inverse=True
+    )
+
+    order = maxmin_order(training)
+    sizes = [n // _THINNING]
+    while sizes[-1] > 2 * FAR:
+        sizes.append(sizes[-1] // _THINNING)
+    levels = [KDTree(training[order[: max(size, FAR)]]) for size in sizes]
+    quotas = [len(share) for share in np.array_split(np.arange(FAR), len(levels))]
+
+    def sets(groups: np.ndarray) -> np.ndarray:
+        points = centres[groups]
+        chosen = tree.query(points, k=near, workers=-1)[1]
+        for level, quota in zip(levels, quotas, strict=True):
+            depth = min(level.n, quota + FAR)
+            candidates = order[level.query(points, k=depth, workers=-1)[1]]
+            chosen = np.concatenate([chosen, _first_new(candidates, chosen, quota)], axis=1)
+        return chosen
+
+    return Groups(labels.ravel(), sets, near + FAR)
+
+
+def _first_new(candidates: np.ndarray, chosen: np.ndarray, count: int) -> np.ndarray:
+    """In each row, the first `count` candidates that are not chosen already; −1 pads."""
+    offset = (max(candidates.max(), chosen.max()) + 2) * np.arange(len(chosen))[:, None]
+    taken = np.isin(candidates + offset, chosen + offset)
+    first = np.argsort(taken, axis=1, kind="stable")[:, :count]
+    return np.take_along_axis(np.where(taken, -1, candidates), first, axis=1)

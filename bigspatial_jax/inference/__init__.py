@@ -1,0 +1,1 @@
+"""Optimisers and samplers. They see a log-density and nothing else."""

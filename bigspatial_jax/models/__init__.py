@@ -1,0 +1,1 @@
+"""Models: priors, a covariance, an approximation and a likelihood."""

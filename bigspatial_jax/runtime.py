@@ -1,0 +1,56 @@
+"""Process-wide settings: precision, devices and BLAS threads."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import jax
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
+from threadpoolctl import threadpool_limits
+
+from bigspatial_jax.errors import require_count
+
+
+def configure(devices: int | None = None) -> None:
+    """Turn on float64, make one CPU device a core (or `devices`), and pin BLAS to one thread.
+
+    Call it before JAX's first computation. A device count that was already asked for through
+    JAX's own settings is kept unless `devices` is given.
+    """
+    jax.config.update("jax_enable_x64", True)
+    threadpool_limits(1, user_api="blas")
+    if devices is None:
+        flags = os.environ.get("XLA_FLAGS", "")
+        if jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in flags:
+            return
+        devices = available_cores()
+    require_count("devices", devices, 1)
+    try:
+        jax.config.update("jax_num_cpu_devices", devices)
+    except RuntimeError:
+        if len(jax.devices("cpu")) != devices:
+            warnings.warn(
+                f"JAX has already started with {len(jax.devices('cpu'))} CPU device(s), so it "
+                f"cannot use {devices}. Call configure() before any other JAX computation.",
+                stacklevel=2,
+            )
+
+
+def available_cores() -> int:
+    """The number of cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """Run a block in float64 with single-threaded BLAS, whatever the global settings are."""
+    with jax.enable_x64(True), threadpool_limits(1, user_api="blas"):
+        yield
+
+
+def on_cpu() -> bool:
+    """Whether JAX computes on the CPU by default."""
+    return jax.default_backend() == "cpu"
