@@ -1,0 +1,9 @@
+"""Bayesian geostatistics for large spatial data, in JAX.
+
+Importing the package loads nothing heavy and changes no JAX setting: each name below is
+imported when it is first used. `__init__.pyi` lists them.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -6,10 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import jax
+import jaxlib
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 from threadpoolctl import threadpool_limits
 
 from bigspatial_jax.errors import require_count
+
+_EMITTERS = "--xla_cpu_use_fusion_emitters"
 
 
 def configure(devices: int | None = None) -> None:
@@ -20,8 +23,11 @@ def configure(devices: int | None = None) -> None:
     """
     jax.config.update("jax_enable_x64", True)
     threadpool_limits(1, user_api="blas")
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jaxlib.__version__.startswith("0.10.") and _EMITTERS not in flags:
+        # That release's newer CPU code generator runs the lane-wise path at a third of the speed.
+        os.environ["XLA_FLAGS"] = f"{flags} {_EMITTERS}=false".strip()
     if devices is None:
-        flags = os.environ.get("XLA_FLAGS", "")
         if jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in flags:
             return
         devices = available_cores()

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from bigspatial_jax.approximation.panels import covariance_panels
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.systems import Lanewise, Lapack, Panels, Solver
 from bigspatial_jax.approximation.whitening import whiten
-from bigspatial_jax.covariance.base import AbstractCovariance, Local
+from bigspatial_jax.covariance.base import Local
 
 
 class Gram(NamedTuple):
@@ -37,7 +38,9 @@ class ChunkGram:
     residual: bool
     lanewise: bool
 
-    def __call__(self, process: SplitProcess, sites: Sites, real: Bool[Array, "system lanes"]) -> Gram:
+    def __call__(
+        self, process: SplitProcess, sites: Sites, real: Bool[Array, "system lanes"]
+    ) -> Gram:
         solver: Solver = Lanewise if self.lanewise else Lapack
         values, basis = sites.values, sites.basis
         if process.n_knots:
@@ -45,45 +48,29 @@ class ChunkGram:
                 flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), sites.local)
                 basis = process.basis(flat).reshape(*real.shape, -1)
             values = jnp.concatenate([basis, values], axis=-1)
-        local, basis, values = jax.lax.optimization_barrier(
-            jax.tree.map(
-                lambda leaf: jnp.moveaxis(leaf, 1, -1),
-                (sites.local, basis, jnp.where(real[..., None], values, 0.0)),
-            )
-        )
-        panels = self._panels(solver, process.covariance, local, basis, sites.noise, real)
-        whitened, log_determinant = whiten(solver, self.block_size, panels, values)
+        values = jnp.swapaxes(jnp.where(real[..., None], values, 0.0), 1, 2)
+        panels = self._residual(solver, process, sites.local, basis, real)
+        # Padding gets the rows of the identity, and so adds nothing.
+        noise = jnp.where(real, sites.noise, 1.0)
+        whitened, log_determinant = whiten(solver, self.block_size, panels, noise, values)
         return Gram(jnp.einsum("bil,bjl->ij", whitened, whitened), log_determinant.sum())
 
-    def _panels(
+    def _residual(
         self,
         solver: Solver,
-        covariance: AbstractCovariance,
+        process: SplitProcess,
         local: Local,
-        basis: Array | None,
-        noise: Float[Array, "system lanes"],
+        basis: Float[Array, "system lanes knots"] | None,
         real: Bool[Array, "system lanes"],
     ) -> Panels:
-        """Residual + noise, with the rows of the identity in the place of padding."""
-        system = len(real)
-        width = solver.panel_width(system)
-        diagonal = jnp.where(real, noise, 1.0)
-        lanes = jax.vmap(covariance.pair, in_axes=-1)
-        pairs = jax.vmap(jax.vmap(lanes, (None, 0)), (0, None))
-        low_rank = None if basis is None or not self.residual else solver.inner(basis, basis)
+        width = solver.panel_width(len(real))
+        parent = covariance_panels(process.covariance, local, width)
+        if not self.residual:
+            return [jnp.zeros_like(panel) for panel in parent]
+        low_rank = None if basis is None else solver.inner(*[jnp.swapaxes(basis, 1, 2)] * 2)
         panels = []
-        for start in range(0, system, width):
+        for start, panel in zip(range(0, len(real), width), parent, strict=True):
             columns, rows = slice(start, start + width), slice(start, None)
-            identity = jnp.eye(len(real[columns]), system - start, dtype=bool)[..., None]
-            panel = jnp.where(identity, diagonal[columns, None], 0.0)
-            if self.residual:
-                entries = pairs(_take(local, columns), _take(local, rows))
-                if low_rank is not None:
-                    entries -= low_rank[columns, rows]
-                panel += jnp.where(real[columns, None] & real[None, rows], entries, 0.0)
-            panels.append(panel)
+            entries = panel if low_rank is None else panel - low_rank[columns, rows]
+            panels.append(jnp.where(real[columns, None] & real[None, rows], entries, 0.0))
         return panels
-
-
-def _take(local: Local, part: slice) -> Local:
-    return jax.tree.map(lambda leaf: leaf[part], local)

@@ -10,7 +10,6 @@ under every approximation: they differ only in N.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,10 +20,9 @@ from jaxtyping import Array, Float, Int
 
 from bigspatial_jax import linalg
 from bigspatial_jax.approximation.process import SplitProcess
-from bigspatial_jax.approximation.streaming import shard
 from bigspatial_jax.approximation.weights import Weights
 from bigspatial_jax.geometry.conditioning import Groups
-from bigspatial_jax.runtime import on_cpu
+from bigspatial_jax.transforms import map_batch
 
 _BATCH_SITES = 16_384
 
@@ -111,14 +109,10 @@ class Batch:
 def _map_tiles(
     finish: Callable, residual: bool, devices: int, training: Array, state: Conditioned, tiles: Any
 ) -> Any:
-    def run(shared: tuple[Array, Conditioned], part: Any) -> Any:
-        one = partial(_krige_tile, residual, *shared)
-        batch_size = None if on_cpu() else 256
-        return jax.lax.map(
-            lambda tile: finish(shared[1].weights, *one(*tile)), part, batch_size=batch_size
-        )
+    def one(shared: tuple[Array, Conditioned], tile: Any) -> Any:
+        return finish(shared[1].weights, *_krige_tile(residual, *shared, *tile))
 
-    return shard(run, (training, state), tiles, devices)
+    return map_batch(one, (training, state), tiles, devices)
 
 
 def _krige_tile(
@@ -153,7 +147,9 @@ def _krige_tile(
     return kriged[:, k:], features - kriged[:, :k], jnp.maximum(variance, 0.0)
 
 
-def _moments(weights: Weights, kriged: Array, features: Array, variance: Array) -> tuple[Array, Array]:
+def _moments(
+    weights: Weights, kriged: Array, features: Array, variance: Array
+) -> tuple[Array, Array]:
     if features.shape[1]:
         spread = linalg.solve_lower(weights.precision_factor, features.T, False)
         variance += jnp.sum(spread**2, axis=0)

@@ -1,12 +1,12 @@
 """An approximation prepared for one set of sites."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from bigspatial_jax.approximation.gram import ChunkGram, Gram, Sites
 from bigspatial_jax.approximation.kriging import Conditioned, Kriging
@@ -18,6 +18,7 @@ from bigspatial_jax.approximation.weights import Weights, integrate_weights
 from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.errors import FitError, InputError
 from bigspatial_jax.geometry import conditioning
+from bigspatial_jax.transforms import floats_to_arrays
 
 
 class Plan(eqx.Module):
@@ -59,6 +60,26 @@ class Plan(eqx.Module):
     @property
     def neighbors(self) -> int:
         return self.layout.neighbors.shape[1]
+
+    def describe(self) -> str:
+        """The approximation in a few words."""
+        knots = len(self.knots)
+        if len(self.layout.blocks) == 1 and self.residual:
+            return "exact"
+        if knots and self.block_size == 1 and not self.neighbors:
+            return f"{'modified ' if self.residual else ''}predictive process, {knots} knots"
+        return f"FSA, {knots} knots, blocks of {self.block_size}, {self.neighbors} neighbours"
+
+    def stored(self) -> dict[str, Any]:
+        """What `restored` needs besides the sites. The tuning belongs to the machine, and is left out."""
+        kept = {"knots": self.knots, "metric": self.metric, "residual": self.residual}
+        return kept | self.layout._asdict()
+
+    @classmethod
+    def restored(cls, coords: ArrayLike, stored: dict[str, Any]) -> Self:
+        """The inverse of `stored`."""
+        layout = Layout(stored["blocks"], stored["neighbors"])
+        return cls(coords, stored["knots"], stored["metric"], layout, stored["residual"])
 
     def retuned(self, tuning: Tuning | None = None) -> Self:
         """The same plan under another tuning; by default, the one that compiles soonest."""
@@ -146,11 +167,6 @@ def _condition(
     plan: Plan, covariance: AbstractCovariance, nugget: Array, y: Array
 ) -> tuple[Array, SplitProcess, Weights]:
     return _condition_compiled(plan, floats_to_arrays(covariance), nugget, y)
-
-
-def floats_to_arrays(tree: PyTree) -> PyTree:
-    """Make arrays of Python floats, which `filter_jit` would compile anew for each value."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
 
 
 def as_sites(coords: ArrayLike, dimension: int | None = None) -> Float[np.ndarray, "n d"]:

@@ -52,7 +52,9 @@ class SplitProcess(eqx.Module):
         """b(s) at localized sites."""
         return cross(self.covariance, sites, self.knots) @ self.knot_whitener.T
 
-    def residual(self, rows: tuple[Local, Basis], columns: tuple[Local, Basis]) -> Float[Array, "n m"]:
+    def residual(
+        self, rows: tuple[Local, Basis], columns: tuple[Local, Basis]
+    ) -> Float[Array, "n m"]:
         """The residual covariance of two lists of (localized sites, their basis)."""
         parent = cross(self.covariance, rows[0], columns[0])
         return parent - rows[1] @ columns[1].T if self.n_knots else parent

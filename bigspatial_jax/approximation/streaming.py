@@ -2,39 +2,28 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Int, PyTree
+
+from bigspatial_jax.transforms import shard
 
 Index = Int[Array, "chunks system lanes"]
 Term = Callable[[PyTree, PyTree, Bool[Array, "system lanes"]], PyTree]
 
 
-def shard(function: Callable[[Any, Any], Any], shared: Any, split: Any, devices: int) -> Any:
-    """Call `function(shared, part)` on each device's part of `split`, and join along axis 0."""
-    if devices == 1:
-        return function(shared, split)
-    arrays, static = eqx.partition(shared, eqx.is_array)
-    return jax.shard_map(
-        lambda arrays, part: function(eqx.combine(arrays, static), part),
-        mesh=Mesh(np.array(jax.local_devices()[:devices]), ("blocks",)),
-        in_specs=(PartitionSpec(), PartitionSpec("blocks")),
-        out_specs=PartitionSpec("blocks"),
-        check_vma=False,
-    )(arrays, split)
-
-
-def _accumulate(step: Callable, start: PyTree, shared: PyTree, index: Index, devices: int) -> PyTree:
+def _accumulate(
+    step: Callable, start: PyTree, shared: PyTree, index: Index, devices: int
+) -> PyTree:
     """Run `total = step(shared, total, chunk)` over each device's chunks; add up the totals."""
 
     def run(shared: PyTree, part: Index) -> PyTree:
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), start)
-        total, _ = jax.lax.scan(lambda total, chunk: (step(shared, total, chunk), None), zeros, part)
+        total, _ = jax.lax.scan(
+            lambda total, chunk: (step(shared, total, chunk), None), zeros, part
+        )
         return jax.tree.map(lambda leaf: leaf[None], total)
 
     return jax.tree.map(lambda leaf: leaf.sum(axis=0), shard(run, shared, index, devices))
@@ -46,7 +35,9 @@ def _gather(per_site: PyTree, chunk: Int[Array, "system lanes"]) -> PyTree:
 
 
 @eqx.filter_custom_vjp
-def sum_over_chunks(inputs: tuple[PyTree, PyTree], index: Index, term: Term, devices: int) -> PyTree:
+def sum_over_chunks(
+    inputs: tuple[PyTree, PyTree], index: Index, term: Term, devices: int
+) -> PyTree:
     """Σ over chunks of `term(shared, per_site[chunk], chunk ≥ 0)`, for inputs (shared, per_site).
 
     The gradient recomputes each chunk and adds its share into the per-site arrays in place.
@@ -60,7 +51,9 @@ def sum_over_chunks(inputs: tuple[PyTree, PyTree], index: Index, term: Term, dev
     def step(inputs: tuple[PyTree, PyTree], total: PyTree, chunk: Array) -> PyTree:
         return jax.tree.map(jnp.add, total, evaluate(inputs, chunk))
 
-    return _accumulate(step, eqx.filter_eval_shape(evaluate, inputs, index[0]), inputs, index, devices)
+    return _accumulate(
+        step, eqx.filter_eval_shape(evaluate, inputs, index[0]), inputs, index, devices
+    )
 
 
 @sum_over_chunks.def_fwd

@@ -69,7 +69,6 @@ class Lanewise:
         """left rightᵀ in each lane."""
         if left.shape[1] > 24:
             return Lapack.inner(left, right)
-        left, right = optimization_barrier((left, right))
         return sum(left[:, None, k] * right[None, :, k] for k in range(left.shape[1]))  # type: ignore[return-value]
 
 
@@ -78,15 +77,13 @@ class Lapack:
 
     @staticmethod
     def panel_width(system: int) -> int:
-        return max(16, -(-system // 4))
+        # Joining several panels into one matrix costs more than evaluating the upper triangle.
+        return system
 
     @staticmethod
     def factorize(panels: Panels, values: Values) -> tuple[Factor, Values, Diagonal]:
         """L, L⁻¹ values and the diagonal of L."""
-        system = len(values)
-        matrix = jnp.concatenate(
-            [jnp.pad(panel, ((0, 0), (system - panel.shape[1], 0), (0, 0))) for panel in panels]
-        )
+        (matrix,) = panels
 
         def one(matrix: Array, values: Array) -> tuple[Array, Array, Array]:
             factor = linalg.cholesky(matrix.T)

@@ -11,27 +11,35 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bigspatial_jax.approximation.systems import Factor, Panels, Solver, Values
+from bigspatial_jax.approximation.systems import Diagonal, Factor, Panels, Solver, Values
 
 Whitened = tuple[Float[Array, "block columns lanes"], Float[Array, " lanes"]]
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def whiten(solver: Solver, block: int, panels: Panels, values: Values) -> Whitened:
-    """The last `block` rows of L⁻¹ values, and the conditional log-determinant of each system."""
-    return _forward(solver, block, panels, values)[0]
+def whiten(solver: Solver, block: int, panels: Panels, noise: Diagonal, values: Values) -> Whitened:
+    """The last `block` rows of L⁻¹ values, and the conditional log-determinant of each system.
+
+    K is the matrix in `panels` with `noise` added to its diagonal.
+    """
+    return _forward(solver, block, panels, noise, values)[0]
 
 
 def _forward(
-    solver: Solver, block: int, panels: Panels, values: Values
+    solver: Solver, block: int, panels: Panels, noise: Diagonal, values: Values
 ) -> tuple[Whitened, tuple[Factor, Values]]:
-    factor, solved, diagonal = solver.factorize(panels, values)
+    matrix = []
+    for panel in panels:
+        width, rows, _ = panel.shape
+        on_diagonal = jnp.eye(width, rows, dtype=bool)[..., None]
+        matrix.append(jnp.where(on_diagonal, panel + noise[-rows:][:width, None], panel))
+    factor, solved, diagonal = solver.factorize(matrix, values)
     return (solved[-block:], 2.0 * jnp.log(diagonal[-block:]).sum(axis=0)), (factor, solved)
 
 
 def _backward(
     solver: Solver, block: int, saved: tuple[Factor, Values], cotangents: Whitened
-) -> tuple[Panels, Values]:
+) -> tuple[Panels, Diagonal, Values]:
     """With Z = L⁻¹V, dZ = L⁻¹dV − Φ(L⁻¹ dK L⁻ᵀ) Z, where Φ keeps the lower triangle and half the
     diagonal. Only the block's rows of Z are used, so the gradient in K is U Mᵀ, where U and M
     have `block` columns: rank two a site once it is symmetrised.
@@ -55,7 +63,8 @@ def _backward(
         # An entry below the diagonal stands for its mirror image too; one above it is never read.
         column, row = jnp.ogrid[: symmetric.shape[0], : symmetric.shape[1]]
         to_panels.append(symmetric * (0.5 + 0.5 * jnp.sign(row - column))[..., None])
-    return to_panels, solver.inner(both[:, :block], jnp.swapaxes(to_whitened, 0, 1))
+    to_noise = jnp.sum(both[:, :block] * both[:, block:], axis=1)
+    return to_panels, to_noise, solver.inner(both[:, :block], jnp.swapaxes(to_whitened, 0, 1))
 
 
 whiten.defvjp(_forward, _backward)

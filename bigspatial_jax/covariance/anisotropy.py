@@ -37,7 +37,9 @@ class Anisotropic(AbstractCovariance):
     stretch: Float[Array, " d"]
     angle: ArrayLike
 
-    def __init__(self, base: AbstractCovariance, stretch: ArrayLike, angle: ArrayLike = 0.0) -> None:
+    def __init__(
+        self, base: AbstractCovariance, stretch: ArrayLike, angle: ArrayLike = 0.0
+    ) -> None:
         require_positive("stretch", stretch)
         for value in stretch if isinstance(stretch, tuple | list) else ():
             require_positive("stretch", value)
@@ -59,10 +61,14 @@ def rotation(angle: ArrayLike, dimension: int) -> Float[Array, "d d"]:
     if len(angles) != 1 and (dimension, len(angles)) != (3, 3):
         raise InputError(f"{len(angles)} angles do not define a rotation of {dimension} axes.")
     axes = jnp.eye(dimension)
-    for turn, (i, j) in zip(angles, [(0, 1), (2, 0), (1, 2)] if dimension > 1 else [], strict=False):
+    for turn, (i, j) in zip(
+        angles, [(0, 1), (2, 0), (1, 2)] if dimension > 1 else [], strict=False
+    ):
         cos, sin = jnp.cos(turn), jnp.sin(turn)
         first, second = axes[:, i], axes[:, j]
-        axes = axes.at[:, i].set(cos * first + sin * second).at[:, j].set(cos * second - sin * first)
+        axes = (
+            axes.at[:, i].set(cos * first + sin * second).at[:, j].set(cos * second - sin * first)
+        )
     return axes
 
 

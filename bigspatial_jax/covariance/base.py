@@ -2,6 +2,7 @@
 
 import abc
 import numbers
+from functools import reduce
 from typing import Any, Self
 
 import equinox as eqx
@@ -108,10 +109,9 @@ def cross(covariance: AbstractCovariance, rows: Local, columns: Local) -> Float[
 def squared_distance(a: Site, b: Site) -> Value:
     """‖a − b‖²."""
     # Written out, because a reduction over so short an axis stops XLA from vectorising.
-    total = (a[0] - b[0]) ** 2
-    for axis in range(1, len(a)):
-        total += (a[axis] - b[axis]) ** 2
-    return total
+    return reduce(
+        jnp.add, ((x - y) ** 2 for x, y in zip(jnp.unstack(a), jnp.unstack(b), strict=True))
+    )
 
 
 @jax.custom_jvp

@@ -7,16 +7,22 @@ from numpy.typing import ArrayLike
 EARTH_RADIUS_KM = 6371.0
 
 
-def lonlat_to_cartesian(lonlat: ArrayLike, radius: float = EARTH_RADIUS_KM) -> Float[np.ndarray, "n 3"]:
+def lonlat_to_cartesian(
+    lonlat: ArrayLike, radius: float = EARTH_RADIUS_KM
+) -> Float[np.ndarray, "n 3"]:
     """Place (longitude, latitude) in degrees, shape (n, 2), on a sphere; by default in km."""
     lon, lat = np.asarray(lonlat, dtype=float).T
     # One spelling for each place (20 and 380; any longitude at a pole) keeps repeats identical.
     lon = np.where(np.abs(lat) == 90.0, 0.0, np.round(lon % 360.0, 11) % 360.0)
     lon, lat = np.radians(lon), np.radians(lat)
-    return radius * np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
+    return radius * np.stack(
+        [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1
+    )
 
 
-def regional_axes(points: Float[np.ndarray, "n 3"], cap: float = 30.0) -> Float[np.ndarray, "2 3"] | None:
+def regional_axes(
+    points: Float[np.ndarray, "n 3"], cap: float = 30.0
+) -> Float[np.ndarray, "2 3"] | None:
     """East and north at the centre of points within `cap` degrees of it; None for wider ones."""
     directions = points / np.linalg.norm(points, axis=1, keepdims=True)
     centre = directions.mean(axis=0)

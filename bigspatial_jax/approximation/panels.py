@@ -1,0 +1,85 @@
+"""The covariances within a chunk's systems, evaluated panel by panel.
+
+XLA's CPU back end vectorises plain elementwise loops well, and loops that pad, join or reduce
+badly. So a localized site is taken apart into scalars, each an array (system, lanes), and the
+transposes of slicing and broadcasting are written out as elementwise sums.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Shaped
+
+from bigspatial_jax.approximation.systems import Panels
+from bigspatial_jax.covariance.base import AbstractCovariance, Local
+from bigspatial_jax.runtime import on_cpu
+
+Spread = list[tuple[Array, Array]]
+
+
+def covariance_panels(covariance: AbstractCovariance, local: Local, width: int) -> Panels:
+    """The panels of C(sites, sites), for localized sites whose leaves are (system, lanes, ...)."""
+    leaves, structure = jax.tree.flatten(local)
+    system, lanes = leaves[0].shape[:2]
+    scalars = [jnp.unstack(leaf.reshape(system, lanes, -1), axis=-1) for leaf in leaves]
+    spread = [[_spread(width, s) for s in jax.lax.optimization_barrier(leaf)] for leaf in scalars]
+
+    def assemble(site: list[list[Array]]) -> Local:
+        shaped = (
+            jnp.stack(s).reshape(leaf.shape[2:]) for s, leaf in zip(site, leaves, strict=True)
+        )
+        return structure.unflatten(shaped)
+
+    pairs = jax.vmap(jax.vmap(jax.vmap(lambda a, b: covariance.pair(assemble(a), assemble(b)))))
+    return [
+        pairs(*([[scalar[panel][side] for scalar in leaf] for leaf in spread] for side in (0, 1)))
+        for panel in range(-(-system // width))
+    ]
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _spread(width: int, scalar: Shaped[Array, "system lanes"]) -> Spread:
+    """For each panel, the scalar of each entry's column site and of its row site."""
+    return [
+        tuple(jnp.broadcast_arrays(scalar[start : start + width, None], scalar[None, start:]))
+        for start in range(0, len(scalar), width)
+    ]
+
+
+def _collect(width: int, _: None, cotangents: Spread) -> tuple[Array | None]:
+    if cotangents[0][0].dtype == jax.dtypes.float0:
+        return (None,)
+    sums = _fenced(lambda parts: [(_sum(c, 1), _sum(r, 0)) for c, r in parts], cotangents)
+    total = jnp.concatenate([columns for columns, _ in sums])
+    for panel, (_, rows) in enumerate(sums):
+        total += jnp.pad(rows, ((panel * width, 0), (0, 0)))
+    return (total,)
+
+
+def _sum(array: Float[Array, "width rows lanes"], axis: int) -> Float[Array, "_ lanes"]:
+    if array.shape[-1] == 1:
+        return array.sum(axis)
+    return reduce(jnp.add, jnp.unstack(array, axis=axis))
+
+
+def _fenced(function: Callable[..., Any], *operands: Any) -> Any:
+    """`function(*operands)`, with the operands and the result held in memory.
+
+    On a CPU, XLA drops `optimization_barrier` before it fuses, and may then pull costly work
+    into a loop that it cannot vectorise. It never fuses into a branch.
+    """
+    if not on_cpu():
+        return function(*operands)
+    shapes = jax.eval_shape(function, *operands)
+    return jax.lax.cond(
+        jax.lax.optimization_barrier(jnp.array(True)),
+        function,
+        lambda *_: jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
+        *operands,
+    )
+
+
+_spread.defvjp(lambda width, scalar: (_spread(width, scalar), None), _collect)

@@ -1,0 +1,72 @@
+"""Prior draws of a process, block after block."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from bigspatial_jax import linalg
+from bigspatial_jax.approximation.layout import lay_out
+from bigspatial_jax.approximation.process import SplitProcess
+from bigspatial_jax.errors import FitError
+
+# Up to this many sites a draw is exact; beyond, blocks are conditioned on neighbours.
+_DENSE_SITES = 1500
+_BLOCK_SIZE, _NEIGHBORS = 32, 96
+# Relative to the variance: without a nugget, a smooth process at close sites is singular.
+_JITTER = 1e-9
+
+
+class ResidualSimulator:
+    """Draws what the knots leave of a process, at fixed sites. With no knots, the process."""
+
+    def __init__(self, sites: Float[np.ndarray, "n d"], metric: Float[np.ndarray, "k d"]) -> None:
+        self._sites, inverse = np.unique(sites, axis=0, return_inverse=True)
+        self._inverse = inverse.ravel()
+        n = len(self._sites)
+        sizes = (n, 0) if n <= _DENSE_SITES else (_BLOCK_SIZE, _NEIGHBORS)
+        self._layout = lay_out(self._sites @ metric.T, *sizes)
+
+    def draw(
+        self, key: PRNGKeyArray, process: SplitProcess, draws: int
+    ) -> Float[np.ndarray, "n draws"]:
+        """Independent draws, one a column."""
+        field = np.asarray(_draw(key, process, self._sites, *self._layout, draws))
+        if not np.isfinite(field).all():
+            raise FitError("The covariance is not positive definite at the sites to be simulated.")
+        return field[self._inverse]
+
+
+@eqx.filter_jit
+def _draw(
+    key: PRNGKeyArray,
+    process: SplitProcess,
+    sites: Float[Array, "n d"],
+    blocks: Int[Array, "blocks block_size"],
+    neighbors: Int[Array, "blocks neighbors"],
+    draws: int,
+) -> Float[Array, "n draws"]:
+    given = neighbors.shape[1]
+
+    def step(field: Array, inputs: tuple[PRNGKeyArray, Array, Array]) -> tuple[Array, None]:
+        key, block, earlier = inputs
+        members = jnp.concatenate([earlier, block])
+        real = members >= 0
+        local = process.localize(sites[members])
+        known = (local, process.basis(local))
+        matrix = jnp.where(real & real[:, None], process.residual(known, known), 0.0)
+        factor = linalg.cholesky(
+            matrix + jnp.diag(jnp.where(real, _JITTER * process.variance(local), 1))
+        )
+        white = jax.random.normal(key, (len(block), draws))
+        if given:
+            past = linalg.solve_lower(factor[:given, :given], field[earlier], False)
+            white = jnp.concatenate([past, white])
+        return field.at[block].set(factor[given:] @ white), None
+
+    # The extra last row is where padding (−1) reads and writes.
+    start = jnp.zeros((len(sites) + 1, draws))
+    return jax.lax.scan(step, start, (jax.random.split(key, len(blocks)), blocks, neighbors))[0][
+        :-1
+    ]

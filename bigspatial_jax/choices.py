@@ -1,0 +1,9 @@
+"""The values that options can take. The command line reads them without loading JAX."""
+
+CHOICES = {
+    "model": ("stationary",),
+    "family": ("gaussian",),
+    "approx": ("auto", "exact", "pp", "mpp", "fsa"),
+    "method": ("mcmc", "laplace", "map"),
+    "sampler": ("auto", "independence", "nuts"),
+}

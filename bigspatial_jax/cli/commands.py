@@ -1,0 +1,120 @@
+"""What each subcommand does."""
+
+import itertools
+import json
+import math
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bigspatial_jax.errors import InputError
+from bigspatial_jax.io.tables import read_table, require_writable, write_table
+from bigspatial_jax.workflow import fitting
+from bigspatial_jax.workflow.fitted import Fit
+
+
+def demo(arguments: Namespace) -> None:
+    from bigspatial_jax.workflow.demo import TRUTH, run_demo
+
+    names = itertools.chain(["demo-run"], (f"demo-run-{k}" for k in itertools.count(2)))
+    out = arguments.out or next(
+        p for p in map(Path, names) if arguments.overwrite or not p.exists()
+    )
+    fitted, scores = run_demo(out, arguments.overwrite, not arguments.quiet)
+    _print_summary(fitted, fitted.summary().assign(truth=pd.Series(TRUTH)))
+    print("\nScores on the held-out sites:")
+    _print_scores(scores)
+    print(f"\nThe map is {out / 'map.png'}; the run and its data are in {out}.")
+
+
+def fit(arguments: Namespace) -> None:
+    options = {
+        name: value for name, value in vars(arguments).items() if name not in ("command", "quiet")
+    }
+    if "fix" in options:
+        options["fix"] = dict(options["fix"])
+    fitted = fitting.fit(progress=not arguments.quiet, **options)
+    _print_summary(fitted, fitted.summary())
+
+
+def resume(arguments: Namespace) -> None:
+    fitted = fitting.resume(arguments.run, progress=not arguments.quiet)
+    _print_summary(fitted, fitted.summary())
+
+
+def predict(arguments: Namespace) -> None:
+    require_writable(arguments.out)
+    sites = read_table(arguments.sites)
+    if arguments.out.exists() and arguments.out.samefile(arguments.sites):
+        raise InputError(
+            f"--out would replace the sites in {arguments.sites}; choose another file."
+        )
+    fitted = fitting.load(arguments.run)
+    shared = {"latent": arguments.latent, "parameter_draws": arguments.parameter_draws}
+    parts = []
+    if arguments.draws is not None:
+        names = [f"draw_{k + 1}" for k in range(arguments.draws)]
+        for name in sites.columns.intersection(names):
+            raise InputError(f"The sites have a column {name!r}, which --draws adds; rename it.")
+        draws = fitted.sample(sites, arguments.draws, seed=arguments.seed, **shared)
+        parts.append(pd.DataFrame(draws.T, columns=names))
+    write_table(pd.concat([fitted.predict(sites, **shared), *parts], axis=1), arguments.out)
+
+
+def score(arguments: Namespace) -> None:
+    scores = fitting.load(arguments.run).score(
+        arguments.test, parameter_draws=arguments.parameter_draws
+    )
+    if arguments.json:
+        _print_json(scores)
+    else:
+        _print_scores(scores)
+
+
+def summary(arguments: Namespace) -> None:
+    fitted = fitting.load(arguments.run)
+    if arguments.json:
+        parameters = fitted.summary().to_dict(orient="index")
+        _print_json(
+            {
+                "parameters": parameters,
+                "model": fitted.describe(),
+                "diagnostics": fitted.diagnostics,
+            }
+        )
+    else:
+        _print_summary(fitted, fitted.summary())
+
+
+def _print_summary(fitted: Fit, table: pd.DataFrame) -> None:
+    formats = {"rhat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
+    print(fitted.describe())
+    print(
+        table.to_string(
+            float_format="{:.5g}".format, formatters=formats, na_rep="-", index_names=False
+        )
+    )
+    checks = {
+        name: value
+        for name, value in fitted.diagnostics.items()
+        if name not in ("method", "warnings")
+    }
+    print(
+        ", ".join(f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in checks.items())
+    )
+
+
+def _print_scores(scores: dict[str, float]) -> None:
+    for name, value in scores.items():
+        print(f"{name:<15}{value:.4g}")
+
+
+def _print_json(data: dict[str, Any]) -> None:
+    def strict(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: strict(item) for name, item in value.items()}
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(strict(data), indent=2))

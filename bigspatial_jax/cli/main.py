@@ -1,0 +1,37 @@
+"""The entry point: errors and warnings become one plain line each on standard error."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from bigspatial_jax.cli.parser import build_parser
+from bigspatial_jax.errors import BigspatialError
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit status is 0, 1 after an error, 2 for bad usage, or 130 after Ctrl-C."""
+    arguments = build_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            from bigspatial_jax.runtime import configure
+
+            configure()
+            from bigspatial_jax.cli import commands
+
+            getattr(commands, arguments.command)(arguments)
+    except (BigspatialError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        run = {"fit": "out", "resume": "run"}.get(arguments.command)
+        begun = run is not None and (getattr(arguments, run) / "problem.npz").exists()
+        advice = f" Go on with: bigspatial resume {getattr(arguments, str(run))}" if begun else ""
+        print(f"\nInterrupted.{advice}", file=sys.stderr)
+        return 130
+    return 0

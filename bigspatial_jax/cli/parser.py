@@ -1,0 +1,123 @@
+"""The command's arguments. Nothing heavy is imported here, so that --help is quick."""
+
+import argparse
+from importlib.metadata import version
+from pathlib import Path
+
+from bigspatial_jax.choices import CHOICES
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    try:
+        if name.strip():
+            return name.strip(), float(value)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected NAME=NUMBER, as in nugget=0.1, not {text!r}")
+
+
+def _add_writing(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--overwrite", action="store_true", default=False, help="replace a run in RUN"
+    )
+    parser.add_argument("--quiet", action="store_true", default=False, help="show no progress")
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", type=Path, metavar="DATA", help="a CSV or TSV file, maybe gzipped")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="RUN", help="a folder for the run"
+    )
+    _add_writing(parser)
+
+    add = parser.add_argument_group("columns").add_argument
+    add("--coords", required=True, metavar="X,Y", help="one to three coordinate columns")
+    add("--response", required=True, metavar="Z", help="the measured value")
+    add("--covariates", metavar="A,B", help="numeric or text columns of the linear trend")
+    add("--lonlat", action="store_true", help="coords are longitude, latitude; ranges are in km")
+    add("--noise-sd", metavar="COLUMN", help="each row's known error, as a standard deviation")
+
+    add = parser.add_argument_group("model").add_argument
+    add("--model", choices=CHOICES["model"], help="the kind of covariance")
+    add("--family", choices=CHOICES["family"], help="the distribution of the response")
+    add("--isotropic", action="store_true", help="the same range in every direction")
+    add("--smoothness", metavar="NU|estimate", help="Matérn smoothness (default 0.5, exponential)")
+    add(
+        "--fix",
+        type=_assignment,
+        action="append",
+        metavar="NAME=VALUE",
+        help="hold a parameter; repeatable",
+    )
+
+    add = parser.add_argument_group("approximation").add_argument
+    add("--approx", choices=CHOICES["approx"], help="default auto: chosen from the number of sites")
+    add("--knots", type=int, metavar="N", help="knots of the predictive process")
+    add("--block-size", type=int, metavar="N", help="sites in a block")
+    add("--neighbors", type=int, metavar="N", help="earlier sites that condition a block")
+
+    add = parser.add_argument_group("inference").add_argument
+    add("--method", choices=CHOICES["method"], help="default mcmc")
+    add("--sampler", choices=CHOICES["sampler"], help="the MCMC kernel (default auto)")
+    add("--chains", type=int, metavar="N", help="default 4")
+    add(
+        "--draws",
+        type=int,
+        metavar="N",
+        help="draws a chain (default: until R-hat and ESS are good)",
+    )
+    add("--seed", type=int, metavar="N", help="default 0")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of every subcommand."""
+    parser = argparse.ArgumentParser(
+        prog="bigspatial", description="Bayesian geostatistics for large data."
+    )
+    parser.add_argument("--version", action="version", version=version("bigspatial-jax"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, *, takes_run: bool = True) -> argparse.ArgumentParser:
+        # Options of fit that are not given stay unset, so that the library's defaults apply.
+        default = argparse.SUPPRESS if name == "fit" else None
+        child = commands.add_parser(name, help=text, description=text, argument_default=default)
+        if takes_run:
+            child.add_argument("run", type=Path, metavar="RUN", help="a folder made by fit")
+        return child
+
+    demo = command(
+        "demo", "Simulate a field with a gap, fit it, score it and map it.", takes_run=False
+    )
+    demo.add_argument("--out", type=Path, metavar="RUN", help="default: a new folder, demo-run")
+    _add_writing(demo)
+
+    _add_fit(command("fit", "Fit a spatial model to a table.", takes_run=False))
+
+    predict = command("predict", "Add mean, sd, lower and upper (95 per cent) to a table of sites.")
+    predict.add_argument("sites", type=Path, metavar="SITES", help="coordinates and any covariates")
+    predict.add_argument(
+        "--out", type=Path, required=True, metavar="FILE", help="the CSV file to write"
+    )
+    predict.add_argument("--latent", action="store_true", help="predict the noise-free field")
+    predict.add_argument(
+        "--draws", type=int, metavar="N", help="also add N joint draws, a column each"
+    )
+    predict.add_argument("--seed", type=int, default=0, metavar="N", help="for the joint draws")
+
+    score = command("score", "Score predictions against held-out rows.")
+    score.add_argument("test", type=Path, metavar="TEST", help="a table with the response")
+    summary = command("summary", "Print the parameters and their diagnostics.")
+    for child in (score, summary):
+        child.add_argument("--json", action="store_true", help="print JSON")
+    for child in (predict, score):
+        child.add_argument(
+            "--parameter-draws",
+            type=int,
+            metavar="N",
+            help="posterior draws to average over (16 or 64)",
+        )
+
+    resume = command("resume", "Finish a run that was interrupted.")
+    resume.add_argument("--quiet", action="store_true", help="show no progress")
+    return parser

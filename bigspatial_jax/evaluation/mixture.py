@@ -1,0 +1,53 @@
+"""Equal mixtures of Gaussians, one for each site: the form of every predictive distribution."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import erf, ndtr, ndtri
+
+PerSite = Float[np.ndarray, " sites"]
+
+
+class Mixture(NamedTuple):
+    """Components along axis 0, sites along axis 1."""
+
+    means: Float[np.ndarray, "components sites"]
+    variances: Float[np.ndarray, "components sites"]
+
+    def mean(self) -> PerSite:
+        return self.means.mean(axis=0)
+
+    def sd(self) -> PerSite:
+        return np.sqrt(self.variances.mean(axis=0) + self.means.var(axis=0))
+
+    def quantile(self, probability: float) -> PerSite:
+        """By bisection between the least and the greatest of the components' own quantiles."""
+        sds = _positive_root(self.variances)
+        own = self.means + ndtri(probability) * sds
+        low, high = own.min(axis=0), own.max(axis=0)
+        for _ in range(20):
+            middle = 0.5 * (low + high)
+            below = ndtr((middle - self.means) / sds).mean(axis=0) < probability
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return 0.5 * (low + high)
+
+    def crps(self, observed: PerSite) -> PerSite:
+        """E|X − y| − ½ E|X − X′|, in closed form."""
+        spread = sum(
+            _mean_absolute(self.means - mean, self.variances + variance).mean(axis=0)
+            for mean, variance in zip(self.means, self.variances, strict=True)
+        )
+        error = _mean_absolute(self.means - observed, self.variances).mean(axis=0)
+        return error - 0.5 * spread / len(self.means)
+
+
+def _positive_root(variance: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(variance, 1e-200))
+
+
+def _mean_absolute(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """E|N(mean, variance)|."""
+    sd = _positive_root(variance)
+    z = mean / sd
+    return mean * erf(z / np.sqrt(2)) + sd * np.sqrt(2 / np.pi) * np.exp(-0.5 * z * z)

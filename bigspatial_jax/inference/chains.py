@@ -1,0 +1,103 @@
+"""The one loop that runs parallel chains, a chunk of steps at a time."""
+
+import abc
+import math
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+
+from bigspatial_jax.inference.target import Point, Target
+from bigspatial_jax.transforms import concatenate, map_batch, to_host
+
+CHUNK = 25
+
+
+class Record(eqx.Module):
+    """What is kept of a step: the point, and statistics under the names that ArviZ uses."""
+
+    point: Point
+    statistics: dict[str, Array]
+
+
+class AbstractSampler(eqx.Module):
+    """A Markov kernel with its tuning. Its first `warmup` steps, a multiple of `CHUNK`, are dropped."""
+
+    name: eqx.AbstractClassVar[str]
+    warmup: eqx.AbstractClassVar[int]
+
+    @abc.abstractmethod
+    def init(self, target: Target, point: Point) -> PyTree:
+        """The state of one chain at a point."""
+
+    @abc.abstractmethod
+    def step(
+        self, key: PRNGKeyArray, target: Target, state: PyTree, iteration: Int[Array, ""]
+    ) -> tuple[PyTree, Record]:
+        """One transition of one chain."""
+
+
+class Chains(eqx.Module):
+    """All that is needed to go on. `states` has a leading axis of chains; `kept`, (chains, draws)."""
+
+    sampler: AbstractSampler
+    states: PyTree
+    iteration: int
+    kept: Record | None
+
+    @property
+    def draws(self) -> int:
+        """Draws kept so far from each chain."""
+        return max(0, self.iteration - self.sampler.warmup)
+
+
+def start_chains(sampler: AbstractSampler, target: Target, points: Point) -> Chains:
+    """One chain at each of the points."""
+    states = [sampler.init(target, points.take(chain)) for chain in range(len(points.position))]
+    return Chains(sampler, jax.tree.map(lambda *leaves: np.stack(leaves), *states), 0, None)
+
+
+def advance(
+    key: PRNGKeyArray, target: Target, chains: Chains, devices: int = 1
+) -> Iterator[Chains]:
+    """Yield the chains after each further chunk, without end.
+
+    A step's key depends only on the chain and the iteration, so chains that are restored from
+    any yield go on exactly as they would have. Give `devices` if the target itself uses just one.
+    """
+    devices = math.gcd(devices, len(jax.tree.leaves(chains.states)[0]))
+    while True:
+        first = np.asarray(chains.iteration)
+        states, records = to_host(
+            run_chunk(key, target, chains.sampler, chains.states, first, devices)
+        )
+        kept = chains.kept
+        if chains.iteration >= chains.sampler.warmup:
+            kept = records if kept is None else concatenate([kept, records], axis=1)
+        chains = Chains(chains.sampler, states, chains.iteration + CHUNK, kept)
+        yield chains
+
+
+@eqx.filter_jit
+def run_chunk(
+    key: PRNGKeyArray,
+    target: Target,
+    sampler: AbstractSampler,
+    states: PyTree,
+    first: Int[Array, ""],
+    devices: int,
+) -> tuple[PyTree, Record]:
+    """`CHUNK` steps of every chain, from iteration `first`."""
+
+    def run_chain(shared: PyTree, chain: tuple[PRNGKeyArray, PyTree]) -> tuple[PyTree, Record]:
+        target, sampler, first = shared
+
+        def step(state: PyTree, iteration: Array) -> tuple[PyTree, Record]:
+            return sampler.step(jax.random.fold_in(chain[0], iteration), target, state, iteration)
+
+        return jax.lax.scan(step, chain[1], first + np.arange(CHUNK))
+
+    keys = jax.random.split(key, len(jax.tree.leaves(states)[0]))
+    return map_batch(run_chain, (target, sampler, first), (keys, states), devices)

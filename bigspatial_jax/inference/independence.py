@@ -1,0 +1,51 @@
+"""Metropolis-Hastings with independent proposals, and now and then a random-walk step."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc.random_walk import RWState, build_rmh
+from jaxtyping import Array, PRNGKeyArray
+
+from bigspatial_jax.inference.chains import AbstractSampler, Record
+from bigspatial_jax.inference.proposal import Proposal
+from bigspatial_jax.inference.target import Point, Target, evaluate
+
+# Random-walk steps move a chain on from places where the proposal is too thin.
+_WALK_SHARE = 0.1
+
+
+class Independence(AbstractSampler):
+    """Close to one effective draw an evaluation when the proposal fits; it needs no gradient."""
+
+    name: ClassVar[str] = "independence"
+    warmup: ClassVar[int] = 25
+
+    proposal: Proposal
+
+    def init(self, target: Target, point: Point) -> Point:
+        return point
+
+    def step(
+        self, key: PRNGKeyArray, target: Target, state: Point, iteration: Array
+    ) -> tuple[Point, Record]:
+        choice_key, kernel_key = jax.random.split(key)
+        walk = jax.random.uniform(choice_key) < _WALK_SHARE
+
+        # blackjax moves whole points, so that the target's by-products follow the accepted one.
+        def propose(key: PRNGKeyArray, current: Point) -> Point:
+            noise = jax.random.normal(key, current.position.shape)
+            nearby = current.position + 2.0 / len(noise) ** 0.5 * self.proposal.scale @ noise
+            return evaluate(target, jnp.where(walk, nearby, self.proposal.sample(key)))
+
+        def log_proposal(_: RWState, destination: RWState) -> Array:
+            return jnp.where(walk, 0.0, self.proposal.log_density(destination.position.position))
+
+        moved, info = build_rmh()(
+            kernel_key,
+            RWState(state, state.log_density),
+            lambda point: point.log_density,
+            propose,
+            log_proposal,
+        )
+        return moved.position, Record(moved.position, {"acceptance_rate": info.acceptance_rate})

@@ -1,0 +1,121 @@
+"""A skewed, heavy-tailed relative of the Laplace approximation, and how it is fitted."""
+
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.optimize import least_squares
+
+from bigspatial_jax.inference.laplace import Laplace
+
+_DEGREES = 4
+_WIDE_SCALE = 1.3
+
+
+class Proposal(eqx.Module):
+    """x = centre + scale · u, where z = sinh(tail · asinh(u) − skew) in each coordinate.
+
+    z is standard normal, or with probability `wide` a broader Student t, which keeps the
+    importance weights bounded. A nugget near zero and the variance-range ridge are both skewed.
+    """
+
+    centre: Float[Array | np.ndarray, " dimension"]
+    scale: Float[Array | np.ndarray, "dimension dimension"]
+    whitener: Float[Array | np.ndarray, "dimension dimension"]
+    skew: Float[Array | np.ndarray, " dimension"]
+    tail: Float[Array | np.ndarray, " dimension"]
+    wide: float = eqx.field(static=True, default=0.15)
+
+    @classmethod
+    def around(cls, laplace: Laplace) -> Self:
+        """The Laplace approximation with heavier tails."""
+        zeros = np.zeros(len(laplace.scale))
+        return cls(
+            laplace.mode.position, laplace.scale, np.linalg.inv(laplace.scale), zeros, zeros + 1
+        )
+
+    def sample(self, key: PRNGKeyArray) -> Float[Array, " dimension"]:
+        """One draw."""
+        normal_key, choice_key = jax.random.split(key)
+        normal = jax.random.normal(normal_key, (len(self.centre) + _DEGREES,))
+        inflation = _WIDE_SCALE / jnp.sqrt(jnp.mean(normal[:_DEGREES] ** 2))
+        z = normal[_DEGREES:] * jnp.where(
+            jax.random.uniform(choice_key) < self.wide, inflation, 1.0
+        )
+        return self.centre + self.scale @ jnp.sinh((jnp.arcsinh(z) + self.skew) / self.tail)
+
+    def log_density(self, x: Any) -> Any:
+        """The log-density at NumPy or JAX positions (..., dimension), without log |whitener|."""
+        xp = x.__array_namespace__()
+        dimension = x.shape[-1]
+        squared, log_slope = _standardize(x, self.centre, self.whitener, self.skew, self.tail)
+        normal = -0.5 * (squared + dimension * math.log(2 * math.pi))
+        half, spread = (_DEGREES + dimension) / 2, _DEGREES * _WIDE_SCALE**2
+        student = (
+            math.lgamma(half)
+            - math.lgamma(_DEGREES / 2)
+            - 0.5 * dimension * math.log(math.pi * spread)
+            - half * xp.log1p(squared / spread)
+        )
+        return log_slope + xp.logaddexp(
+            math.log1p(-self.wide) + normal, math.log(self.wide) + student
+        )
+
+    def normalized_log_density(
+        self, x: Float[np.ndarray, "n dimension"]
+    ) -> Float[np.ndarray, " n"]:
+        """The log-density on the host, with its constant."""
+        return self.log_density(x) + np.linalg.slogdet(self.whitener)[1]
+
+    def refitted(
+        self,
+        x: Float[np.ndarray, "n dimension"],
+        log_target: Float[np.ndarray, " n"],
+        log_source: Float[np.ndarray, " n"],
+    ) -> Self:
+        """Minimise the Hellinger distance to a target that is known at draws from a source.
+
+        Matching the target's values, not the moments of weighted draws, has no Monte Carlo error
+        when the target is in the family, so a few hundred evaluations are enough.
+        """
+        n, d = x.shape
+        u = (x - self.centre) @ self.whitener.T
+        log_source = log_source - np.linalg.slogdet(self.whitener)[1]
+        log_weights = log_target - log_source
+        roots = np.exp(0.5 * (log_weights - np.logaddexp.reduce(log_weights) + np.log(n)))
+
+        def unpack(change: np.ndarray) -> tuple[np.ndarray, ...]:
+            shift, skew, log_tail = change[1 : 1 + 3 * d].reshape(3, d)
+            matrix = np.eye(d) + change[1 + 3 * d :].reshape(d, d)
+            return shift, matrix, self.skew + skew, self.tail * np.exp(log_tail)
+
+        def residuals(change: np.ndarray) -> np.ndarray:
+            parts = unpack(change)
+            squared, log_slope = _standardize(u, *parts)
+            log_fit = (
+                log_slope + np.linalg.slogdet(parts[1])[1] - 0.5 * (squared + d * np.log(2 * np.pi))
+            )
+            misfit = np.exp(np.minimum(0.5 * (log_fit + change[0] - log_source), 20.0)) - roots
+            # A light pull towards the present shape settles what the draws leave open.
+            return np.concatenate([misfit, 0.5 * change[1:]])
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            best = least_squares(residuals, np.zeros(1 + d * (d + 3)), max_nfev=30, ftol=1e-3).x
+        shift, matrix, skew, tail = unpack(best)
+        whitener = matrix @ self.whitener
+        return type(self)(
+            self.centre + self.scale @ shift, np.linalg.inv(whitener), whitener, skew, tail
+        )
+
+
+def _standardize(x: Any, centre: Any, whitener: Any, skew: Any, tail: Any) -> tuple[Any, Any]:
+    """‖z‖² and Σ log dz/du."""
+    xp = x.__array_namespace__()
+    u = (x - centre) @ whitener.T
+    inner = tail * xp.asinh(u) - skew
+    log_slope = xp.log(tail * xp.cosh(inner)) - 0.5 * xp.log1p(u * u)
+    return xp.sum(xp.sinh(inner) ** 2, axis=-1), xp.sum(log_slope, axis=-1)

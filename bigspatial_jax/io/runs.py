@@ -1,0 +1,135 @@
+"""A run on disk: a folder of parts, each written whole or not at all."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import xarray as xr
+
+from bigspatial_jax.errors import RunError
+from bigspatial_jax.io import codec
+from bigspatial_jax.io.atomic import PARTIAL, replacing
+
+FORMAT_VERSION = 1
+
+_MANIFEST, _LOCK, _POSTERIOR = "run.json", ".lock", "posterior.nc"
+# Later parts depend on earlier ones, so they are removed in this order.
+_PARTS = ("result", "checkpoint", "plan", "problem")
+
+
+def package_versions() -> dict[str, str]:
+    """The versions of the packages that decide a result."""
+    names = ("bigspatial-jax", "jax", "jaxlib", "blackjax", "numpyro", "optax", "numpy", "scipy")
+    return {name: version(name) for name in names}
+
+
+class RunFolder:
+    """Reads and writes the parts of one run."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+
+    def require_free(self, overwrite: bool) -> None:
+        """Refuse a place that holds anything but a run, or a run unless `overwrite`."""
+        if self.path.exists() and not self.path.is_dir():
+            raise RunError(f"{self.path} is a file; a run needs a folder.")
+        if self._is_run():
+            if not overwrite:
+                raise RunError(
+                    f"{self.path} already holds a run. Choose another folder, resume that run, "
+                    f"or replace it with --overwrite (overwrite=True)."
+                )
+        elif any(f.name != _LOCK and not f.name.startswith(PARTIAL) for f in self.path.glob("*")):
+            raise RunError(f"{self.path} is not empty and is not a run. Choose another folder.")
+
+    def _is_run(self) -> bool:
+        try:
+            return "bigspatial-jax" in json.loads((self.path / _MANIFEST).read_bytes())["packages"]
+        except (OSError, ValueError, KeyError, TypeError):
+            return False
+
+    def require_readable(self) -> None:
+        """Refuse what is not a run, or is one in a format that this release does not know."""
+        if not (self.path / _MANIFEST).is_file():
+            reason = f"it has no {_MANIFEST}" if self.path.exists() else "there is no such folder"
+            raise RunError(f"{self.path} is not a run: {reason}.")
+        try:
+            found = int(json.loads((self.path / _MANIFEST).read_bytes())["format_version"])
+        except (ValueError, KeyError, TypeError):
+            raise RunError(f"{self.path / _MANIFEST} is damaged.") from None
+        if found > FORMAT_VERSION:
+            raise RunError(
+                f"{self.path} has format version {found}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade bigspatial_jax."
+            )
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other writers out. The system lifts the lock if this process dies."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.path / _LOCK)
+        try:
+            lock.acquire(timeout=0)
+        except filelock.Timeout:
+            raise RunError(f"Another process is writing to {self.path}.") from None
+        try:
+            for leftover in self.path.glob(f"{PARTIAL}*"):
+                leftover.unlink()
+            yield
+        finally:
+            lock.release()
+
+    @contextmanager
+    def created(self, problem: Any, overwrite: bool) -> Iterator[None]:
+        """Begin a run of `problem` here, and hold its lock."""
+        self.require_free(overwrite)
+        # A problem that cannot be saved must fail before an old run is removed.
+        codec.encode(problem, {})
+        with self.locked():
+            self.require_free(overwrite)
+            for name in (*(f"{part}.npz" for part in _PARTS), _POSTERIOR):
+                (self.path / name).unlink(missing_ok=True)
+            manifest = {"format_version": FORMAT_VERSION, "packages": package_versions()}
+            with replacing(self.path / _MANIFEST) as partial:
+                partial.write_text(json.dumps(manifest, indent=2) + "\n")
+            self.write("problem", problem)
+            yield
+
+    def has(self, part: str) -> bool:
+        """Whether that part has been written."""
+        return (self.path / f"{part}.npz").is_file()
+
+    def write(self, part: str, tree: Any) -> None:
+        """Save a tree of modules and arrays."""
+        arrays: dict[str, Any] = {}
+        structure = json.dumps(codec.encode(tree, arrays)).encode()
+        with replacing(self.path / f"{part}.npz") as partial:
+            np.savez(partial, structure=np.frombuffer(structure, dtype=np.uint8), **arrays)
+
+    def read(self, part: str) -> Any:
+        """Load what `write` saved."""
+        file = self.path / f"{part}.npz"
+        try:
+            with file.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            return codec.decode(json.loads(arrays["structure"].tobytes()), arrays)
+        except FileNotFoundError:
+            raise RunError(f"{file} is missing, so the run cannot be used; fit it again.") from None
+        except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            raise RunError(f"{file} is damaged ({error}).") from None
+
+    def discard(self, part: str) -> None:
+        """Remove a part that is no longer needed."""
+        (self.path / f"{part}.npz").unlink(missing_ok=True)
+
+    def export(self, groups: xr.DataTree) -> None:
+        """Write the posterior as NetCDF, for ArviZ."""
+        with replacing(self.path / _POSTERIOR) as partial:
+            groups.to_netcdf(partial, engine="h5netcdf")

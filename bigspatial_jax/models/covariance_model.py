@@ -1,0 +1,66 @@
+"""The link between named parameters and a covariance."""
+
+import abc
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+from numpyro.distributions import Distribution
+
+from bigspatial_jax.covariance.base import AbstractCovariance
+from bigspatial_jax.models.parameters import Values
+from bigspatial_jax.models.priors import Scales
+
+# Each parameter's draws, with leading axes (chain, draw).
+Draws = dict[str, np.ndarray]
+
+
+class AbstractCovarianceModel(eqx.Module):
+    """A family of covariances: its parameters, their default priors, and how to report them."""
+
+    @abc.abstractmethod
+    def default_priors(self, scales: Scales) -> dict[str, Distribution]:
+        """A prior for every parameter; it also sets the parameter's shape."""
+
+    @abc.abstractmethod
+    def guesses(self, scales: Scales) -> list[dict[str, np.ndarray]]:
+        """Values from which to look for the mode; the best is used."""
+
+    @abc.abstractmethod
+    def build(self, values: Values) -> AbstractCovariance:
+        """The covariance at these values."""
+
+    @abc.abstractmethod
+    def describe(self) -> str:
+        """A few words for a summary."""
+
+    def report(self, draws: Draws) -> Draws:
+        """The draws as a user should read them."""
+        return draws
+
+    def labels(self) -> dict[str, tuple[str, ...]]:
+        """Names for the entries of vector parameters."""
+        return {}
+
+    def metric(self, values: Values) -> Float[np.ndarray, "k d"] | None:
+        """A map of the sites under which this covariance is isotropic, if there is one."""
+        return None
+
+
+def scale_guesses(scales: Scales) -> list[dict[str, np.ndarray]]:
+    """Long, middling and short ranges, each with little and with much noise."""
+    return [
+        {
+            "variance": np.asarray((1 - share) * scales.variance),
+            "nugget": np.asarray(share * scales.variance),
+            "range": np.asarray(fraction * scales.diameter),
+        }
+        for fraction in (0.2, 0.04, 0.008)
+        for share in (0.05, 0.5)
+    ]
+
+
+def wrap_axes(degrees: np.ndarray) -> np.ndarray:
+    """Directions modulo 180°, cut opposite their mean so that a tight posterior stays in one piece."""
+    centre = np.angle(np.mean(np.exp(2j * np.radians(degrees))), deg=True) / 2 % 180
+    return centre + (degrees - centre + 90) % 180 - 90

@@ -1,0 +1,86 @@
+"""Any covariance module as a model: its floating-point leaves are the parameters."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import Distribution
+
+from bigspatial_jax.covariance.base import AbstractCovariance
+from bigspatial_jax.errors import InputError
+from bigspatial_jax.models import priors
+from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, scale_guesses
+from bigspatial_jax.models.parameters import Values
+
+
+class CustomModel(AbstractCovarianceModel):
+    """A parameter is named by its path in `template`, as in `left.range`.
+
+    Leaves called variance, range, smoothness or power get the usual priors. Any other has a wide
+    prior about its value in the template: log-normal if that is positive, else normal.
+    """
+
+    template: AbstractCovariance
+
+    def __check_init__(self) -> None:
+        if "nugget" in self._leaves():
+            raise InputError(
+                "The model adds its own nugget; rename the covariance's 'nugget' field."
+            )
+
+    def _leaves(self) -> dict[str, Any]:
+        paths = jax.tree.leaves_with_path(self.template)
+        return {_name(path): leaf for path, leaf in paths if _is_parameter(leaf)}
+
+    def default_priors(self, scales: priors.Scales) -> dict[str, Distribution]:
+        return {
+            name: _default_prior(_field(name), np.asarray(leaf, dtype=float), scales)
+            for name, leaf in self._leaves().items()
+        }
+
+    def guesses(self, scales: priors.Scales) -> list[dict[str, np.ndarray]]:
+        given = {name: np.asarray(leaf, dtype=float) for name, leaf in self._leaves().items()}
+        scaled = scale_guesses(scales)
+        return [given | {"nugget": scaled[0]["nugget"]}] + [
+            {name: guess.get(_field(name), leaf) for name, leaf in given.items()}
+            | {"nugget": guess["nugget"]}
+            for guess in scaled
+        ]
+
+    def build(self, values: Values) -> AbstractCovariance:
+        return jax.tree.map_with_path(
+            lambda path, leaf: values[_name(path)] if _is_parameter(leaf) else leaf, self.template
+        )
+
+    def describe(self) -> str:
+        return type(self.template).__name__
+
+
+def _is_parameter(leaf: Any) -> bool:
+    # A plain int counts, since Matern(variance=1) surely means 1.0. Integer arrays do not.
+    return type(leaf) is int or eqx.is_inexact_array_like(leaf)
+
+
+def _name(path: tuple) -> str:
+    parts = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
+    return ".".join(part.lstrip("_") for part in parts)
+
+
+def _field(name: str) -> str:
+    return name.rpartition(".")[2]
+
+
+def _default_prior(field: str, value: np.ndarray, scales: priors.Scales) -> Distribution:
+    usual = {
+        "variance": priors.variance_prior(scales),
+        "range": priors.range_prior(scales),
+        "smoothness": priors.smoothness_prior(),
+        "power": dist.Uniform(0.0, 2.0),
+    }
+    if field in usual:
+        return usual[field].expand(value.shape)
+    if np.all(value > 0) and field not in ("angle", "transform"):
+        return dist.LogNormal(np.log(value), 1.5)
+    return dist.Normal(value, np.maximum(np.abs(value).max(), 1.0))

@@ -1,0 +1,93 @@
+"""The Gaussian spatial regression y = Xβ + w(s) + ε, with β and w integrated out."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from bigspatial_jax.approximation.gram import Gram
+from bigspatial_jax.approximation.kriging import Conditioned
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.approximation.process import SplitProcess
+from bigspatial_jax.approximation.weights import integrate_weights
+from bigspatial_jax.models.covariance_model import AbstractCovarianceModel
+from bigspatial_jax.models.observations import Observations
+from bigspatial_jax.models.parameters import ParameterSpace, Values
+from bigspatial_jax.models.trend import Trend
+
+# Added to the noise, relative to the residual variance. Noise-free smooth data would otherwise
+# drive the nugget down until the factorisation fails.
+_NOISE_FLOOR = 1e-10
+
+
+class GaussianModel(eqx.Module):
+    """The posterior density of the covariance parameters, as a target for inference.
+
+    The variance of ε is the nugget plus each row's known variance. `plan` is prepared for the
+    distinct sites of the data.
+    """
+
+    space: ParameterSpace
+    covariance: AbstractCovarianceModel
+    plan: Plan
+    values: Float[Array, "rows columns"]
+    known_variance: Float[Array, " rows"]
+    site_of: Int[Array, " rows"] | None
+
+    def __init__(
+        self,
+        space: ParameterSpace,
+        covariance: AbstractCovarianceModel,
+        trend: Trend,
+        data: Observations,
+        plan: Plan,
+    ) -> None:
+        self.space, self.covariance, self.plan = space, covariance, plan
+        covariates = data.rows.covariates
+        self.values = jnp.asarray(
+            np.c_[covariates @ trend.scale, data.response - covariates @ trend.mean]
+        )
+        self.known_variance = jnp.asarray(
+            data.rows.known_variance + _NOISE_FLOOR * data.scales().variance
+        )
+        site_of = data.distinct_sites()[1]
+        self.site_of = None if site_of is None else jnp.asarray(site_of)
+
+    def __call__(self, position: Float[Array, " dimension"]) -> tuple[Array, tuple[Array, Array]]:
+        """The log posterior, and the mean and precision factor of the trend's z given `position`."""
+        values, log_prior = self.space.constrain(position)
+        log_likelihood, state = self.condition(values)
+        return log_prior + log_likelihood, tuple(state.weights.last(self.values.shape[1] - 1))
+
+    def with_plan(self, plan: Plan) -> "GaussianModel":
+        """The same model under another plan for the same sites."""
+        return eqx.tree_at(lambda model: model.plan, self, plan)
+
+    def condition(self, values: Values) -> tuple[Float[Array, ""], Conditioned]:
+        """The marginal log-likelihood at these parameters, and what prediction needs."""
+        process = SplitProcess(self.covariance.build(values), self.plan.knots)
+        noise, columns, within = self._pool(values["nugget"] + self.known_variance)
+        gram = self.plan.gram(process, noise, columns)
+        if within is not None:
+            matrix = gram.matrix.at[process.n_knots :, process.n_knots :].add(within.matrix)
+            gram = Gram(matrix, gram.log_determinant + within.log_determinant)
+        log_likelihood, weights = integrate_weights(gram, len(self.values))
+        return log_likelihood, Conditioned(process, noise, columns, weights)
+
+    def _pool(self, noise: Float[Array, " rows"]) -> tuple[Array, Array, Gram | None]:
+        """Replace the rows at one site by their weighted mean, and the Gram matrix about it.
+
+        This is exact, and keeps repeats from using up each other's neighbours.
+        """
+        if self.site_of is None:
+            return noise, self.values, None
+        n = len(self.plan.coords)
+        pooled = 1 / jax.ops.segment_sum(1 / noise, self.site_of, n)
+        means = pooled[:, None] * jax.ops.segment_sum(self.values / noise[:, None], self.site_of, n)
+        scatter = (self.values - means[self.site_of]) / jnp.sqrt(noise)[:, None]
+        return (
+            pooled,
+            means,
+            Gram(scatter.T @ scatter, jnp.log(noise).sum() - jnp.log(pooled).sum()),
+        )

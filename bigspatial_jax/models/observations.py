@@ -1,0 +1,39 @@
+"""The numbers that a model is fitted to."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from bigspatial_jax.models.priors import Scales
+
+
+class Rows(eqx.Module):
+    """Sites, covariates (the first is the constant) and known error variances, a row each."""
+
+    sites: Float[np.ndarray, "n d"]
+    covariates: Float[np.ndarray, "n p"]
+    known_variance: Float[np.ndarray, " n"]
+
+
+class Observations(eqx.Module):
+    """Rows with their responses."""
+
+    rows: Rows
+    response: Float[np.ndarray, " n"]
+
+    def residual(self) -> Float[np.ndarray, " n"]:
+        """The response less its least-squares trend."""
+        slopes = self.rows.covariates[:, 1:]
+        slopes = (slopes - slopes.mean(axis=0)) / slopes.std(axis=0)
+        centred = self.response - self.response.mean()
+        return centred - slopes @ np.linalg.lstsq(slopes, centred)[0]
+
+    def scales(self) -> Scales:
+        """What default priors are scaled by."""
+        diameter = np.linalg.norm(np.ptp(self.rows.sites, axis=0))
+        return Scales(float(np.mean(self.residual() ** 2)), float(diameter))
+
+    def distinct_sites(self) -> tuple[Float[np.ndarray, "sites d"], np.ndarray | None]:
+        """The sites without repeats, and each row's site; None if no site repeats."""
+        sites, site_of = np.unique(self.rows.sites, axis=0, return_inverse=True)
+        return (self.rows.sites, None) if len(sites) == len(site_of) else (sites, site_of.ravel())

@@ -1,0 +1,99 @@
+"""The posterior predictive distribution of a Gaussian model: marginals and joint draws."""
+
+from collections.abc import Iterator, Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from bigspatial_jax.approximation.kriging import Conditioned
+from bigspatial_jax.approximation.simulation import ResidualSimulator
+from bigspatial_jax.errors import FitError
+from bigspatial_jax.models.gaussian import GaussianModel
+from bigspatial_jax.models.observations import Rows
+from bigspatial_jax.models.parameters import Values
+from bigspatial_jax.models.trend import Trend
+
+Components = Float[np.ndarray, "components rows"]
+
+_condition = eqx.filter_jit(GaussianModel.condition)
+
+
+def _states(model: GaussianModel, parameters: Sequence[Values]) -> Iterator[Conditioned]:
+    for values in parameters:
+        yield _condition(model, values)[1]
+
+
+def marginals(
+    model: GaussianModel, trend: Trend, parameters: Sequence[Values], new: Rows, latent: bool
+) -> Iterator[tuple[Int[np.ndarray, " rows"], Components, Components]]:
+    """Batches of (row numbers, means, variances), with a Gaussian for each parameter draw."""
+    # Only the pooled repeats differ between draws; without any, all share one array of values.
+    states = [
+        state._replace(values=model.values) if model.site_of is None else state
+        for state in _states(model, parameters)
+    ]
+    covariates, offset = new.covariates @ trend.scale, new.covariates @ trend.mean
+    nuggets = np.array([values["nugget"] for values in parameters])[:, None]
+    for batch in model.plan.kriging(new.sites).batches():
+        rows = batch.rows
+        means, variances = np.stack([batch.moments(state, covariates) for state in states], axis=1)
+        _require_finite(means + variances)
+        noise = 0.0 if latent else nuggets + new.known_variance[rows]
+        yield rows, means + offset[rows], variances + noise
+
+
+def joint_draws(
+    model: GaussianModel,
+    trend: Trend,
+    parameters: Sequence[Values],
+    new: Rows,
+    latent: bool,
+    draws: int,
+    seed: int,
+) -> Float[np.ndarray, "draws rows"]:
+    """Draws of the whole map, shared in turn among the parameter draws.
+
+    The knot weights and coefficients come from their posterior. The residual is a prior draw at
+    old and new sites, corrected by kriging its misfit to the data (Matheron's rule).
+    """
+    plan, rng = model.plan, np.random.default_rng(seed)
+    batches = list(plan.kriging(new.sites).batches())
+    used = np.unique(np.concatenate([batch.sets[batch.sets >= 0] for batch in batches]))
+    simulator = ResidualSimulator(
+        np.r_[np.asarray(plan.coords)[used], new.sites], np.asarray(plan.metric)
+    )
+    covariates = new.covariates @ trend.scale
+    result = np.tile(new.covariates @ trend.mean, (draws, 1))
+    each = -(-draws // len(parameters))
+
+    for k, state in enumerate(_states(model, parameters)):
+        prior = np.zeros((len(used) + len(new.sites), each))
+        if plan.residual:
+            prior = simulator.draw(jax.random.fold_in(jax.random.key(seed), k), state.process, each)
+        noise = np.sqrt(np.asarray(state.noise)[used, None]) * rng.standard_normal(
+            (len(used), each)
+        )
+        misfit = np.tile(np.asarray(state.values)[:, -1:], (1, each))
+        misfit[used] -= prior[: len(used)] + noise
+        mean, factor = map(np.asarray, state.weights)
+        weights = mean[:, None] + np.linalg.solve(factor.T, rng.standard_normal((len(mean), each)))
+        field = prior[len(used) :].copy()
+        for batch in batches:
+            field[batch.rows] += batch.corrected(state, covariates, weights, misfit)
+        if not latent:
+            sd = np.sqrt(np.asarray(parameters[k]["nugget"]) + new.known_variance)
+            field += sd[:, None] * rng.standard_normal(field.shape)
+        mine = result[k :: len(parameters)]
+        mine += field.T[: len(mine)]
+    _require_finite(result)
+    return result
+
+
+def _require_finite(values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise FitError(
+            "The covariance is not positive definite among the neighbours of some new sites. "
+            "Fit with a larger nugget or a rougher covariance."
+        )

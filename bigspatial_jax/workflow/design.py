@@ -1,0 +1,149 @@
+"""From a data frame to a model's arrays, in the same way for training and for new sites."""
+
+import warnings
+from typing import Self
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from bigspatial_jax.errors import DataWarning, InputError
+from bigspatial_jax.geometry.sphere import lonlat_to_cartesian
+from bigspatial_jax.io import columns
+from bigspatial_jax.models.observations import Observations, Rows
+from bigspatial_jax.workflow.options import Options
+
+_MOST_LEVELS = 200
+
+
+class Design(eqx.Module):
+    """Which columns are used, and each text covariate's levels; the first is its baseline."""
+
+    coords: tuple[str, ...]
+    lonlat: bool
+    noise_sd: str | None
+    covariates: tuple[str, ...]
+    levels: dict[str, tuple[str, ...]]
+
+    @classmethod
+    def learn(cls, frame: pd.DataFrame, options: Options) -> Self:
+        """Find the text covariates of the training rows, and their levels."""
+        levels = {}
+        for name in options.covariates:
+            series = columns.column(frame, name)
+            if columns.is_text(series):
+                levels[name] = found = tuple(sorted(columns.labels(series).unique()))
+                if len(found) == 1:
+                    raise InputError(
+                        f"The covariate {name!r} is constant ({found[0]!r}); leave it out."
+                    )
+                if len(found) > _MOST_LEVELS:
+                    raise InputError(
+                        f"The covariate {name!r} is text with {len(found):,} different values, such as "
+                        f"{found[0]!r}; at most {_MOST_LEVELS} are allowed. Is it an identifier or a date?"
+                    )
+        return cls(options.coords, options.lonlat, options.noise_sd, options.covariates, levels)
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        names = ["intercept"]
+        for name in self.covariates:
+            terms = (
+                [f"{name}={level}" for level in self.levels[name][1:]]
+                if name in self.levels
+                else [name]
+            )
+            names += [f"beta[{term}]" for term in terms]
+        return tuple(names)
+
+    def rows(self, frame: pd.DataFrame, *, with_noise: bool = True) -> Rows:
+        """The frame's sites, covariates and, `with_noise`, known errors."""
+        coordinates = [columns.column(frame, name) for name in self.coords]
+        sites = np.column_stack([columns.numbers(series) for series in coordinates])
+        if self.lonlat:
+            advice = "With lonlat, coords are longitude, then latitude, in degrees."
+            columns.refuse_rows(
+                coordinates[1], np.abs(sites[:, 1]) > 90, "is not a latitude", advice
+            )
+            columns.refuse_rows(
+                coordinates[0], np.abs(sites[:, 0]) > 720, "is not a longitude", advice
+            )
+        known = np.zeros(len(frame))
+        if self.noise_sd is not None and with_noise:
+            series = columns.column(frame, self.noise_sd)
+            known = columns.numbers(series)
+            columns.refuse_rows(series, known < 0, "is a negative standard deviation")
+        terms = [self._term(columns.column(frame, name), name) for name in self.covariates]
+        return Rows(self.embed(sites), np.column_stack([np.ones(len(frame)), *terms]), known**2)
+
+    def embed(self, coordinates: Float[np.ndarray, "n given"]) -> Float[np.ndarray, "n d"]:
+        """The coordinates that the covariance sees."""
+        return lonlat_to_cartesian(coordinates) if self.lonlat else coordinates
+
+    def _term(self, series: pd.Series, name: str) -> np.ndarray:
+        if name not in self.levels:
+            return columns.numbers(series)
+        levels = self.levels[name]
+        codes = pd.Index(levels).get_indexer(columns.labels(series))
+        advice = f"The fit saw only {', '.join(map(repr, levels[:20]))}."
+        columns.refuse_rows(series, codes < 0, "has an unseen level", advice)
+        return codes[:, None] == np.arange(1, len(levels))
+
+
+def with_response(frame: pd.DataFrame, name: str) -> tuple[pd.DataFrame, Float[np.ndarray, " n"]]:
+    """The rows that have a response, still numbered as in `frame`, and their responses."""
+    frame = frame.reset_index(drop=True)
+    response = columns.numbers(columns.column(frame, name), allow_missing=True)
+    present = ~np.isnan(response)
+    if not present.any():
+        raise InputError(f"No row has a value of the response {name!r}.")
+    if not present.all():
+        warnings.warn(
+            f"Dropped {np.sum(~present):,} of {len(frame):,} rows, where {name!r} is missing.",
+            DataWarning,
+            stacklevel=4,
+        )
+    return frame[present], response[present]
+
+
+def require_informative(data: Observations, design: Design, response: str) -> None:
+    """Refuse data from which no spatial model can be learnt, and say why."""
+    n, p = data.rows.covariates.shape
+    if n < p + 3:
+        raise InputError(
+            f"There are {n} usable rows, and {p} coefficient(s) need at least {p + 3}."
+        )
+    if _is_constant(data.response):
+        raise InputError(f"The response {response!r} is constant ({data.response[0]:g}).")
+    if not np.ptp(data.rows.sites, axis=0).any():
+        raise InputError(
+            f"Every row is at the same place: {', '.join(design.coords)} never change."
+        )
+    names = [name.removeprefix("beta[").removesuffix("]") for name in design.coefficient_names[1:]]
+    _require_independent(data.rows.covariates[:, 1:], names)
+    if data.residual().std() < 1e-7 * data.response.std():
+        raise InputError(f"The covariates determine the response {response!r} exactly.")
+
+
+def _is_constant(values: Float[np.ndarray, " n"]) -> bool:
+    return bool(np.ptp(values) <= 1e-13 * np.abs(values).max())
+
+
+def _require_independent(covariates: Float[np.ndarray, "n p"], names: list[str]) -> None:
+    for name, values in zip(names, covariates.T, strict=True):
+        if _is_constant(values):
+            raise InputError(
+                f"The covariate {name!r} is constant, like the intercept; leave it out."
+            )
+    if not names:
+        return
+    centred = covariates - covariates.mean(axis=0)
+    triangle = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
+    for j in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-6):
+        weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
+        others = ", ".join(repr(names[i]) for i in np.flatnonzero(np.abs(weights) > 1e-4))
+        raise InputError(
+            f"The covariates are collinear: {names[j]!r} is a linear function of {others}. "
+            f"Leave one of them out."
+        )

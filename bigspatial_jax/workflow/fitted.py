@@ -1,0 +1,190 @@
+"""A fitted model: what a user predicts from, summarises and saves."""
+
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.errors import ConvergenceWarning, DataWarning, InputError, require_count
+from bigspatial_jax.evaluation import diagnostics, scores
+from bigspatial_jax.evaluation.mixture import Mixture
+from bigspatial_jax.io.columns import has_column
+from bigspatial_jax.io.runs import RunFolder
+from bigspatial_jax.io.tables import Table, as_frame
+from bigspatial_jax.models import prediction
+from bigspatial_jax.models.gaussian import GaussianModel
+from bigspatial_jax.models.observations import Rows
+from bigspatial_jax.models.parameters import Values
+from bigspatial_jax.runtime import numerics
+from bigspatial_jax.workflow.design import with_response
+from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.workflow.result import Result, as_datatree, free_traces, traces
+
+PREDICTED = ("mean", "sd", "lower", "upper")
+# Parameter uncertainty shrinks with n while the cost of each draw grows.
+_MANY_SITES, _FEW_COMPONENTS, _MANY_COMPONENTS = 5000, 16, 64
+
+
+class Fit:
+    """The posterior of a spatial model, with the data that prediction needs. See `fit` and `load`."""
+
+    def __init__(self, problem: Problem, plan: Plan, result: Result) -> None:
+        self.problem, self.plan, self.result = problem, plan, result
+
+    def __repr__(self) -> str:
+        return f"<Fit: {self.describe()}>"
+
+    def describe(self) -> str:
+        """The data, covariance, approximation and method, in one line."""
+        return (
+            f"{self.problem.options.response} at {len(self.problem.data.response):,} rows; "
+            f"{self.problem.covariance.describe()}; {self.plan.describe()}; "
+            f"{self.problem.options.method}"
+        )
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The method, its own checks, the numbers of chains and draws, and any warnings."""
+        chains, draws = self.result.coefficients.shape[:2]
+        counts = {"chains": chains, "draws": draws, "warnings": list(self.result.warnings)}
+        return self.result.diagnostics | counts
+
+    @property
+    def posterior(self) -> xr.DataTree:
+        """The draws, in ArviZ's layout."""
+        return as_datatree(self.problem, self.result)
+
+    def warn(self) -> None:
+        """Issue the warnings that inference ended with."""
+        for message in self.result.warnings:
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    def summary(self) -> pd.DataFrame:
+        """A row a parameter: mean, sd, lower, upper, rhat and ess_bulk.
+
+        What does not apply is NaN: R-hat without chains, the spread of a mode, and both
+        diagnostics of a fixed parameter.
+        """
+        draws = (self.problem, self.result.values, self.result.coefficients)
+        table = diagnostics.summarize(traces(*draws))
+        table[["rhat", "ess_bulk"]] = np.nan
+        for name, trace in free_traces(*draws).items():
+            if self.problem.options.method == "map":
+                table.loc[name, ["sd", "lower", "upper"]] = np.nan
+            elif "importance_ess" in self.result.diagnostics:
+                table.loc[name, "ess_bulk"] = self.result.diagnostics["importance_ess"]
+            else:
+                table.loc[name, ["rhat", "ess_bulk"]] = diagnostics.convergence(trace)
+        return table.rename_axis("parameter")
+
+    def predict(
+        self, sites: Table, *, latent: bool = False, parameter_draws: int | None = None
+    ) -> pd.DataFrame:
+        """The rows of `sites`, with mean, sd, lower and upper (95%) for a new observation.
+
+        With `latent`, they are for the noise-free field. The distribution is a mixture over
+        `parameter_draws` draws of the covariance parameters.
+        """
+        frame = as_frame(sites)
+        for name in PREDICTED:
+            if has_column(frame, name):
+                raise InputError(
+                    f"The sites have a column {name!r}, which predict adds; rename it."
+                )
+        table = np.empty((len(PREDICTED), len(frame)))
+        for rows, mixture in self._mixtures(self._rows(frame, latent), latent, parameter_draws):
+            bounds = (mixture.quantile(p) for p in (scores.ALPHA / 2, 1 - scores.ALPHA / 2))
+            table[:, rows] = mixture.mean(), mixture.sd(), *bounds
+        return frame.assign(**dict(zip(PREDICTED, table, strict=True)))
+
+    def score(self, test: Table, *, parameter_draws: int | None = None) -> dict[str, float]:
+        """mae, rmse, crps, interval_score and coverage on rows that have the response."""
+        frame, observed = with_response(as_frame(test), self.problem.options.response)
+        batches = self._mixtures(self._rows(frame, False, numbered=True), False, parameter_draws)
+        return scores.score((mixture, observed[rows]) for rows, mixture in batches)
+
+    def sample(
+        self,
+        sites: Table,
+        draws: int = 100,
+        *,
+        latent: bool = False,
+        seed: int = 0,
+        parameter_draws: int | None = None,
+    ) -> Float[np.ndarray, "draws sites"]:
+        """Joint posterior draws at all of `sites`, one map a row."""
+        require_count("draws", draws, 1)
+        require_count("seed", seed, 0)
+        rows, parameters = (
+            self._rows(as_frame(sites), latent),
+            self._parameters(parameter_draws, draws),
+        )
+        with numerics():
+            return prediction.joint_draws(
+                self._model, self.problem.trend, parameters, rows, latent, draws, seed
+            )
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write a run folder, which is enough by itself to predict."""
+        folder = RunFolder(path)
+        with folder.created(self.problem, overwrite):
+            folder.write("plan", self.plan.stored())
+            self.write_result(folder)
+
+    def write_result(self, folder: RunFolder) -> None:
+        """Complete a run whose problem and plan are already written."""
+        folder.export(self.posterior)
+        folder.write("result", self.result)
+        folder.discard("checkpoint")
+
+    @cached_property
+    def _model(self) -> GaussianModel:
+        return self.problem.model(self.plan.retuned())
+
+    def _rows(self, frame: pd.DataFrame, latent: bool, numbered: bool = False) -> Rows:
+        if not len(frame):
+            raise InputError("The table of sites has no rows.")
+        design = self.problem.design
+        with_noise = design.noise_sd is not None and not latent
+        if with_noise and not has_column(frame, str(design.noise_sd)):
+            with_noise = False
+            warnings.warn(
+                f"The sites have no column {design.noise_sd!r}, so the predictions are for "
+                f"observations with no known error: their noise is the nugget alone.",
+                DataWarning,
+                stacklevel=3,
+            )
+        return design.rows(
+            frame if numbered else frame.reset_index(drop=True), with_noise=with_noise
+        )
+
+    def _parameters(self, count: int | None, most: float = np.inf) -> list[Values]:
+        """Draws spread evenly over all chains."""
+        if count is None:
+            count = _FEW_COMPONENTS if len(self.plan.coords) > _MANY_SITES else _MANY_COMPONENTS
+        require_count("parameter_draws", count, 1)
+        shape = self.result.coefficients.shape[:2]
+        total = shape[0] * shape[1] if self.problem.space.priors else 1
+        count = int(min(count, total, most))
+        picks = np.unravel_index((2 * np.arange(count) + 1) * total // (2 * count), shape)
+        return [
+            {name: draws[chain, draw, ...] for name, draws in self.result.values.items()}
+            for chain, draw in zip(*picks, strict=True)
+        ]
+
+    def _mixtures(
+        self, rows: Rows, latent: bool, count: int | None
+    ) -> Iterator[tuple[np.ndarray, Mixture]]:
+        with numerics():
+            parameters = self._parameters(count)
+            for numbers, *moments in prediction.marginals(
+                self._model, self.problem.trend, parameters, rows, latent
+            ):
+                yield numbers, Mixture(*moments)

@@ -1,0 +1,115 @@
+"""`fit`, `resume` and `load`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.errors import InputError, RunError
+from bigspatial_jax.inference.chains import Chains
+from bigspatial_jax.io.runs import RunFolder
+from bigspatial_jax.io.tables import Table, as_frame
+from bigspatial_jax.runtime import numerics
+from bigspatial_jax.workflow import estimate
+from bigspatial_jax.workflow.fitted import Fit
+from bigspatial_jax.workflow.mode import find_mode
+from bigspatial_jax.workflow.options import Options
+from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.workflow.progress import announce
+
+
+def fit(
+    data: Table,
+    coords: str | list[str] | tuple[str, ...],
+    response: str,
+    *,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **options: Any,
+) -> Fit:
+    """Fit a spatial regression to a data frame or a CSV file.
+
+    The further keywords are the options of `bigspatial fit` (covariates, lonlat, noise_sd,
+    isotropic, smoothness, approx, knots, block_size, neighbors, method, sampler, chains, draws,
+    seed, fix), and `priors` and `covariance`. With `out`, the run is saved there as it goes.
+    """
+    known = [field.name for field in dataclasses.fields(Options)]
+    for name in options.keys() - known:
+        raise InputError(f"fit has no option {name!r}. The options are {', '.join(known)}.")
+    folder = None if out is None else RunFolder(out)
+    if folder:
+        folder.require_free(overwrite)
+    with numerics():
+        problem = Problem.pose(as_frame(data), Options(coords, response, **options))
+        plan = problem.prepare()
+        if folder is None:
+            return _complete(problem, plan, None, progress)
+        with folder.created(problem, overwrite):
+            return _complete(problem, plan, folder, progress)
+
+
+def resume(path: str | Path, *, progress: bool = True) -> Fit:
+    """Finish an interrupted run, with the draws that it would have had. A finished one is loaded."""
+    folder = RunFolder(path)
+    folder.require_readable()
+    if not folder.has("result"):
+        with folder.locked(), numerics():
+            problem = folder.read("problem")
+            if not folder.has("checkpoint"):
+                return _complete(problem, problem.prepare(), folder, progress)
+            plan = _read_plan(problem, folder)
+            return _finish(
+                _sample(problem, plan, folder.read("checkpoint"), folder, progress), folder
+            )
+    return load(path)
+
+
+def load(path: str | Path) -> Fit:
+    """Open a finished run."""
+    folder = RunFolder(path)
+    folder.require_readable()
+    if not folder.has("result"):
+        raise RunError(f"The run in {path} is not finished. Go on with: bigspatial resume {path}")
+    with numerics():
+        problem = folder.read("problem")
+        return _finish(Fit(problem, _read_plan(problem, folder), folder.read("result")), None)
+
+
+def _read_plan(problem: Problem, folder: RunFolder) -> Plan:
+    return Plan.restored(problem.data.distinct_sites()[0], folder.read("plan"))
+
+
+def _complete(problem: Problem, plan: Plan, folder: RunFolder | None, show: bool) -> Fit:
+    announce(show, f"finding the mode: {len(problem.data.response):,} rows, {plan.describe()}")
+    plan, laplace = find_mode(problem, plan)
+    if folder:
+        folder.write("plan", plan.stored())
+    if problem.options.method == "map":
+        result = estimate.at_mode(problem, laplace)
+    elif not problem.space.priors:
+        result = estimate.all_fixed(problem, laplace)
+    elif problem.options.method == "laplace":
+        result = estimate.by_importance(problem, problem.model(plan), laplace, show)
+    else:
+        chains = estimate.begin_chains(problem, problem.model(plan), laplace, show)
+        return _finish(_sample(problem, plan, chains, folder, show), folder)
+    return _finish(Fit(problem, plan, result), folder)
+
+
+def _sample(
+    problem: Problem, plan: Plan, chains: Chains, folder: RunFolder | None, show: bool
+) -> Fit:
+    def save(chains: Chains) -> None:
+        if folder:
+            folder.write("checkpoint", chains)
+
+    save(chains)
+    return Fit(problem, plan, estimate.by_chains(problem, problem.model(plan), chains, save, show))
+
+
+def _finish(fitted: Fit, folder: RunFolder | None) -> Fit:
+    if folder:
+        fitted.write_result(folder)
+    fitted.warn()
+    return fitted

@@ -1,0 +1,29 @@
+"""The posterior mode, and the plan that suits it."""
+
+import numpy as np
+
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.inference.laplace import Laplace, fit_laplace
+from bigspatial_jax.inference.optimize import maximize
+from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.workflow.result import recover
+
+# Below this ratio of ranges, the nearest sites are nearly the most correlated ones.
+_MILD_ANISOTROPY = 1.5
+
+
+def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, Laplace]:
+    """Fit the Laplace approximation. Strong anisotropy first has the blocks laid out in its metric."""
+    # A few dozen gradients do not repay the compile time of the lane-wise path.
+    model = problem.model(plan.retuned())
+    guesses = problem.covariance.guesses(problem.data.scales())
+    starts = [np.asarray(problem.space.unconstrain(guess)) for guess in guesses]
+    mode = maximize(model, starts)[0]
+    if len(plan.layout.blocks) > 1 and plan.block_size + plan.neighbors > 1:
+        values = recover(problem, mode.take((None, None)), at_mean=True)[0]
+        metric = problem.covariance.metric({name: value[0, 0] for name, value in values.items()})
+        if metric is not None and np.linalg.cond(metric) > _MILD_ANISOTROPY:
+            plan = problem.prepare(metric)
+            model = model.with_plan(plan.retuned())
+            mode = maximize(model, [mode.position])[0]
+    return plan, fit_laplace(model, mode.position)

@@ -1,0 +1,149 @@
+"""Every choice that defines a fit, checked once."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from bigspatial_jax import choices
+from bigspatial_jax.approximation import methods
+from bigspatial_jax.covariance.base import AbstractCovariance
+from bigspatial_jax.covariance.bessel import MAX_SMOOTHNESS
+from bigspatial_jax.errors import InputError, require_count
+from bigspatial_jax.evaluation.diagnostics import LEAST_DRAWS
+
+_DEFAULT_KNOTS = 256
+
+
+def _names(value: str | Sequence[str] | None) -> tuple[str, ...]:
+    if isinstance(value, str):
+        return tuple(name.strip() for name in value.split(",") if name.strip())
+    return () if value is None else tuple(map(str, value))
+
+
+def _smoothness(value: Any) -> float | str | None:
+    if value is None or value == "estimate":
+        return value
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = np.nan
+    if not 0 < number <= MAX_SMOOTHNESS:
+        raise InputError(
+            f"smoothness must be 'estimate' or a number above 0 and at most {MAX_SMOOTHNESS:g}, "
+            f"not {value!r}."
+        )
+    return number
+
+
+def _knots(value: Any) -> Any:
+    return value if np.ndim(value) == 0 else np.asarray(value, dtype=float)
+
+
+def _mapping(value: Mapping[str, Any] | None) -> dict[str, Any]:
+    if not isinstance(value, Mapping | None):
+        raise InputError(f"fix and priors map a parameter's name to its setting; got {value!r}.")
+    return dict(value or {})
+
+
+class Options(eqx.Module):
+    """The keywords of `fit`; docs/reference.md describes each. None means "choose for me"."""
+
+    coords: tuple[str, ...] = eqx.field(converter=_names)
+    response: str = eqx.field(converter=str)
+    covariates: tuple[str, ...] = eqx.field(converter=_names, default=())
+    lonlat: bool = False
+    noise_sd: str | None = None
+
+    model: str = "stationary"
+    family: str = "gaussian"
+    isotropic: bool = False
+    smoothness: float | str | None = eqx.field(converter=_smoothness, default=None)
+    covariance: AbstractCovariance | None = None
+    priors: dict[str, Any] = eqx.field(converter=_mapping, default_factory=dict)
+    fix: dict[str, Any] = eqx.field(converter=_mapping, default_factory=dict)
+
+    approx: str = "auto"
+    knots: Any = eqx.field(converter=_knots, default=None)
+    block_size: int | None = None
+    neighbors: int | None = None
+
+    method: str = "mcmc"
+    sampler: str = "auto"
+    chains: int = 4
+    draws: int | None = None
+    seed: int = 0
+
+    def __check_init__(self) -> None:
+        for name, offered in choices.CHOICES.items():
+            if getattr(self, name) not in offered:
+                raise InputError(
+                    f"{name} must be one of {', '.join(offered)}; got {getattr(self, name)!r}."
+                )
+        least = {"block_size": 1, "neighbors": 0, "chains": 1, "draws": LEAST_DRAWS, "seed": 0}
+        for name, bound in least.items():
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name), bound)
+        if self.seed >= 2**63:
+            raise InputError(f"seed must be below 2**63, not {self.seed}.")
+        if self.knots is not None and np.ndim(self.knots) == 0:
+            require_count("knots", self.knots, 1 if self.approx in ("pp", "mpp") else 0)
+        self._check_columns()
+        self._check_combinations()
+
+    def _check_columns(self) -> None:
+        if self.lonlat and len(self.coords) != 2:
+            raise InputError("With lonlat, coords must name two columns: longitude, then latitude.")
+        if not 1 <= len(self.coords) <= 3:
+            raise InputError(f"coords must name one to three columns, not {len(self.coords)}.")
+        for what, names in (("coords", self.coords), ("covariates", self.covariates)):
+            if self.response in names:
+                raise InputError(f"The response {self.response!r} cannot also be among the {what}.")
+            for name in names:
+                if names.count(name) > 1:
+                    raise InputError(f"{name!r} is listed twice in {what}.")
+
+    def _check_combinations(self) -> None:
+        for name in self.fix.keys() & self.priors.keys():
+            raise InputError(f"{name} is both fixed and given a prior.")
+        blocks = ("block_size", "neighbors")
+        for name in {"exact": ("knots", *blocks), "pp": blocks, "mpp": blocks}.get(self.approx, ()):
+            if getattr(self, name) is not None:
+                raise InputError(f"approx {self.approx} has no {name}; use approx fsa to set it.")
+        if self.covariance is None:
+            if "smoothness" in self.fix and isinstance(self.smoothness, numbers.Real):
+                raise InputError("smoothness is set twice, by its own option and by fix.")
+            if "smoothness" in self.priors and isinstance(self.smoothness, numbers.Real):
+                raise InputError("smoothness has a prior, so it cannot also be set to a number.")
+        elif not isinstance(self.covariance, AbstractCovariance):
+            raise InputError("covariance must be an instance of a subclass of AbstractCovariance.")
+        elif self.isotropic or self.smoothness is not None:
+            raise InputError(
+                "isotropic and smoothness describe the built-in model, not your covariance."
+            )
+
+    def matern_smoothness(self) -> float | None:
+        """The built-in model's smoothness; None if it is to be estimated."""
+        value = _smoothness(self.fix.get("smoothness", self.smoothness))
+        return None if isinstance(value, str) or "smoothness" in self.priors else value or 0.5
+
+    def approximation(self, n: int, knots: Any) -> methods.Approximation:
+        """The approximation for n distinct sites, with `knots` in the covariance's coordinates."""
+        block_size, neighbors = self.block_size, self.neighbors
+        if self.approx == "exact":
+            return methods.Exact()
+        if self.approx in ("pp", "mpp"):
+            knots = min(n, _DEFAULT_KNOTS) if knots is None else knots
+            return methods.PredictiveProcess(knots, modified=self.approx == "mpp")
+        if self.approx == "auto" and knots is None and block_size is None and neighbors is None:
+            return methods.automatic(n)
+        default = methods.default_fsa(n)
+        if neighbors is None:
+            neighbors = (
+                default.neighbors if block_size is None else min(64, max(24, 2 * block_size))
+            )
+        if block_size is None:
+            block_size = min(default.block_size, max(1, neighbors // 2)) if neighbors else 128
+        return methods.FSA(0 if knots is None else knots, block_size, neighbors)

@@ -1,0 +1,106 @@
+"""What inference leaves behind, and its named views."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import xarray as xr
+
+from bigspatial_jax.evaluation.diagnostics import Trace
+from bigspatial_jax.inference.target import Point
+from bigspatial_jax.models.covariance_model import Draws
+from bigspatial_jax.models.parameters import ParameterSpace
+from bigspatial_jax.transforms import to_host
+from bigspatial_jax.workflow.problem import Problem
+
+
+class Result(eqx.Module):
+    """Posterior draws, all with leading axes (chain, draw).
+
+    `values` are the model's own parameters, fixed ones included; `statistics` are the sampler's.
+    """
+
+    values: Draws
+    coefficients: np.ndarray
+    statistics: Draws
+    diagnostics: dict[str, Any]
+    warnings: tuple[str, ...]
+
+
+@eqx.filter_jit
+def _constrain(space: ParameterSpace, positions: np.ndarray) -> Draws:
+    return jax.vmap(lambda position: space.constrain(position)[0])(positions)
+
+
+def recover(problem: Problem, points: Point, *, at_mean: bool = False) -> tuple[Draws, np.ndarray]:
+    """The parameters at points (chain, draw), and coefficients drawn given each (or `at_mean`)."""
+    chains, draws, dimension = points.position.shape
+    # Padding to a power of two saves a compilation each time that the chains grow.
+    flat = points.position.reshape(chains * draws, dimension)
+    flat = np.pad(flat, ((0, max(4096, 1 << len(flat).bit_length()) - len(flat)), (0, 0)))
+    values = {
+        name: value[: chains * draws].reshape(chains, draws, *value.shape[1:])
+        for name, value in to_host(_constrain(problem.space, flat)).items()
+    }
+    whitened, precision_factor = points.extras
+    if not at_mean:
+        # Drawn in the order of the draws, so that longer chains begin with the same numbers.
+        rng = np.random.default_rng(problem.options.seed)
+        normal = rng.standard_normal((draws, chains, whitened.shape[-1], 1)).swapaxes(0, 1)
+        whitened = whitened + np.linalg.solve(precision_factor.swapaxes(-1, -2), normal)[..., 0]
+    return values, problem.trend.mean + whitened @ problem.trend.scale.T
+
+
+def reported(problem: Problem, values: Draws) -> Draws:
+    """The covariance's parameters as a user reads them, the usual ones first."""
+    draws = problem.covariance.report(values)
+    usual = [name for name in ("variance", "range", "nugget", "smoothness") if name in draws]
+    return {name: draws[name] for name in (*usual, *sorted(draws))}
+
+
+def traces(problem: Problem, values: Draws, coefficients: np.ndarray) -> dict[str, Trace]:
+    """Every reported scalar, under the name that a summary gives it."""
+    labels, flat = problem.covariance.labels(), {}
+    for name, draws in reported(problem, values).items():
+        for index in np.ndindex(draws.shape[2:]):
+            label = labels[name][index[0]] if name in labels else ",".join(map(str, index))
+            flat[f"{name}[{label}]" if index else name] = draws[:, :, *index]
+    return flat | dict(zip(problem.trend.names, np.moveaxis(coefficients, -1, 0), strict=True))
+
+
+def free_traces(problem: Problem, values: Draws, coefficients: np.ndarray) -> dict[str, Trace]:
+    """The traces of the parameters that the user has not fixed."""
+    fixed = problem.options.fix
+    return {
+        name: trace
+        for name, trace in traces(problem, values, coefficients).items()
+        if name not in fixed and name.partition("[")[0] not in fixed
+    }
+
+
+def as_datatree(problem: Problem, result: Result) -> xr.DataTree:
+    """The groups `posterior` and `sample_stats`, laid out as ArviZ expects."""
+    variables = {
+        n: v for n, v in reported(problem, result.values).items() if n not in problem.options.fix
+    }
+    labels = dict(problem.covariance.labels())
+    if "intercept" not in problem.options.fix:
+        variables["intercept"] = result.coefficients[..., 0]
+    if slopes := problem.trend.names[1:]:
+        variables["beta"] = result.coefficients[..., 1:]
+        labels["beta"] = tuple(name.removeprefix("beta[").removesuffix("]") for name in slopes)
+    chains, draws = result.coefficients.shape[:2]
+    axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
+
+    def dataset(arrays: Draws) -> xr.Dataset:
+        data = {
+            name: ([*axes, *(f"{name}_dim_{k}" for k in range(array.ndim - 2))], array)
+            for name, array in arrays.items()
+        }
+        named = {f"{name}_dim_0": list(labels[name]) for name in arrays if name in labels}
+        return xr.Dataset(data, coords={**axes, **named})
+
+    return xr.DataTree.from_dict(
+        {"posterior": dataset(variables), "sample_stats": dataset(result.statistics)}
+    )
