@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from bigspatial_jax.runtime import on_cpu
+
+# For values that pass between the host and compiled code.
+AnyArray = Array | np.ndarray
 
 
 def shard(function: Callable[[Any, Any], Any], shared: Any, split: Any, devices: int) -> Any:
@@ -38,6 +41,23 @@ def map_batch(function: Callable[[Any, Any], Any], shared: Any, batch: Any, devi
         return jax.lax.map(lambda item: function(shared, item), part, batch_size=size)
 
     return shard(run, shared, batch, devices)
+
+
+def fenced(function: Callable[..., Any], *operands: Any) -> Any:
+    """`function(*operands)`, with the operands and the result held in memory.
+
+    On a CPU, XLA drops `optimization_barrier` before it fuses, and may then pull costly work
+    into a loop that it cannot vectorise. It never fuses into a branch.
+    """
+    if not on_cpu():
+        return function(*operands)
+    shapes = jax.eval_shape(function, *operands)
+    return jax.lax.cond(
+        jax.lax.optimization_barrier(jnp.array(True)),
+        function,
+        lambda *_: jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
+        *operands,
+    )
 
 
 def floats_to_arrays(tree: PyTree) -> PyTree:

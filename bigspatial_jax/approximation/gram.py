@@ -12,6 +12,7 @@ from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.systems import Lanewise, Lapack, Panels, Solver
 from bigspatial_jax.approximation.whitening import whiten
 from bigspatial_jax.covariance.base import Local
+from bigspatial_jax.transforms import fenced
 
 
 class Gram(NamedTuple):
@@ -68,9 +69,10 @@ class ChunkGram:
         if not self.residual:
             return [jnp.zeros_like(panel) for panel in parent]
         low_rank = None if basis is None else solver.inner(*[jnp.swapaxes(basis, 1, 2)] * 2)
+        weight = fenced(lambda real: real.astype(float), real)
         panels = []
         for start, panel in zip(range(0, len(real), width), parent, strict=True):
             columns, rows = slice(start, start + width), slice(start, None)
             entries = panel if low_rank is None else panel - low_rank[columns, rows]
-            panels.append(jnp.where(real[columns, None] & real[None, rows], entries, 0.0))
+            panels.append(weight[columns, None] * weight[None, rows] * entries)
         return panels

@@ -125,18 +125,15 @@ def _krige_tile(
 ) -> tuple[Float[Array, "width targets"], Float[Array, "width k"], Float[Array, " width"]]:
     """wᵀ y_N, h, and the conditional variance of the residual."""
     process = state.process
-    local = process.localize(sites)
-    basis = process.basis(local)
+    local, basis = process.at(sites)
     features = jnp.concatenate([basis, covariates], axis=1)
     k = features.shape[1]
     variance = residual * (process.variance(local) - jnp.sum(basis**2, axis=1))
     kriged = jnp.zeros((len(sites), process.n_knots + state.values.shape[1]))
     if len(members):
         real = members >= 0
-        near = process.localize(training[members])
-        known = (near, process.basis(near))
-        matrix = jnp.where(real & real[:, None], process.residual(known, known), 0.0)
-        factor = linalg.cholesky(matrix + jnp.diag(jnp.where(real, state.noise[members], 1.0)))
+        known = process.at(training[members])
+        factor = process.factorize(known, state.noise[members], real)
         right = [process.residual(known, (local, basis)), known[1], state.values[members]]
         solved = linalg.solve_lower(
             factor, jnp.where(real[:, None], jnp.concatenate(right, axis=1), 0.0), False

@@ -5,9 +5,7 @@ badly. So a localized site is taken apart into scalars, each an array (system, l
 transposes of slicing and broadcasting are written out as elementwise sums.
 """
 
-from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +13,9 @@ from jaxtyping import Array, Float, Shaped
 
 from bigspatial_jax.approximation.systems import Panels
 from bigspatial_jax.covariance.base import AbstractCovariance, Local
-from bigspatial_jax.runtime import on_cpu
+from bigspatial_jax.transforms import fenced
 
-Spread = list[tuple[Array, Array]]
+Spread = list[tuple[Array, ...]]
 
 
 def covariance_panels(covariance: AbstractCovariance, local: Local, width: int) -> Panels:
@@ -31,7 +29,7 @@ def covariance_panels(covariance: AbstractCovariance, local: Local, width: int) 
         shaped = (
             jnp.stack(s).reshape(leaf.shape[2:]) for s, leaf in zip(site, leaves, strict=True)
         )
-        return structure.unflatten(shaped)
+        return jax.tree.unflatten(structure, shaped)
 
     pairs = jax.vmap(jax.vmap(jax.vmap(lambda a, b: covariance.pair(assemble(a), assemble(b)))))
     return [
@@ -52,7 +50,7 @@ def _spread(width: int, scalar: Shaped[Array, "system lanes"]) -> Spread:
 def _collect(width: int, _: None, cotangents: Spread) -> tuple[Array | None]:
     if cotangents[0][0].dtype == jax.dtypes.float0:
         return (None,)
-    sums = _fenced(lambda parts: [(_sum(c, 1), _sum(r, 0)) for c, r in parts], cotangents)
+    sums = fenced(lambda parts: [(_sum(c, 1), _sum(r, 0)) for c, r in parts], cotangents)
     total = jnp.concatenate([columns for columns, _ in sums])
     for panel, (_, rows) in enumerate(sums):
         total += jnp.pad(rows, ((panel * width, 0), (0, 0)))
@@ -63,23 +61,6 @@ def _sum(array: Float[Array, "width rows lanes"], axis: int) -> Float[Array, "_ 
     if array.shape[-1] == 1:
         return array.sum(axis)
     return reduce(jnp.add, jnp.unstack(array, axis=axis))
-
-
-def _fenced(function: Callable[..., Any], *operands: Any) -> Any:
-    """`function(*operands)`, with the operands and the result held in memory.
-
-    On a CPU, XLA drops `optimization_barrier` before it fuses, and may then pull costly work
-    into a loop that it cannot vectorise. It never fuses into a branch.
-    """
-    if not on_cpu():
-        return function(*operands)
-    shapes = jax.eval_shape(function, *operands)
-    return jax.lax.cond(
-        jax.lax.optimization_barrier(jnp.array(True)),
-        function,
-        lambda *_: jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
-        *operands,
-    )
 
 
 _spread.defvjp(lambda width, scalar: (_spread(width, scalar), None), _collect)

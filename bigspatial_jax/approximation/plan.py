@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from bigspatial_jax.approximation.gram import ChunkGram, Gram, Sites
@@ -50,7 +51,7 @@ class Plan(eqx.Module):
         self.metric = jnp.asarray(metric, dtype=float)
         self.layout = layout
         self.residual = residual
-        self.tuning = tuning or choose_tuning(*layout.systems.shape, len(self.knots))
+        self.tuning = tuning or choose_tuning(len(layout.blocks), self.system, len(self.knots))
         self.index = jnp.asarray(chunked(layout, np.asarray(coords), self.tuning))
 
     @property
@@ -60,6 +61,11 @@ class Plan(eqx.Module):
     @property
     def neighbors(self) -> int:
         return self.layout.neighbors.shape[1]
+
+    @property
+    def system(self) -> int:
+        """The sites in one factorisation."""
+        return self.block_size + self.neighbors
 
     def describe(self) -> str:
         """The approximation in a few words."""
@@ -71,7 +77,7 @@ class Plan(eqx.Module):
         return f"FSA, {knots} knots, blocks of {self.block_size}, {self.neighbors} neighbours"
 
     def stored(self) -> dict[str, Any]:
-        """What `restored` needs besides the sites. The tuning belongs to the machine, and is left out."""
+        """What `restored` needs besides the sites. The tuning belongs to the machine."""
         kept = {"knots": self.knots, "metric": self.metric, "residual": self.residual}
         return kept | self.layout._asdict()
 
@@ -83,7 +89,9 @@ class Plan(eqx.Module):
 
     def retuned(self, tuning: Tuning | None = None) -> Self:
         """The same plan under another tuning; by default, the one that compiles soonest."""
-        tuning = tuning or choose_tuning(*self.layout.systems.shape, len(self.knots), once=True)
+        tuning = tuning or choose_tuning(
+            len(self.layout.blocks), self.system, len(self.knots), once=True
+        )
         return type(self)(self.coords, self.knots, self.metric, self.layout, self.residual, tuning)
 
     def gram(
@@ -169,7 +177,7 @@ def _condition(
     return _condition_compiled(plan, floats_to_arrays(covariance), nugget, y)
 
 
-def as_sites(coords: ArrayLike, dimension: int | None = None) -> Float[np.ndarray, "n d"]:
+def as_sites(coords: npt.ArrayLike, dimension: int | None = None) -> Float[np.ndarray, "n d"]:
     """Check coordinates of shape (n, d), or (n,) on the line."""
     sites = np.asarray(coords, dtype=float)
     sites = sites[:, None] if sites.ndim == 1 else sites

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from bigspatial_jax import linalg
 from bigspatial_jax.covariance.base import (
@@ -13,6 +13,7 @@ from bigspatial_jax.covariance.base import (
     localize_all,
     precomputed,
 )
+from bigspatial_jax.transforms import AnyArray, fenced
 
 # Relative to the variance. It lets smooth covariances on close knots factorise.
 KNOT_JITTER = 1e-11
@@ -31,7 +32,7 @@ class SplitProcess(eqx.Module):
     knots: Local
     knot_whitener: Float[Array, "knots knots"]
 
-    def __init__(self, covariance: AbstractCovariance, knots: Float[Array, "knots d"]) -> None:
+    def __init__(self, covariance: AbstractCovariance, knots: Float[AnyArray, "knots d"]) -> None:
         self.covariance = precomputed(covariance)
         self.knots = localize_all(self.covariance, knots)
         matrix = cross(self.covariance, self.knots, self.knots)
@@ -44,9 +45,15 @@ class SplitProcess(eqx.Module):
     def n_knots(self) -> int:
         return len(self.knot_whitener)
 
-    def localize(self, sites: Float[Array, "n d"]) -> Local:
+    def localize(self, sites: Float[AnyArray, "n d"]) -> Local:
         """The sites as the covariance sees them."""
         return localize_all(self.covariance, sites)
+
+    def at(self, sites: Float[AnyArray, "n d"]) -> tuple[Local, Basis]:
+        """The localized sites and their basis."""
+        # Otherwise XLA localizes a site again for each pair that it is in.
+        local = fenced(lambda sites: self.localize(sites), sites)
+        return local, self.basis(local)
 
     def basis(self, sites: Local) -> Basis:
         """b(s) at localized sites."""
@@ -58,6 +65,15 @@ class SplitProcess(eqx.Module):
         """The residual covariance of two lists of (localized sites, their basis)."""
         parent = cross(self.covariance, rows[0], columns[0])
         return parent - rows[1] @ columns[1].T if self.n_knots else parent
+
+    def factorize(
+        self, sites: tuple[Local, Basis], noise: Float[Array, " n"], real: Bool[Array, " n"]
+    ) -> Float[Array, "n n"]:
+        """The Cholesky factor of residual + noise, with rows of the identity for padding."""
+        # A product, because a choice lets the compiler skip work and so stop vectorising.
+        weight, diagonal = fenced(lambda r: (r.astype(float), jnp.where(r, noise, 1.0)), real)
+        matrix = weight * weight[:, None] * self.residual(sites, sites)
+        return linalg.cholesky(matrix + jnp.eye(len(real)) * diagonal)
 
     def variance(self, sites: Local) -> Float[Array, " n"]:
         """C(s, s) at localized sites."""

@@ -10,6 +10,7 @@ from bigspatial_jax import linalg
 from bigspatial_jax.approximation.layout import lay_out
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.errors import FitError
+from bigspatial_jax.transforms import AnyArray
 
 # Up to this many sites a draw is exact; beyond, blocks are conditioned on neighbours.
 _DENSE_SITES = 1500
@@ -42,23 +43,19 @@ class ResidualSimulator:
 def _draw(
     key: PRNGKeyArray,
     process: SplitProcess,
-    sites: Float[Array, "n d"],
-    blocks: Int[Array, "blocks block_size"],
-    neighbors: Int[Array, "blocks neighbors"],
+    sites: Float[AnyArray, "n d"],
+    blocks: Int[AnyArray, "blocks block_size"],
+    neighbors: Int[AnyArray, "blocks neighbors"],
     draws: int,
 ) -> Float[Array, "n draws"]:
     given = neighbors.shape[1]
 
-    def step(field: Array, inputs: tuple[PRNGKeyArray, Array, Array]) -> tuple[Array, None]:
+    def step(field: Array, inputs: tuple[PRNGKeyArray, AnyArray, AnyArray]) -> tuple[Array, None]:
         key, block, earlier = inputs
         members = jnp.concatenate([earlier, block])
         real = members >= 0
-        local = process.localize(sites[members])
-        known = (local, process.basis(local))
-        matrix = jnp.where(real & real[:, None], process.residual(known, known), 0.0)
-        factor = linalg.cholesky(
-            matrix + jnp.diag(jnp.where(real, _JITTER * process.variance(local), 1))
-        )
+        known = process.at(sites[members])
+        factor = process.factorize(known, _JITTER * process.variance(known[0]), real)
         white = jax.random.normal(key, (len(block), draws))
         if given:
             past = linalg.solve_lower(factor[:given, :given], field[earlier], False)

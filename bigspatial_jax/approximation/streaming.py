@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -34,10 +35,7 @@ def _gather(per_site: PyTree, chunk: Int[Array, "system lanes"]) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), per_site)
 
 
-@eqx.filter_custom_vjp
-def sum_over_chunks(
-    inputs: tuple[PyTree, PyTree], index: Index, term: Term, devices: int
-) -> PyTree:
+def _sum(inputs: tuple[PyTree, PyTree], index: Index, term: Term, devices: int) -> PyTree:
     """Σ over chunks of `term(shared, per_site[chunk], chunk ≥ 0)`, for inputs (shared, per_site).
 
     The gradient recomputes each chunk and adds its share into the per-site arrays in place.
@@ -56,9 +54,12 @@ def sum_over_chunks(
     )
 
 
+sum_over_chunks: Any = eqx.filter_custom_vjp(_sum)
+
+
 @sum_over_chunks.def_fwd
 def _forward(perturbed: PyTree, inputs: PyTree, index: Index, term: Term, devices: int) -> PyTree:
-    return sum_over_chunks.fn(inputs, index, term, devices), None
+    return _sum(inputs, index, term, devices), None
 
 
 @sum_over_chunks.def_bwd
@@ -74,7 +75,12 @@ def _backward(
     def step(shared: PyTree, total: PyTree, chunk: Array) -> PyTree:
         inputs, cotangent = shared
         moving, fixed = eqx.partition((inputs[0], _gather(inputs[1], chunk)), perturbed)
-        result, pull = jax.vjp(lambda moving: term(*eqx.combine(moving, fixed), chunk >= 0), moving)
+
+        def evaluate(moving: PyTree) -> PyTree:
+            shared, sites = eqx.combine(moving, fixed)
+            return term(shared, sites, chunk >= 0)
+
+        result, pull = jax.vjp(evaluate, moving)
         to_shared, to_sites = pull(_fill_zeros(cotangent, result))[0]
         return (
             jax.tree.map(jnp.add, total[0], to_shared),

@@ -30,7 +30,7 @@ class Lanewise:
 
     @staticmethod
     def factorize(panels: Panels, values: Values) -> tuple[Factor, Values, Diagonal]:
-        """L, L⁻¹ values and the diagonal of L. The values ride along as extra rows of the matrix."""
+        """L, L⁻¹ values and the diagonal of L. The values ride along as extra rows."""
         system = len(values)
         columns: list[Array] = []
         # Without the barriers XLA fuses each column into all its consumers and recomputes it.

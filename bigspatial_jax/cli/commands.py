@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from bigspatial_jax.errors import InputError
+from bigspatial_jax.io.columns import with_columns
 from bigspatial_jax.io.tables import read_table, require_writable, write_table
 from bigspatial_jax.workflow import fitting
 from bigspatial_jax.workflow.fitted import Fit
@@ -53,14 +54,11 @@ def predict(arguments: Namespace) -> None:
         )
     fitted = fitting.load(arguments.run)
     shared = {"latent": arguments.latent, "parameter_draws": arguments.parameter_draws}
-    parts = []
+    table = fitted.predict(sites, **shared)
     if arguments.draws is not None:
-        names = [f"draw_{k + 1}" for k in range(arguments.draws)]
-        for name in sites.columns.intersection(names):
-            raise InputError(f"The sites have a column {name!r}, which --draws adds; rename it.")
         draws = fitted.sample(sites, arguments.draws, seed=arguments.seed, **shared)
-        parts.append(pd.DataFrame(draws.T, columns=names))
-    write_table(pd.concat([fitted.predict(sites, **shared), *parts], axis=1), arguments.out)
+        table = with_columns(table, [f"draw_{k + 1}" for k in range(len(draws))], draws.T)
+    write_table(table, arguments.out)
 
 
 def score(arguments: Namespace) -> None:

@@ -14,7 +14,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 0, 1 after an error, 2 for bad usage, or 130 after Ctrl-C."""
+    """Run a command. It exits with 1 after an error, 2 for bad usage and 130 after Ctrl-C."""
     arguments = build_parser().parse_args(argv)
     try:
         with warnings.catch_warnings():

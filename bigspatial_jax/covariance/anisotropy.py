@@ -1,5 +1,6 @@
 """Geometric anisotropy: a covariance applied to linearly mapped coordinates."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -40,8 +41,7 @@ class Anisotropic(AbstractCovariance):
     def __init__(
         self, base: AbstractCovariance, stretch: ArrayLike, angle: ArrayLike = 0.0
     ) -> None:
-        require_positive("stretch", stretch)
-        for value in stretch if isinstance(stretch, tuple | list) else ():
+        for value in jax.tree.leaves(stretch):
             require_positive("stretch", value)
         self.base = base
         self.stretch = jnp.atleast_1d(jnp.asarray(stretch, dtype=float))

@@ -9,14 +9,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float
 
 from bigspatial_jax.errors import InputError
 
 Site = Float[Array, " d"]
 Value = Float[Array, ""]
 # What `localize` makes of a site: any tree of arrays.
-Local = PyTree[Array]
+Local = Any
 
 
 class AbstractCovariance(eqx.Module):

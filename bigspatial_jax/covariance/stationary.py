@@ -68,7 +68,7 @@ class Matern(_AbstractStationary):
         return eqx.tree_at(lambda m: m._table, self, table, is_leaf=lambda node: node is None)
 
     def pair(self, a: Site, b: Site) -> Value:
-        return self.variance * self.correlation(a, b)
+        return self.correlation(a, b) * self.variance
 
     def correlation(self, a: Site, b: Site) -> Value:
         """The correlation of two sites that are already divided by the range."""
@@ -87,7 +87,7 @@ class SquaredExponential(_AbstractStationary):
     """variance · exp(−½ (distance / range)²), the Matérn's limit of infinite smoothness."""
 
     def pair(self, a: Site, b: Site) -> Value:
-        return self.variance * jnp.exp(-0.5 * squared_distance(a, b))
+        return jnp.exp(-0.5 * squared_distance(a, b)) * self.variance
 
 
 class PoweredExponential(_AbstractStationary):
@@ -102,4 +102,4 @@ class PoweredExponential(_AbstractStationary):
         squared = squared_distance(a, b)
         same = squared == 0
         powered = jnp.exp(0.5 * self.power * jnp.log(jnp.where(same, 1.0, squared)))
-        return self.variance * jnp.where(same, 1.0, jnp.exp(-powered))
+        return jnp.where(same, 1.0, jnp.exp(-powered)) * self.variance

@@ -37,10 +37,14 @@ def unconverged(traces: Mapping[str, Trace], rhat: float, ess: float) -> list[st
     ]
 
 
+def _moments_and_interval(trace: Trace) -> list[float]:
+    # About one of the draws, so that a fixed parameter has exactly its value and no spread.
+    first = trace.flat[0]
+    change = trace - first
+    return [first + change.mean(), change.std(), *np.quantile(trace, [0.025, 0.975])]
+
+
 def summarize(traces: Mapping[str, Trace]) -> pd.DataFrame:
     """Mean, sd, and the 95% interval of each parameter."""
-    rows = {
-        name: [trace.mean(), trace.std(), *np.quantile(trace, [0.025, 0.975])]
-        for name, trace in traces.items()
-    }
+    rows = {name: _moments_and_interval(trace) for name, trace in traces.items()}
     return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "lower", "upper"])

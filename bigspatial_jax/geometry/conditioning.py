@@ -61,8 +61,10 @@ def multiscale(
         return shared_set(len(sites), np.arange(n))
     tree = KDTree(training)
     origin = training.min(axis=0)
-    reach = tree.query(sites, k=[near // 4], workers=-1)[0][:, 0]
+    nearest, reach = tree.query(sites, k=[1, near // 4], workers=-1)[0].T
     reach = np.maximum(reach, 1e-9 * np.ptp(training, axis=0).max())
+    # In a gap all those neighbours are about equally far, and a cell must be small beside that.
+    reach *= 1 - 0.75 * (nearest / reach) ** 2
     side = 2.0 ** np.floor(np.log2(2.0 * reach / np.sqrt(dimension)))[:, None]
     centres, labels = np.unique(
         origin + side * (np.floor((sites - origin) / side) + 0.5), axis=0, return_inverse=True

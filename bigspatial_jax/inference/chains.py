@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from bigspatial_jax.inference.target import Point, Target
-from bigspatial_jax.transforms import concatenate, map_batch, to_host
+from bigspatial_jax.transforms import AnyArray, concatenate, map_batch, to_host
 
 CHUNK = 25
 
@@ -23,7 +23,7 @@ class Record(eqx.Module):
 
 
 class AbstractSampler(eqx.Module):
-    """A Markov kernel with its tuning. Its first `warmup` steps, a multiple of `CHUNK`, are dropped."""
+    """A tuned Markov kernel. Its first `warmup` steps, a multiple of `CHUNK`, are dropped."""
 
     name: eqx.AbstractClassVar[str]
     warmup: eqx.AbstractClassVar[int]
@@ -40,7 +40,7 @@ class AbstractSampler(eqx.Module):
 
 
 class Chains(eqx.Module):
-    """All that is needed to go on. `states` has a leading axis of chains; `kept`, (chains, draws)."""
+    """All that is needed to go on. `states` leads with an axis of chains; `kept`, then draws."""
 
     sampler: AbstractSampler
     states: PyTree
@@ -86,7 +86,7 @@ def run_chunk(
     target: Target,
     sampler: AbstractSampler,
     states: PyTree,
-    first: Int[Array, ""],
+    first: Int[AnyArray, ""],
     devices: int,
 ) -> tuple[PyTree, Record]:
     """`CHUNK` steps of every chain, from iteration `first`."""

@@ -83,7 +83,7 @@ def importance_sample(
 def adapt_proposal(
     key: PRNGKeyArray, target: Target, proposal: Proposal, devices: int, tick: Progress
 ) -> tuple[Proposal, Weighted]:
-    """Refit the proposal to all draws so far until it is efficient; return the best, with its draws."""
+    """Refit to all draws so far until efficient; return the best proposal, with its draws."""
     dimension = len(proposal.centre)
     tried: list[tuple[Proposal, Weighted]] = []
     while True:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bigspatial_jax.inference.chains import AbstractSampler, Record
 from bigspatial_jax.inference.target import Point, Target, evaluate, evaluate_with_gradient
+from bigspatial_jax.transforms import AnyArray
 
 # A chain's position, log-density and gradient, and the state of its step-size adaptation.
 State = tuple[tuple, tuple]
@@ -26,7 +27,7 @@ class NUTS(AbstractSampler):
     name: ClassVar[str] = "nuts"
     warmup: ClassVar[int] = 100
 
-    scale: Float[Array, "dimension dimension"]
+    scale: Float[AnyArray, "dimension dimension"]
 
     def init(self, target: Target, point: Point) -> State:
         point, gradient = evaluate_with_gradient(target, point.position)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.optimize import least_squares
 
 from bigspatial_jax.inference.laplace import Laplace
+from bigspatial_jax.transforms import AnyArray
 
 _DEGREES = 4
 _WIDE_SCALE = 1.3
@@ -23,11 +24,11 @@ class Proposal(eqx.Module):
     importance weights bounded. A nugget near zero and the variance-range ridge are both skewed.
     """
 
-    centre: Float[Array | np.ndarray, " dimension"]
-    scale: Float[Array | np.ndarray, "dimension dimension"]
-    whitener: Float[Array | np.ndarray, "dimension dimension"]
-    skew: Float[Array | np.ndarray, " dimension"]
-    tail: Float[Array | np.ndarray, " dimension"]
+    centre: Float[AnyArray, " dimension"]
+    scale: Float[AnyArray, "dimension dimension"]
+    whitener: Float[AnyArray, "dimension dimension"]
+    skew: Float[AnyArray, " dimension"]
+    tail: Float[AnyArray, " dimension"]
     wide: float = eqx.field(static=True, default=0.15)
 
     @classmethod
@@ -46,7 +47,7 @@ class Proposal(eqx.Module):
         z = normal[_DEGREES:] * jnp.where(
             jax.random.uniform(choice_key) < self.wide, inflation, 1.0
         )
-        return self.centre + self.scale @ jnp.sinh((jnp.arcsinh(z) + self.skew) / self.tail)
+        return jnp.sinh((jnp.arcsinh(z) + self.skew) / self.tail) @ self.scale.T + self.centre
 
     def log_density(self, x: Any) -> Any:
         """The log-density at NumPy or JAX positions (..., dimension), without log |whitener|."""

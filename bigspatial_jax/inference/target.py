@@ -1,23 +1,26 @@
 """What inference is told about a model."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-Position = Float[Array, " dimension"]
+from bigspatial_jax.transforms import AnyArray
+
+Position = Float[AnyArray, " dimension"]
 # A tree of arrays, called at an unconstrained position. It returns the log-density, and any
 # by-products (`extras`) that should be kept with a draw.
-Target = Callable[[Position], tuple[Float[Array, ""], PyTree]]
+Target = Callable[[Any], tuple[Float[Array, ""], PyTree]]
 
 
 class Point(eqx.Module):
-    """A position with the target's value there. Leading axes hold many."""
+    """A position with the target's value there. Leading axes hold many, on device or host."""
 
-    position: Array
-    log_density: Array
+    position: Any
+    log_density: Any
     extras: PyTree
 
     def take(self, index: object) -> "Point":

@@ -27,7 +27,7 @@ def _class_name(cls: type) -> str:
     return f"{cls.__module__}:{cls.__qualname__}"
 
 
-def _subclasses(cls: type) -> Iterator[type]:
+def _subclasses(cls: type[Any]) -> Iterator[type]:
     for child in cls.__subclasses__():
         yield child
         yield from _subclasses(child)
@@ -113,11 +113,11 @@ def decode(data: Any, arrays: Arrays) -> Any:
 
 
 def _restore(cls: type, stored: dict[str, Any]) -> Any:
-    """Fill a module's fields directly. One that was added since the file was written takes its default."""
+    """Fill a module's fields directly. One that is newer than the file takes its default."""
     module: Any = object.__new__(cls)
     for field in dataclasses.fields(module):
         value = stored.get(field.name, field.default)
-        if value is dataclasses.MISSING and field.default_factory is not dataclasses.MISSING:
+        if value is dataclasses.MISSING and callable(field.default_factory):
             value = field.default_factory()
         if value is dataclasses.MISSING:
             raise RunError(

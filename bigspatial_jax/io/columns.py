@@ -1,5 +1,7 @@
-"""Taking numbers and labels out of a data frame, with errors that name the column and the row."""
+"""The columns of a data frame, with errors that name the column and the row."""
 
+import warnings
+from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -7,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from bigspatial_jax.errors import InputError
+from bigspatial_jax.errors import DataWarning, InputError
 
 _MISSING = ("", "na", "nan", "n/a", "#n/a", "null")
 
@@ -98,3 +100,18 @@ def _label(value: Any) -> str:
         return text.capitalize()
     whole, _, fraction = text.partition(".")
     return whole if whole.lstrip("-").isdigit() and fraction == "0" else text
+
+
+def with_columns(
+    frame: pd.DataFrame, names: Sequence[str], values: Float[np.ndarray, "n added"]
+) -> pd.DataFrame:
+    """`frame` and then new columns. An old one with a new one's name is kept as NAME_input."""
+    renamed = {}
+    for name in frame.columns.intersection(pd.Index(names)):
+        renamed[name] = f"{name}_input"
+        while renamed[name] in frame.columns:
+            renamed[name] += "_"
+        message = f"The sites' own column {name!r} is kept as {renamed[name]!r}."
+        warnings.warn(message, DataWarning, stacklevel=3)
+    added = pd.DataFrame(values, columns=list(names), index=frame.index)
+    return pd.concat([frame.rename(columns=renamed), added], axis=1)

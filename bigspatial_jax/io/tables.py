@@ -28,7 +28,7 @@ def as_frame(table: Table) -> pd.DataFrame:
 
 
 def read_table(path: Path) -> pd.DataFrame:
-    """Read a table with one header row, split by commas, tabs, semicolons or bars; maybe gzipped."""
+    """Read a table with one header row, split by commas, tabs, semicolons or bars."""
     text = _read_text(path).lstrip("\r\n")
     first_line = text.partition("\n")[0]
     separator = max(",\t;|", key=first_line.count)

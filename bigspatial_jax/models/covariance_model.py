@@ -61,6 +61,6 @@ def scale_guesses(scales: Scales) -> list[dict[str, np.ndarray]]:
 
 
 def wrap_axes(degrees: np.ndarray) -> np.ndarray:
-    """Directions modulo 180°, cut opposite their mean so that a tight posterior stays in one piece."""
+    """Directions modulo 180°, cut opposite their mean to keep a posterior in one piece."""
     centre = np.angle(np.mean(np.exp(2j * np.radians(degrees))), deg=True) / 2 % 180
     return centre + (degrees - centre + 90) % 180 - 90

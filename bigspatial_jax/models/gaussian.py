@@ -54,8 +54,8 @@ class GaussianModel(eqx.Module):
         site_of = data.distinct_sites()[1]
         self.site_of = None if site_of is None else jnp.asarray(site_of)
 
-    def __call__(self, position: Float[Array, " dimension"]) -> tuple[Array, tuple[Array, Array]]:
-        """The log posterior, and the mean and precision factor of the trend's z given `position`."""
+    def __call__(self, position: Float[Array, " dimension"]) -> tuple[Array, tuple[Array, ...]]:
+        """The log posterior, and the conditional mean and precision factor of the trend's z."""
         values, log_prior = self.space.constrain(position)
         log_likelihood, state = self.condition(values)
         return log_prior + log_likelihood, tuple(state.weights.last(self.values.shape[1] - 1))

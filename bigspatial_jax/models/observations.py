@@ -30,7 +30,8 @@ class Observations(eqx.Module):
 
     def scales(self) -> Scales:
         """What default priors are scaled by."""
-        diameter = np.linalg.norm(np.ptp(self.rows.sites, axis=0))
+        # The diagonal, if the sites fill a box; unlike a bounding box, it is the same at any turn.
+        diameter = np.sqrt(12 * self.rows.sites.var(axis=0).sum())
         return Scales(float(np.mean(self.residual() ** 2)), float(diameter))
 
     def distinct_sites(self) -> tuple[Float[np.ndarray, "sites d"], np.ndarray | None]:

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Distribution, biject_to
 
-Values = dict[str, Array]
+# Arrays, on the device or the host.
+Values = dict[str, Any]
 
 
 class ParameterSpace(eqx.Module):

@@ -15,7 +15,7 @@ from bigspatial_jax.transforms import floats_to_arrays
 
 
 class Scales(NamedTuple):
-    """The response's variance about its least-squares trend, and the diagonal of the sites' box."""
+    """The response's variance about its least-squares trend, and the size of the domain."""
 
     variance: float
     diameter: float

@@ -40,8 +40,9 @@ class Design(eqx.Module):
                     )
                 if len(found) > _MOST_LEVELS:
                     raise InputError(
-                        f"The covariate {name!r} is text with {len(found):,} different values, such as "
-                        f"{found[0]!r}; at most {_MOST_LEVELS} are allowed. Is it an identifier or a date?"
+                        f"The covariate {name!r} is text with {len(found):,} different values, "
+                        f"such as {found[0]!r}; at most {_MOST_LEVELS} are allowed. "
+                        f"Is it an identifier or a date?"
                     )
         return cls(options.coords, options.lonlat, options.noise_sd, options.covariates, levels)
 
@@ -85,7 +86,7 @@ class Design(eqx.Module):
         if name not in self.levels:
             return columns.numbers(series)
         levels = self.levels[name]
-        codes = pd.Index(levels).get_indexer(columns.labels(series))
+        codes = pd.Index(levels).get_indexer(pd.Index(columns.labels(series)))
         advice = f"The fit saw only {', '.join(map(repr, levels[:20]))}."
         columns.refuse_rows(series, codes < 0, "has an unseen level", advice)
         return codes[:, None] == np.arange(1, len(levels))

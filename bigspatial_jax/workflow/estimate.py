@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -26,6 +26,7 @@ _LAPLACE_DRAWS = 1000
 _LAPLACE_EVALUATIONS = 384
 # Below this many effective draws an evaluation, gradients are worth their cost.
 _LEAST_EFFICIENCY = 0.15
+_STALLED_EFFICIENCY = 0.05
 _CHECKPOINT_SECONDS = 5.0
 
 
@@ -71,7 +72,8 @@ def by_importance(problem: Problem, model: GaussianModel, laplace: Laplace, show
             _key(problem, 1), model, proposal, count, devices, bar.update
         )
     rng = np.random.default_rng([problem.options.seed, 1])
-    points, warnings = sample.resample(rng, draws), ()
+    points = sample.resample(rng, draws)
+    warnings: tuple[str, ...] = ()
     # Nearly equal weights have no tail, and the index that is fitted to it means nothing.
     heavy = sample.pareto_k > 0.7 and sample.efficiency < 0.5
     if heavy or sample.effective_size < 100:
@@ -96,7 +98,7 @@ def by_importance(problem: Problem, model: GaussianModel, laplace: Laplace, show
 
 
 def begin_chains(problem: Problem, model: GaussianModel, laplace: Laplace, show: bool) -> Chains:
-    """Adapt a proposal, choose the kernel by how well it does, and start from scattered draws of it."""
+    """Adapt a proposal, choose the kernel by how well it does, and scatter the chains."""
     with progress_bar(show, "adapting", "evaluations") as bar:
         proposal, sample = importance.adapt_proposal(
             _key(problem, 0), model, Proposal.around(laplace), _spare_devices(model), bar.update
@@ -121,14 +123,14 @@ def by_chains(
     show: bool,
 ) -> Result:
     """Run the chains to their end, and `save` them every few seconds and when interrupted."""
-    wanted, warmup = problem.options.draws, chains.sampler.warmup
+    wanted = problem.options.draws
     steps = advance(_key(problem, 2), model, chains, _spare_devices(model))
-    total = None if wanted is None else warmup + wanted
+    total = None if wanted is None else chains.sampler.warmup + wanted
     description = f"sampling ({problem.options.chains} chains, {chains.sampler.name})"
     saved_at = time.monotonic()
     with progress_bar(show, description, "steps", total, chains.iteration) as bar:
         try:
-            while not _finished(problem, chains):
+            while (verdict := _verdict(problem, chains)) == "go on":
                 chains = next(steps)
                 bar.update(min(chains.iteration, total or chains.iteration) - bar.n)
                 if time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
@@ -137,18 +139,36 @@ def by_chains(
         except KeyboardInterrupt:
             save(chains)
             raise
+    if verdict == "stalled":
+        return by_chains(problem, model, _restart_with_nuts(model, chains), save, show)
     return _conclude(problem, chains)
 
 
-def _finished(problem: Problem, chains: Chains) -> bool:
-    if problem.options.draws is not None:
-        return chains.draws >= problem.options.draws
-    least = max(100, _LEAST_TOTAL // problem.options.chains)
-    if chains.kept is None or chains.draws < least or chains.draws % 50:
-        return False
+def _verdict(problem: Problem, chains: Chains) -> Literal["go on", "done", "stalled"]:
+    options, draws = problem.options, chains.draws
+    if options.draws is not None:
+        return "done" if draws >= options.draws else "go on"
+    if chains.kept is None or draws < max(100, _LEAST_TOTAL // options.chains) or draws % 50:
+        return "go on"
     traces = free_traces(problem, *recover(problem, chains.kept.point))
-    short = diagnostics.unconverged(traces, diagnostics.GOAL_RHAT, diagnostics.GOAL_ESS)
-    return not short or chains.draws >= _MOST_DRAWS
+    if not diagnostics.unconverged(traces, diagnostics.GOAL_RHAT, diagnostics.GOAL_ESS):
+        return "done"
+    # The proposal may have missed a shoulder of the posterior, on which chains then stick.
+    if options.sampler == "auto" and isinstance(chains.sampler, Independence) and draws % 500 == 0:
+        least_ess = _STALLED_EFFICIENCY * draws * options.chains
+        if draws >= _MOST_DRAWS or diagnostics.unconverged(traces, np.inf, least_ess):
+            return "stalled"
+    return "done" if draws >= _MOST_DRAWS else "go on"
+
+
+def _restart_with_nuts(model: GaussianModel, chains: Chains) -> Chains:
+    """New chains from where these are, with the covariance of their draws in the metric."""
+    assert chains.kept is not None
+    assert isinstance(chains.sampler, Independence)
+    scale = np.asarray(chains.sampler.proposal.scale)
+    spread = np.cov(chains.kept.point.position.reshape(-1, len(scale)).T)
+    sampler = NUTS(np.linalg.cholesky(0.8 * spread + 0.2 * scale @ scale.T))
+    return start_chains(sampler, model, chains.states)
 
 
 def _conclude(problem: Problem, chains: Chains) -> Result:

@@ -15,7 +15,7 @@ from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import ConvergenceWarning, DataWarning, InputError, require_count
 from bigspatial_jax.evaluation import diagnostics, scores
 from bigspatial_jax.evaluation.mixture import Mixture
-from bigspatial_jax.io.columns import has_column
+from bigspatial_jax.io.columns import has_column, with_columns
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.models import prediction
@@ -33,7 +33,7 @@ _MANY_SITES, _FEW_COMPONENTS, _MANY_COMPONENTS = 5000, 16, 64
 
 
 class Fit:
-    """The posterior of a spatial model, with the data that prediction needs. See `fit` and `load`."""
+    """A spatial model's posterior, with the data that prediction needs. See `fit` and `load`."""
 
     def __init__(self, problem: Problem, plan: Plan, result: Result) -> None:
         self.problem, self.plan, self.result = problem, plan, result
@@ -93,16 +93,11 @@ class Fit:
         `parameter_draws` draws of the covariance parameters.
         """
         frame = as_frame(sites)
-        for name in PREDICTED:
-            if has_column(frame, name):
-                raise InputError(
-                    f"The sites have a column {name!r}, which predict adds; rename it."
-                )
         table = np.empty((len(PREDICTED), len(frame)))
         for rows, mixture in self._mixtures(self._rows(frame, latent), latent, parameter_draws):
             bounds = (mixture.quantile(p) for p in (scores.ALPHA / 2, 1 - scores.ALPHA / 2))
             table[:, rows] = mixture.mean(), mixture.sd(), *bounds
-        return frame.assign(**dict(zip(PREDICTED, table, strict=True)))
+        return with_columns(frame, PREDICTED, table.T)
 
     def score(self, test: Table, *, parameter_draws: int | None = None) -> dict[str, float]:
         """mae, rmse, crps, interval_score and coverage on rows that have the response."""

@@ -1,6 +1,7 @@
 """`fit`, `resume` and `load`."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from bigspatial_jax.workflow.progress import announce
 
 def fit(
     data: Table,
-    coords: str | list[str] | tuple[str, ...],
+    coords: str | Sequence[str],
     response: str,
     *,
     out: str | Path | None = None,
@@ -37,11 +38,13 @@ def fit(
     known = [field.name for field in dataclasses.fields(Options)]
     for name in options.keys() - known:
         raise InputError(f"fit has no option {name!r}. The options are {', '.join(known)}.")
+    options.update(coords=coords, response=response)
+    settings = Options(**options)
     folder = None if out is None else RunFolder(out)
     if folder:
         folder.require_free(overwrite)
     with numerics():
-        problem = Problem.pose(as_frame(data), Options(coords, response, **options))
+        problem = Problem.pose(as_frame(data), settings)
         plan = problem.prepare()
         if folder is None:
             return _complete(problem, plan, None, progress)
@@ -50,7 +53,7 @@ def fit(
 
 
 def resume(path: str | Path, *, progress: bool = True) -> Fit:
-    """Finish an interrupted run, with the draws that it would have had. A finished one is loaded."""
+    """Finish an interrupted run with the draws that it would have had; load a finished one."""
     folder = RunFolder(path)
     folder.require_readable()
     if not folder.has("result"):

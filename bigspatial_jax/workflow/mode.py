@@ -13,13 +13,13 @@ _MILD_ANISOTROPY = 1.5
 
 
 def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, Laplace]:
-    """Fit the Laplace approximation. Strong anisotropy first has the blocks laid out in its metric."""
+    """The Laplace fit. Under strong anisotropy, the blocks are laid out anew in its metric."""
     # A few dozen gradients do not repay the compile time of the lane-wise path.
     model = problem.model(plan.retuned())
     guesses = problem.covariance.guesses(problem.data.scales())
     starts = [np.asarray(problem.space.unconstrain(guess)) for guess in guesses]
     mode = maximize(model, starts)[0]
-    if len(plan.layout.blocks) > 1 and plan.block_size + plan.neighbors > 1:
+    if len(plan.layout.blocks) > 1 and plan.system > 1:
         values = recover(problem, mode.take((None, None)), at_mean=True)[0]
         metric = problem.covariance.metric({name: value[0, 0] for name, value in values.items()})
         if metric is not None and np.linalg.cond(metric) > _MILD_ANISOTROPY:

@@ -10,7 +10,7 @@ import xarray as xr
 from bigspatial_jax.evaluation.diagnostics import Trace
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.models.covariance_model import Draws
-from bigspatial_jax.models.parameters import ParameterSpace
+from bigspatial_jax.models.parameters import ParameterSpace, Values
 from bigspatial_jax.transforms import to_host
 from bigspatial_jax.workflow.problem import Problem
 
@@ -29,7 +29,7 @@ class Result(eqx.Module):
 
 
 @eqx.filter_jit
-def _constrain(space: ParameterSpace, positions: np.ndarray) -> Draws:
+def _constrain(space: ParameterSpace, positions: Any) -> Values:
     return jax.vmap(lambda position: space.constrain(position)[0])(positions)
 
 

@@ -1,0 +1,135 @@
+"""Fit and predict from the command line, beside GPBoost in one run: time, memory and scores.
+
+Every job is a process of its own, from CSV to CSV, so start-up and compilation count. The test
+rows that a job sees have no response, and all jobs are scored here by the same Gaussian formulas.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bigspatial_jax as bsj
+from bigspatial_jax.evaluation.mixture import Mixture
+from bigspatial_jax.evaluation.scores import score
+from bigspatial_jax.io.datasets import read_split
+
+# Each data set's response, and its options for `bigspatial fit`.
+JOBS = {
+    "heaton_satellite": ("temp", ["--covariates", "lon,lat"]),
+    "argo2016": ("temp100", ["--lonlat"]),
+}
+
+
+def run_peer(dataset: str, folder: Path) -> None:
+    """GPBoost's Vecchia fit of an isotropic exponential, with the same trend."""
+    import gpboost
+
+    def arrays(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        lonlat, ones = frame[["lon", "lat"]].to_numpy(), np.ones((len(frame), 1))
+        if "--lonlat" in JOBS[dataset][1]:
+            return bsj.lonlat_to_cartesian(lonlat), ones
+        return lonlat, np.c_[ones, lonlat]
+
+    train = pd.read_csv(folder / "train.csv")
+    (coords, x), (sites, new_x) = arrays(train), arrays(pd.read_csv(folder / "sites.csv"))
+    model = gpboost.GPModel(
+        gp_coords=coords, cov_function="exponential", gp_approx="vecchia", num_neighbors=20
+    )
+    model.fit(y=train[JOBS[dataset][0]].to_numpy(), X=x)
+    found = model.predict(
+        gp_coords_pred=sites, X_pred=new_x, predict_var=True, predict_response=True
+    )
+    pd.DataFrame({"mean": found["mu"], "sd": np.sqrt(found["var"])}).to_csv(
+        folder / "predicted.csv"
+    )
+
+
+def timed(python: str, commands: list[list[str]], folder: Path) -> tuple[list[float], float]:
+    """Each command's seconds, and the greatest resident memory of any, in GB."""
+    seconds, peak = [], 0.0
+    for command in commands:
+        start = time.perf_counter()
+        process = subprocess.Popen([python, *command], cwd=folder, stdout=subprocess.DEVNULL)
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            sys.exit(f"{' '.join(command)} failed")
+        seconds.append(time.perf_counter() - start)
+        peak = max(peak, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9)
+    return seconds, peak
+
+
+def compare(dataset: str, pythons: list[str], folder: Path) -> None:
+    """Print a row for GPBoost, and one for this package under each interpreter."""
+    response, options = JOBS[dataset]
+    train, test = read_split(dataset)
+    train.to_csv(folder / "train.csv", index=False)
+    test[["lon", "lat"]].to_csv(folder / "sites.csv", index=False)
+
+    def row(name: str, seconds: list[float], peak: float, peer: float, chains: str) -> None:
+        found = pd.read_csv(folder / "predicted.csv")
+        mixture = Mixture(found["mean"].to_numpy()[None], found["sd"].to_numpy()[None] ** 2)
+        scores = " | ".join(
+            f"{v:.3f}" for v in score([(mixture, test[response].to_numpy())]).values()
+        )
+        times = " + ".join(f"{each:.0f}" for each in seconds)
+        print(
+            f"| {name} | {times} | {sum(seconds) / peer:.2f} | {peak:.2f} |",
+            f"{chains} | {scores} |",
+            flush=True,
+        )
+
+    print(f"\n{dataset}\n")
+    print(
+        "| job | seconds | time ratio | GB | worst R-hat, ESS |",
+        "MAE | RMSE | CRPS | interval score | coverage |",
+    )
+    print("|---" * 10 + "|")
+    (peer,), peak = timed(
+        sys.executable, [[str(Path(__file__).resolve()), dataset, "--peer"]], folder
+    )
+    row("GPBoost, point estimate", [peer], peak, peer, "-")
+    for python in pythons:
+        ours = ["-m", "bigspatial_jax"]
+        fit = ["fit", "train.csv", "--coords", "lon,lat", "--response", response]
+        fit += ["--out", "run", "--overwrite", "--quiet"]
+        predict = ["predict", "run", "sites.csv", "--out", "predicted.csv"]
+        seconds, peak = timed(python, [[*ours, *fit, *options], [*ours, *predict]], folder)
+        summary = subprocess.check_output([python, *ours, "summary", "run", "--json"], cwd=folder)
+        table = pd.DataFrame(json.loads(summary)["parameters"]).T
+        jax = json.loads((folder / "run" / "run.json").read_text())["packages"]["jax"]
+        row(
+            f"MCMC, JAX {jax}",
+            seconds,
+            peak,
+            peer,
+            f"{table['rhat'].max():.3f}, {table['ess_bulk'].min():.0f}",
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("dataset", choices=JOBS)
+    parser.add_argument(
+        "--python", nargs="+", default=[sys.executable], help="interpreters to run ours in"
+    )
+    parser.add_argument("--peer", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.peer:
+        run_peer(arguments.dataset, Path.cwd())
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        compare(
+            arguments.dataset, [os.path.abspath(each) for each in arguments.python], Path(folder)
+        )
+
+
+if __name__ == "__main__":
+    main()

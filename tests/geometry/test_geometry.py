@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
+
+import bigspatial_jax as bsj
+from bigspatial_jax.geometry import conditioning
+from bigspatial_jax.geometry.blocks import ordered_blocks
+from bigspatial_jax.geometry.neighbors import earlier_neighbors
+from bigspatial_jax.geometry.ordering import SLACK, maxmin_order
+from bigspatial_jax.geometry.sphere import regional_axes
+
+
+@st.composite
+def point_sets(draw):
+    """Scattered, clustered, or on a coarse lattice with ties and repeats."""
+    rng = np.random.default_rng(draw(st.integers(0, 999)))
+    points = rng.random((draw(st.integers(1, 200)), draw(st.integers(1, 3))))
+    return draw(st.sampled_from([points, points**8, np.round(6 * points)]))
+
+
+@given(point_sets())
+def test_every_pick_is_nearly_the_farthest(points):
+    order = maxmin_order(points)
+    assert sorted(order) == list(range(len(points)))
+    nearest = np.minimum.accumulate(cdist(points[order], points[order]), axis=0)
+    for k in range(1, len(points)):
+        assert nearest[k - 1, k] >= SLACK * nearest[k - 1, k:].max() - 1e-12
+
+
+@given(point_sets(), st.integers(1, 20), st.integers(0, 30), st.booleans())
+def test_blocks_partition_the_sites_and_neighbours_are_the_nearest_earlier(
+    points, size, count, multiscale
+):
+    blocks = ordered_blocks(points, size, multiscale=multiscale)
+    assert sorted(blocks[blocks >= 0]) == list(range(len(points)))
+    assert (blocks[:-1] >= 0).all()
+    for k, found in enumerate(earlier_neighbors(points, blocks, count)):
+        earlier, found = blocks[:k].ravel(), found[found >= 0]
+        distance = cdist(points[blocks[k][blocks[k] >= 0]], points).min(axis=0)
+        assert len(set(found)) == len(found)
+        assert set(found) <= set(earlier)
+        np.testing.assert_allclose(distance[found], np.sort(distance[earlier])[:count])
+
+
+def test_conditioning_sets_hold_the_nearest_sites_and_surround_a_gap():
+    rng = np.random.default_rng(0)
+    training = rng.random((20_000, 2))
+    training = training[np.linalg.norm(training - 0.5, axis=1) > 0.2]
+    sites = np.r_[[[0.42, 0.5]], 0.3 * rng.random((200, 2))]
+    groups = conditioning.multiscale(training, sites)
+    sets = groups.sets(groups.labels)
+    for members, distance in zip(sets[1:], cdist(sites[1:], training), strict=True):
+        assert len(set(members[members >= 0])) == np.sum(members >= 0)
+        assert set(np.argsort(distance)[:16]) <= set(members)
+    assert training[sets[0][sets[0] >= 0], 0].max() > 0.7
+
+
+def test_chordal_distance_and_spellings_of_a_place():
+    points = bsj.lonlat_to_cartesian(
+        [[20.1, 5], [380.1, 5], [179.5, 0], [-179.5, 0], [0, 90], [77, 90]]
+    )
+    np.testing.assert_array_equal(points[0], points[1])
+    np.testing.assert_array_equal(points[4], points[5])
+    assert np.linalg.norm(points[2] - points[3]) == pytest.approx(111.19, abs=0.01)
+
+
+def test_regional_axes_point_east_and_north():
+    points = bsj.lonlat_to_cartesian([[179, 40], [-179, 40], [180, 39], [180, 41]])
+    steps = regional_axes(points) @ (points[1::2] - points[::2]).T
+    np.testing.assert_allclose(steps / np.linalg.norm(steps, axis=0), np.eye(2), atol=1e-3)
+    assert regional_axes(bsj.lonlat_to_cartesian([[0, 0], [100, 0]])) is None

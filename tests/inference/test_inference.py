@@ -1,0 +1,112 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import bigspatial_jax as bsj
+from bigspatial_jax.evaluation.diagnostics import convergence
+from bigspatial_jax.inference.chains import CHUNK, advance, start_chains
+from bigspatial_jax.inference.importance import adapt_proposal, importance_sample
+from bigspatial_jax.inference.independence import Independence
+from bigspatial_jax.inference.laplace import fit_laplace
+from bigspatial_jax.inference.nuts import NUTS
+from bigspatial_jax.inference.optimize import maximize
+from bigspatial_jax.inference.proposal import Proposal
+from tests.support import Skewed
+
+KEY = jax.random.key(0)
+
+
+def ignore(count):
+    pass
+
+
+def laplace_of(target):
+    return fit_laplace(target, maximize(target, [np.array([-6.0, 3.0])])[0].position)
+
+
+def begin(target, kernel):
+    laplace = laplace_of(target)
+    proposal = Proposal.around(laplace)
+    sample = importance_sample(KEY, target, proposal, 64, 1, ignore)
+    sampler = Independence(proposal) if kernel == "independence" else NUTS(laplace.scale)
+    return start_chains(sampler, target, sample.resample(np.random.default_rng(0), 4))
+
+
+def after(chunks, target, chains, devices=1):
+    return next(itertools.islice(advance(KEY, target, chains, devices), chunks - 1, None))
+
+
+def test_laplace_finds_the_mode_and_the_curvature():
+    laplace = laplace_of(Skewed(4.0))
+    assert laplace.converged
+    np.testing.assert_allclose(laplace.mode.position, np.log(4.0), atol=1e-3)
+    np.testing.assert_allclose(
+        laplace.scale @ laplace.scale.T, [[0.25, 0.25], [0.25, 0.26]], rtol=0.02
+    )
+
+
+def test_a_mode_beyond_a_wall_is_not_called_converged():
+    assert not laplace_of(Skewed(4.0, wall=0.0)).converged
+
+
+def test_no_usable_start_is_an_error():
+    with pytest.raises(bsj.FitError, match="every starting point"):
+        laplace_of(Skewed(wall=-10.0))
+
+
+def test_a_proposal_draws_from_its_own_density():
+    scale = np.array([[1.0, 0.3], [-0.5, 2.0]])
+    proposal = Proposal(
+        np.ones(2), scale, np.linalg.inv(scale), np.array([0.5, -0.3]), np.array([0.8, 1.2])
+    )
+    x = np.asarray(jax.vmap(proposal.sample)(jax.random.split(KEY, 200_000)))
+    ratios = np.exp(
+        stats.multivariate_normal([1.0, 1.0]).logpdf(x) - proposal.normalized_log_density(x)
+    )
+    assert ratios.mean() == pytest.approx(1.0, abs=0.015)
+
+
+def test_adaptation_learns_the_skew_and_the_weights_give_the_mean():
+    target = Skewed()
+    start = Proposal.around(laplace_of(target))
+    before, after_ = (
+        importance_sample(KEY, target, proposal, 4000, 2, ignore)
+        for proposal in (start, adapt_proposal(KEY, target, start, 2, ignore)[0])
+    )
+    assert after_.efficiency > max(0.75, 1.5 * before.efficiency)
+    np.testing.assert_allclose(
+        after_.weights @ after_.points.position, special.digamma(0.5), atol=0.12
+    )
+
+
+@pytest.mark.parametrize("kernel", ["independence", "nuts"])
+def test_kernels_sample_a_skewed_target_and_reject_where_it_is_nan(kernel):
+    target = Skewed(1.0, wall=0.7)
+    points = after(200, target, begin(target, kernel), devices=2).kept.point
+    u, v = np.moveaxis(points.position, -1, 0)
+    assert u.max() < 0.7
+    np.testing.assert_array_equal(points.extras, 2 * points.position)
+    levels = stats.expon.cdf(np.exp(u)) / stats.expon.cdf(np.exp(0.7))
+    assert (
+        stats.kstest(levels.ravel(), "uniform").statistic < 1.7 / np.sqrt(convergence(u)[1]) < 0.05
+    )
+    assert np.std(v - u) == pytest.approx(0.1, rel=0.04)
+
+
+def test_chains_go_on_exactly_and_the_target_is_traced_once():
+    traces = []
+
+    class Counted(Skewed):
+        def __call__(self, position):
+            traces.append(1)
+            return Skewed.__call__(self, position)
+
+    chains, target = begin(Skewed(), "independence"), Counted()
+    whole = after(5, target, chains)
+    pieces = after(3, target, after(2, target, chains))
+    assert whole.kept.point.position.shape == (4, 4 * CHUNK, 2)
+    np.testing.assert_array_equal(whole.kept.point.position, pieces.kept.point.position)
+    assert len(traces) == 1
