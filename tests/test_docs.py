@@ -1,0 +1,28 @@
+"""The Python examples in the manual run, page by page."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+}
+
+
+@pytest.mark.filterwarnings("error::bigspatial_jax.errors.ConvergenceWarning")
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_examples_run_and_converge(page, frame, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example", "train": frame[:100], "sites": frame[100:]}
+    for block in EXAMPLES[page]:
+        exec(block, names)
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
