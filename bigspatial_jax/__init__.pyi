@@ -2,8 +2,11 @@ from .approximation.methods import FSA, Exact, PredictiveProcess
 from .approximation.plan import Plan
 from .covariance.anisotropy import Anisotropic, Transformed
 from .covariance.base import AbstractCovariance, Product, Sum, distance, squared_distance
+from .covariance.fields import AbstractField, ConstantField, RegionField
+from .covariance.nonstationary import NonstationaryMatern, kernel_matrix
 from .covariance.stationary import Matern, PoweredExponential, SquaredExponential
 from .errors import BigspatialError, ConvergenceWarning, DataWarning, FitError, InputError, RunError
+from .geometry.knots import place_knots
 from .geometry.sphere import lonlat_to_cartesian
 from .runtime import configure
 from .workflow.fitted import Fit
@@ -12,8 +15,10 @@ from .workflow.fitting import fit, load, resume
 __all__ = [
     "FSA",
     "AbstractCovariance",
+    "AbstractField",
     "Anisotropic",
     "BigspatialError",
+    "ConstantField",
     "ConvergenceWarning",
     "DataWarning",
     "Exact",
@@ -21,10 +26,12 @@ __all__ = [
     "FitError",
     "InputError",
     "Matern",
+    "NonstationaryMatern",
     "Plan",
     "PoweredExponential",
     "PredictiveProcess",
     "Product",
+    "RegionField",
     "RunError",
     "SquaredExponential",
     "Sum",
@@ -32,8 +39,10 @@ __all__ = [
     "configure",
     "distance",
     "fit",
+    "kernel_matrix",
     "load",
     "lonlat_to_cartesian",
+    "place_knots",
     "resume",
     "squared_distance",
 ]

@@ -4,6 +4,7 @@ CHOICES = {
     "model": ("stationary",),
     "family": ("gaussian",),
     "approx": ("auto", "exact", "pp", "mpp", "fsa"),
+    "knot_design": ("kmeans", "space-filling", "lattice", "close-pairs", "infill"),
     "method": ("mcmc", "laplace", "map"),
     "sampler": ("auto", "independence", "nuts"),
 }

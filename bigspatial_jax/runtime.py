@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import jax
 import jaxlib
@@ -12,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from bigspatial_jax.errors import require_count
 
+_ONE_DEVICE = ContextVar("one_device", default=False)
 _EMITTERS = "--xla_cpu_use_fusion_emitters"
 
 
@@ -55,6 +57,21 @@ def numerics() -> Iterator[None]:
     """Run a block in float64 with single-threaded BLAS, whatever the global settings are."""
     with jax.enable_x64(True), threadpool_limits(1, user_api="blas"):
         yield
+
+
+@contextmanager
+def one_device() -> Iterator[None]:
+    """Keep this thread's fits on one device, so that other threads can run theirs beside it."""
+    token = _ONE_DEVICE.set(True)
+    try:
+        yield
+    finally:
+        _ONE_DEVICE.reset(token)
+
+
+def device_count() -> int:
+    """The devices that a computation may be shared among."""
+    return 1 if _ONE_DEVICE.get() else jax.local_device_count()
 
 
 def on_cpu() -> bool:

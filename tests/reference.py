@@ -17,6 +17,17 @@ def matern(a, b, variance, range_, smoothness):
     return variance * np.where(x > 0, value, 1.0)
 
 
+def paciorek(a, b, variances, kernels, smoothness):
+    """The region-wise nonstationary Matérn, for sites whose last entry is their region."""
+    left, right = a[:, -1].astype(int), b[:, -1].astype(int)
+    mean = (kernels[left, None] + kernels[right]) / 2
+    offset = a[:, None, :-1] - b[:, :-1]
+    h = np.sqrt(np.einsum("ijk,ijkl,ijl->ij", offset, np.linalg.inv(mean), offset))
+    scale = np.sqrt(variances) * np.linalg.det(kernels) ** 0.25
+    correlation = matern(h.reshape(-1, 1), np.zeros((1, 1)), 1.0, 1.0, smoothness).reshape(h.shape)
+    return np.outer(scale[left], scale[right]) / np.sqrt(np.linalg.det(mean)) * correlation
+
+
 def low_rank(kernel, knots, a, b):
     if not len(knots):
         return np.zeros((len(a), len(b)))

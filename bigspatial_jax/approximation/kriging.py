@@ -22,6 +22,7 @@ from bigspatial_jax import linalg
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.weights import Weights
 from bigspatial_jax.geometry.conditioning import Groups
+from bigspatial_jax.runtime import device_count
 from bigspatial_jax.transforms import map_batch
 
 _BATCH_SITES = 16_384
@@ -56,7 +57,7 @@ class Kriging:
         order = np.argsort(labels, kind="stable")
         rank = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
         tile = np.cumsum(rank % width == 0) - 1
-        devices = jax.local_device_count() if tile[-1] else 1
+        devices = device_count() if tile[-1] else 1
         n_batches = -(-(tile[-1] + 1) * width // _BATCH_SITES)
         each = -(-(tile[-1] + 1) // (n_batches * devices)) * devices
         members = np.full((n_batches * each, width), -1)

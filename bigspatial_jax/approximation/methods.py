@@ -93,7 +93,7 @@ def _prepare(
     sites = as_sites(coords)
     n, dimension = sites.shape
     metric = np.eye(dimension) if metric is None else as_sites(metric, dimension)
-    _require_memory(min(n, block_size + neighbors), "sites in one block")
+    require_memory(min(n, block_size + neighbors), "sites in one block")
     layout = lay_out(sites @ metric.T, block_size, neighbors)
     return Plan(sites, _place(knots, sites), metric, layout, residual)
 
@@ -102,12 +102,13 @@ def _place(knots: int | ArrayLike, sites: Float[np.ndarray, "n d"]) -> Float[np.
     if np.ndim(knots) == 0:
         require_count("knots", knots, 0)
         count = int(np.asarray(knots))
-        _require_memory(min(count, len(sites)), "knots")
+        require_memory(min(count, len(sites)), "knots")
         return kmeans_knots(sites, count) if count else sites[:0]
     return as_sites(knots, sites.shape[1]) if np.size(knots) else sites[:0]
 
 
-def _require_memory(size: int, what: str) -> None:
+def require_memory(size: int, what: str) -> None:
+    """Refuse at once a dense matrix of this size that the machine cannot work with."""
     needed, available = _MATRICES * 8 * size**2, psutil.virtual_memory().total
     if needed > available:
         raise InputError(

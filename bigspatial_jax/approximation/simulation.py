@@ -9,11 +9,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from bigspatial_jax import linalg
 from bigspatial_jax.approximation.layout import lay_out
 from bigspatial_jax.approximation.process import SplitProcess
+from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.errors import FitError
 from bigspatial_jax.transforms import AnyArray
 
-# Up to this many sites a draw is exact; beyond, blocks are conditioned on neighbours.
-_DENSE_SITES = 1500
+# For sites too many to draw exactly.
 _BLOCK_SIZE, _NEIGHBORS = 32, 96
 # Relative to the variance: without a nugget, a smooth process at close sites is singular.
 _JITTER = 1e-9
@@ -22,11 +22,16 @@ _JITTER = 1e-9
 class ResidualSimulator:
     """Draws what the knots leave of a process, at fixed sites. With no knots, the process."""
 
-    def __init__(self, sites: Float[np.ndarray, "n d"], metric: Float[np.ndarray, "k d"]) -> None:
+    def __init__(
+        self,
+        sites: Float[np.ndarray, "n d"],
+        metric: Float[np.ndarray, "k d"],
+        exact_up_to: int = 1500,
+    ) -> None:
         self._sites, inverse = np.unique(sites, axis=0, return_inverse=True)
         self._inverse = inverse.ravel()
         n = len(self._sites)
-        sizes = (n, 0) if n <= _DENSE_SITES else (_BLOCK_SIZE, _NEIGHBORS)
+        sizes = (n, 0) if n <= exact_up_to else (_BLOCK_SIZE, _NEIGHBORS)
         self._layout = lay_out(self._sites @ metric.T, *sizes)
 
     def draw(
@@ -67,3 +72,14 @@ def _draw(
     return jax.lax.scan(step, start, (jax.random.split(key, len(blocks)), blocks, neighbors))[0][
         :-1
     ]
+
+
+def draw_field(
+    seed: int,
+    covariance: AbstractCovariance,
+    sites: Float[np.ndarray, "n d"],
+    metric: Float[np.ndarray, "k d"],
+) -> Float[np.ndarray, " n"]:
+    """One draw of a zero-mean process; exact up to 4,000 sites."""
+    simulator = ResidualSimulator(sites, metric, exact_up_to=4000)
+    return simulator.draw(jax.random.key(seed), SplitProcess(covariance, sites[:0]), 1)[:, 0]

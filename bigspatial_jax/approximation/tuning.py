@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass
 
-import jax
-
-from bigspatial_jax.runtime import on_cpu
+from bigspatial_jax.runtime import device_count, on_cpu
 
 # The lane-wise code is unrolled: it compiles for some seconds, and longer the larger the system.
 _LANEWISE_MAX_SYSTEM = 40
@@ -23,7 +21,7 @@ class Tuning:
 
 def choose_tuning(n_blocks: int, system: int, knots: int, *, once: bool = False) -> Tuning:
     """Tune for `n_blocks` systems of `system` sites; with `once`, for compile time instead."""
-    devices = min(jax.local_device_count(), n_blocks)
+    devices = min(device_count(), n_blocks)
     many = n_blocks >= _LANEWISE_MIN_BLOCKS and not once
     lanewise = system <= (_LANEWISE_MAX_SYSTEM if many else _LANEWISE_ALWAYS)
     entries = system * (system + knots)

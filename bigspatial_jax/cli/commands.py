@@ -86,6 +86,13 @@ def summary(arguments: Namespace) -> None:
         _print_summary(fitted, fitted.summary())
 
 
+def run(arguments: Namespace) -> None:
+    from bigspatial_jax.experiments import STUDIES
+    from bigspatial_jax.harness.app import run_with_hydra
+
+    run_with_hydra(arguments.words, STUDIES)
+
+
 def _print_summary(fitted: Fit, table: pd.DataFrame) -> None:
     formats = {"rhat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
     print(fitted.describe())

@@ -41,6 +41,15 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--model", choices=CHOICES["model"], help="the kind of covariance")
     add("--family", choices=CHOICES["family"], help="the distribution of the response")
+    add(
+        "--regions",
+        metavar="COLUMN",
+        help="a label for regions that each have their own covariance",
+    )
+    add("--vary", metavar="A,B", help="what differs between regions (default variance,range)")
+    add(
+        "--config", type=Path, metavar="FILE", help="YAML of model settings and priors; options win"
+    )
     add("--isotropic", action="store_true", help="the same range in every direction")
     add("--smoothness", metavar="NU|estimate", help="Matérn smoothness (default 0.5, exponential)")
     add(
@@ -54,6 +63,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("approximation").add_argument
     add("--approx", choices=CHOICES["approx"], help="default auto: chosen from the number of sites")
     add("--knots", type=int, metavar="N", help="knots of the predictive process")
+    add("--knot-design", choices=CHOICES["knot_design"], help="where they go (default kmeans)")
+    add("--knots-file", metavar="FILE", help="your own knots: a table with the coordinate columns")
     add("--block-size", type=int, metavar="N", help="sites in a block")
     add("--neighbors", type=int, metavar="N", help="earlier sites that condition a block")
 
@@ -120,4 +131,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     resume = command("resume", "Finish a run that was interrupted.")
     resume.add_argument("--quiet", action="store_true", help="show no progress")
+
+    # Hydra parses the arguments of this one; see `main`.
+    commands.add_parser("run", help="Run an experiment: run experiment=NAME profile=quick.")
     return parser

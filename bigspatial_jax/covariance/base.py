@@ -115,20 +115,21 @@ def squared_distance(a: Site, b: Site) -> Value:
 
 
 @jax.custom_jvp
-def _root(squared: Value) -> Value:
+def safe_root(squared: Value) -> Value:
+    """The square root, with a derivative of zero at zero."""
     return jnp.sqrt(squared)
 
 
-@_root.defjvp
-def _root_jvp(primals: tuple[Value], tangents: tuple[Value]) -> tuple[Value, Value]:
-    root = _root(*primals)
+@safe_root.defjvp
+def _safe_root_jvp(primals: tuple[Value], tangents: tuple[Value]) -> tuple[Value, Value]:
+    root = safe_root(*primals)
     apart = root > 0
     return root, tangents[0] * jnp.where(apart, 0.5 / jnp.where(apart, root, 1.0), 0.0)
 
 
 def distance(a: Site, b: Site) -> Value:
     """‖a − b‖, with a gradient of zero, not NaN, where the sites coincide."""
-    return _root(squared_distance(a, b))
+    return safe_root(squared_distance(a, b))
 
 
 def require_positive(name: str, value: Any, most: float = np.inf) -> None:

@@ -13,8 +13,8 @@ from bigspatial_jax.covariance.base import (
     AbstractCovariance,
     Site,
     Value,
-    distance,
     require_positive,
+    safe_root,
     squared_distance,
 )
 
@@ -31,56 +31,69 @@ class _AbstractStationary(AbstractCovariance):
         return site / self.range
 
 
-class Matern(_AbstractStationary):
-    """variance · 2^(1−ν)/Γ(ν) · x^ν K_ν(x), with x = √(2ν) · distance / range.
+class MaternCorrelation(AbstractCovariance):
+    """2^(1−ν)/Γ(ν) · x^ν K_ν(x), with x = √(2ν) · distance.
 
     A smoothness ν given as the plain number 0.5, 1.5 or 2.5 selects a closed form and is then
     part of the module's structure, not a leaf. Any other number up to 20, and any JAX array, is
     a differentiable leaf.
     """
 
-    _closed_form: float | None = eqx.field(static=True, default=None)
-    _smoothness: ArrayLike | None = None
-    _table: bessel.Table | None = eqx.field(default=None, repr=False)
+    closed_form: float | None = eqx.field(static=True)
+    smoothness: ArrayLike | None
+    table: bessel.Table | None = eqx.field(repr=False)
+
+    def __init__(self, smoothness: ArrayLike) -> None:
+        require_positive("smoothness", smoothness, bessel.MAX_SMOOTHNESS)
+        closed = isinstance(smoothness, numbers.Real) and smoothness in (0.5, 1.5, 2.5)
+        self.closed_form = float(smoothness) if closed else None  # type: ignore[arg-type]
+        self.smoothness = None if closed else smoothness
+        self.table = None
+
+    def precompute(self) -> Self:
+        if self.smoothness is None:
+            return self
+        table = bessel.tabulate(self.smoothness)
+        return eqx.tree_at(lambda m: m.table, self, table, is_leaf=lambda node: node is None)
+
+    def pair(self, a: Site, b: Site) -> Value:
+        return self.at(squared_distance(a, b))
+
+    def at(self, squared: Value) -> Value:
+        """The correlation at a squared distance."""
+        if self.closed_form is None:
+            smoothness = jnp.asarray(self.smoothness, dtype=float)
+            table = bessel.tabulate(smoothness) if self.table is None else self.table
+            return bessel.correlation(table, smoothness, 2 * smoothness * squared)
+        if self.closed_form == 0.5:
+            return jnp.exp(-safe_root(squared))
+        x = math.sqrt(2 * self.closed_form) * safe_root(squared)
+        polynomial = 1 + x if self.closed_form == 1.5 else 1 + x + x * x / 3
+        return polynomial * jnp.exp(-x)
+
+
+class Matern(_AbstractStationary):
+    """variance · 2^(1−ν)/Γ(ν) · x^ν K_ν(x), with x = √(2ν) · distance / range.
+
+    See `MaternCorrelation` for when the smoothness ν is a leaf.
+    """
+
+    _correlation: MaternCorrelation = eqx.field(kw_only=True)
 
     def __init__(
         self, variance: ArrayLike = 1.0, range: ArrayLike = 1.0, smoothness: ArrayLike = 0.5
     ) -> None:
-        require_positive("smoothness", smoothness, bessel.MAX_SMOOTHNESS)
         self.variance = variance
         self.range = range
-        closed = isinstance(smoothness, numbers.Real) and smoothness in (0.5, 1.5, 2.5)
-        self._closed_form = float(smoothness) if closed else None  # type: ignore[arg-type]
-        self._smoothness = None if closed else smoothness
-        self._table = None
+        self._correlation = MaternCorrelation(smoothness)
 
     @property
-    def smoothness(self) -> ArrayLike:
+    def smoothness(self) -> ArrayLike | None:
         """ν."""
-        value = self._smoothness if self._closed_form is None else self._closed_form
-        assert value is not None
-        return value
-
-    def precompute(self) -> Self:
-        if self._closed_form is not None:
-            return self
-        table = bessel.tabulate(self.smoothness)
-        return eqx.tree_at(lambda m: m._table, self, table, is_leaf=lambda node: node is None)
+        return self._correlation.closed_form or self._correlation.smoothness
 
     def pair(self, a: Site, b: Site) -> Value:
-        return self.correlation(a, b) * self.variance
-
-    def correlation(self, a: Site, b: Site) -> Value:
-        """The correlation of two sites that are already divided by the range."""
-        if self._closed_form is None:
-            smoothness = jnp.asarray(self.smoothness, dtype=float)
-            table = bessel.tabulate(smoothness) if self._table is None else self._table
-            return bessel.correlation(table, smoothness, 2 * smoothness * squared_distance(a, b))
-        if self._closed_form == 0.5:
-            return jnp.exp(-distance(a, b))
-        x = math.sqrt(2 * self._closed_form) * distance(a, b)
-        polynomial = 1 + x if self._closed_form == 1.5 else 1 + x + x * x / 3
-        return polynomial * jnp.exp(-x)
+        return self._correlation.pair(a, b) * self.variance
 
 
 class SquaredExponential(_AbstractStationary):

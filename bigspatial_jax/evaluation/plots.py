@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Float
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 Grid = Float[np.ndarray, "rows columns"]
@@ -30,4 +31,26 @@ def grid_maps(
             image = axis.imshow(grid, origin="lower", extent=extent, cmap=colours, **limits)
             axis.set_title(title)
         figure.colorbar(image, ax=part, shrink=0.85)
+    return figure
+
+
+def panel_grid(
+    count: int, columns: int, size: tuple[float, float] = (4.0, 3.3)
+) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels, in rows of at most `columns`."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def point_maps(
+    panels: Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray]], columns: int
+) -> Figure:
+    """A map of coloured points (x, y, value) for each title. Its axes come first in the figure."""
+    figure, axes = panel_grid(len(panels), columns)
+    for axis, (title, (x, y, value)) in zip(axes, panels.items(), strict=True):
+        area = np.clip(45_000 / len(x), 0.3, 40)
+        figure.colorbar(axis.scatter(x, y, c=value, s=area, marker="s", linewidths=0), ax=axis)
+        axis.set_title(title, parse_math=False)
     return figure

@@ -31,3 +31,10 @@ def regional_axes(
     lon = np.arctan2(centre[1], centre[0])
     east = np.array([-np.sin(lon), np.cos(lon), 0.0])
     return np.stack([east, np.cross(centre / np.linalg.norm(centre), east)])
+
+
+def cartesian_to_lonlat(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 2"]:
+    """Degrees, with longitudes that run on without a jump across the region of the points."""
+    centre = np.arctan2(points[:, 1].mean(), points[:, 0].mean())
+    turn = (np.arctan2(points[:, 1], points[:, 0]) - centre + np.pi) % (2 * np.pi) - np.pi
+    return np.degrees(np.c_[centre + turn, np.arctan2(points[:, 2], np.hypot(*points[:, :2].T))])

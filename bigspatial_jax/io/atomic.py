@@ -5,7 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-PARTIAL = ".partial-"
+import filelock
+
+from bigspatial_jax.errors import RunError
+
+PARTIAL, LOCK = ".partial-", ".lock"
 
 
 @contextmanager
@@ -20,3 +24,20 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Make a folder and keep other writers out. The system lifts the lock if this process dies."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise RunError(f"Another process is writing to {folder}.") from None
+    try:
+        for leftover in folder.glob(f"{PARTIAL}*"):
+            leftover.unlink()
+        yield
+    finally:
+        lock.release()

@@ -1,25 +1,22 @@
 """A run on disk: a folder of parts, each written whole or not at all."""
 
 import json
-import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import filelock
-import numpy as np
 import xarray as xr
 
 from bigspatial_jax.errors import RunError
 from bigspatial_jax.io import codec
-from bigspatial_jax.io.atomic import PARTIAL, replacing
+from bigspatial_jax.io.archive import read_tree, write_tree
+from bigspatial_jax.io.atomic import LOCK, PARTIAL, locked, replacing
 
 FORMAT_VERSION = 1
 
-_MANIFEST, _LOCK, _POSTERIOR = "run.json", ".lock", "posterior.nc"
+_MANIFEST, _POSTERIOR = "run.json", "posterior.nc"
 # Later parts depend on earlier ones, so they are removed in this order.
 _PARTS = ("result", "checkpoint", "plan", "problem")
 
@@ -46,7 +43,7 @@ class RunFolder:
                     f"{self.path} already holds a run. Choose another folder, resume that run, "
                     f"or replace it with --overwrite (overwrite=True)."
                 )
-        elif any(f.name != _LOCK and not f.name.startswith(PARTIAL) for f in self.path.glob("*")):
+        elif any(f.name != LOCK and not f.name.startswith(PARTIAL) for f in self.path.glob("*")):
             raise RunError(f"{self.path} is not empty and is not a run. Choose another folder.")
 
     def _is_run(self) -> bool:
@@ -71,28 +68,12 @@ class RunFolder:
             )
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Keep other writers out. The system lifts the lock if this process dies."""
-        self.path.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.path / _LOCK)
-        try:
-            lock.acquire(timeout=0)
-        except filelock.Timeout:
-            raise RunError(f"Another process is writing to {self.path}.") from None
-        try:
-            for leftover in self.path.glob(f"{PARTIAL}*"):
-                leftover.unlink()
-            yield
-        finally:
-            lock.release()
-
-    @contextmanager
     def created(self, problem: Any, overwrite: bool) -> Iterator[None]:
         """Begin a run of `problem` here, and hold its lock."""
         self.require_free(overwrite)
         # A problem that cannot be saved must fail before an old run is removed.
         codec.encode(problem, {})
-        with self.locked():
+        with locked(self.path):
             self.require_free(overwrite)
             for name in (*(f"{part}.npz" for part in _PARTS), _POSTERIOR):
                 (self.path / name).unlink(missing_ok=True)
@@ -108,22 +89,11 @@ class RunFolder:
 
     def write(self, part: str, tree: Any) -> None:
         """Save a tree of modules and arrays."""
-        arrays: dict[str, Any] = {}
-        structure = json.dumps(codec.encode(tree, arrays)).encode()
-        with replacing(self.path / f"{part}.npz") as partial:
-            np.savez(partial, structure=np.frombuffer(structure, dtype=np.uint8), **arrays)
+        write_tree(self.path / f"{part}.npz", tree)
 
     def read(self, part: str) -> Any:
         """Load what `write` saved."""
-        file = self.path / f"{part}.npz"
-        try:
-            with file.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
-                arrays = dict(archive)
-            return codec.decode(json.loads(arrays["structure"].tobytes()), arrays)
-        except FileNotFoundError:
-            raise RunError(f"{file} is missing, so the run cannot be used; fit it again.") from None
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-            raise RunError(f"{file} is damaged ({error}).") from None
+        return read_tree(self.path / f"{part}.npz")
 
     def discard(self, part: str) -> None:
         """Remove a part that is no longer needed."""

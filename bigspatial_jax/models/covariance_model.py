@@ -13,6 +13,7 @@ from bigspatial_jax.models.priors import Scales
 
 # Each parameter's draws, with leading axes (chain, draw).
 Draws = dict[str, np.ndarray]
+Labels = tuple[tuple[str, ...], ...]
 
 
 class AbstractCovarianceModel(eqx.Module):
@@ -38,9 +39,9 @@ class AbstractCovarianceModel(eqx.Module):
         """The draws as a user should read them."""
         return draws
 
-    def labels(self) -> dict[str, tuple[str, ...]]:
-        """Names for the entries of vector parameters."""
-        return {}
+    def labels(self, name: str) -> Labels:
+        """Names for the entries along each axis of a reported parameter, if it has any."""
+        return ()
 
     def metric(self, values: Values) -> Float[np.ndarray, "k d"] | None:
         """A map of the sites under which this covariance is isotropic, if there is one."""
@@ -62,5 +63,5 @@ def scale_guesses(scales: Scales) -> list[dict[str, np.ndarray]]:
 
 def wrap_axes(degrees: np.ndarray) -> np.ndarray:
     """Directions modulo 180°, cut opposite their mean to keep a posterior in one piece."""
-    centre = np.angle(np.mean(np.exp(2j * np.radians(degrees))), deg=True) / 2 % 180
+    centre = np.angle(np.mean(np.exp(2j * np.radians(degrees)), axis=(0, 1)), deg=True) / 2 % 180
     return centre + (degrees - centre + 90) % 180 - 90

@@ -64,8 +64,9 @@ def _is_parameter(leaf: Any) -> bool:
 
 
 def _name(path: tuple) -> str:
-    parts = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
-    return ".".join(part.lstrip("_") for part in parts)
+    """Private modules on the way to a leaf are left out of its name."""
+    *parents, leaf = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
+    return ".".join([*(parent for parent in parents if not parent.startswith("_")), leaf])
 
 
 def _field(name: str) -> str:

@@ -13,6 +13,13 @@ class Rows(eqx.Module):
     sites: Float[np.ndarray, "n d"]
     covariates: Float[np.ndarray, "n p"]
     known_variance: Float[np.ndarray, " n"]
+    # How many of a site's last entries are not coordinates, such as the number of its region.
+    attributes: int = eqx.field(static=True, default=0)
+
+    @property
+    def positions(self) -> Float[np.ndarray, "n dimension"]:
+        """The sites without their attributes."""
+        return self.sites[:, : self.sites.shape[1] - self.attributes]
 
 
 class Observations(eqx.Module):
@@ -31,7 +38,7 @@ class Observations(eqx.Module):
     def scales(self) -> Scales:
         """What default priors are scaled by."""
         # The diagonal, if the sites fill a box; unlike a bounding box, it is the same at any turn.
-        diameter = np.sqrt(12 * self.rows.sites.var(axis=0).sum())
+        diameter = np.sqrt(12 * self.rows.positions.var(axis=0).sum())
         return Scales(float(np.mean(self.residual() ** 2)), float(diameter))
 
     def distinct_sites(self) -> tuple[Float[np.ndarray, "sites d"], np.ndarray | None]:

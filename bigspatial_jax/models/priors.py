@@ -1,5 +1,6 @@
 """Default priors, scaled to the data so that a change of units changes nothing else."""
 
+import ast
 from collections.abc import Mapping
 from difflib import get_close_matches
 from typing import Any, NamedTuple
@@ -39,6 +40,24 @@ def nugget_prior(scales: Scales) -> Distribution:
 def smoothness_prior() -> Distribution:
     """Between 0.1 and 5, leaning to rough fields."""
     return dist.TruncatedNormal(0.5, 1.5, low=0.1, high=5.0)
+
+
+def parse_prior(name: str, text: str) -> Distribution:
+    """A numpyro distribution written as a call with numbers, such as "InverseGamma(2, 1)"."""
+    try:
+        call = ast.parse(text.strip(), mode="eval").body
+        if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
+            raise ValueError("it is not of the form Name(numbers)")
+        if call.func.id not in dist.__all__ or not call.func.id[0].isupper():
+            raise ValueError(f"numpyro has no distribution {call.func.id}")
+
+        def number(node: ast.expr) -> np.ndarray:
+            return np.asarray(ast.literal_eval(node), dtype=float)
+
+        keywords = {str(keyword.arg): number(keyword.value) for keyword in call.keywords}
+        return getattr(dist, call.func.id)(*map(number, call.args), **keywords, validate_args=True)
+    except (SyntaxError, ValueError, TypeError, AssertionError, AttributeError) as error:
+        raise InputError(f"Cannot read the prior of {name}, {text!r}: {error}") from None
 
 
 def refuse_unknown(given: Mapping[str, Any], known: list[str], what: str) -> None:

@@ -2,17 +2,23 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Distribution
 
 from bigspatial_jax.covariance.anisotropy import Transformed
 from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.covariance.stationary import Matern
 from bigspatial_jax.models import priors
-from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, Draws, scale_guesses
+from bigspatial_jax.models.covariance_model import (
+    AbstractCovarianceModel,
+    Draws,
+    Labels,
+    scale_guesses,
+)
 from bigspatial_jax.models.parameters import Values
-from bigspatial_jax.models.stretch import AbstractStretch, VolumeStretch
+from bigspatial_jax.models.stretch import AbstractStretch
 
 
 class StationaryModel(AbstractCovarianceModel):
@@ -23,18 +29,36 @@ class StationaryModel(AbstractCovarianceModel):
     axis_names: tuple[str, ...] = eqx.field(static=True)
 
     def default_priors(self, scales: priors.Scales) -> dict[str, Distribution]:
-        chosen = {"variance": priors.variance_prior(scales), "range": priors.range_prior(scales)}
+        range_prior = priors.range_prior(scales)
+        chosen = {"variance": priors.variance_prior(scales)}
+        chosen |= self.stretch.priors(range_prior) if self.stretch else {"range": range_prior}
         if self.smoothness is None:
             chosen["smoothness"] = priors.smoothness_prior()
-        return chosen | (self.stretch.priors() if self.stretch else {})
+        return chosen
 
     def guesses(self, scales: priors.Scales) -> list[dict[str, np.ndarray]]:
-        return [guess | {"smoothness": np.asarray(0.8)} for guess in scale_guesses(scales)]
+        return [
+            guess
+            | dict.fromkeys(("range_1", "range_2"), guess["range"])
+            | {"smoothness": np.asarray(0.8)}
+            for guess in scale_guesses(scales)
+        ]
+
+    def smoothness_at(self, values: Values) -> ArrayLike:
+        """ν: a parameter's value, or a plain number that may select a closed form."""
+        return values["smoothness"] if self.smoothness is None else self.smoothness
 
     def build(self, values: Values) -> AbstractCovariance:
-        smoothness = values["smoothness"] if self.smoothness is None else self.smoothness
-        matern = Matern(values["variance"], values["range"], smoothness)
-        return Transformed(matern, _unstretch(self.stretch, values)) if self.stretch else matern
+        if self.stretch is None:
+            return Matern(values["variance"], values["range"], self.smoothness_at(values))
+        matern = Matern(values["variance"], self.stretch.range(values), self.smoothness_at(values))
+        return Transformed(matern, _exponential(-self.stretch.logarithm(values)))
+
+    def kernel(self, values: Values, dimension: int) -> Float[Array, "d d"]:
+        """The same ranges as the matrix Σ in h² = (s − s′)ᵀ Σ⁻¹ (s − s′)."""
+        if self.stretch is None:
+            return values["range"] ** 2 * jnp.eye(dimension)
+        return self.stretch.range(values) ** 2 * _exponential(2 * self.stretch.logarithm(values))
 
     def describe(self) -> str:
         kind = "anisotropic" if self.stretch else "isotropic"
@@ -43,17 +67,16 @@ class StationaryModel(AbstractCovarianceModel):
     def report(self, draws: Draws) -> Draws:
         return self.stretch.report(draws) if self.stretch else draws
 
-    def labels(self) -> dict[str, tuple[str, ...]]:
-        return {"axis_range": self.axis_names} if isinstance(self.stretch, VolumeStretch) else {}
+    def labels(self, name: str) -> Labels:
+        return (self.axis_names,) if name == "axis_range" else ()
 
     def metric(self, values: Values) -> Float[np.ndarray, "d d"] | None:
-        return np.asarray(_unstretch(self.stretch, values)) if self.stretch else None
+        return np.asarray(_exponential(-self.stretch.logarithm(values))) if self.stretch else None
 
 
-@eqx.filter_jit
-def _unstretch(stretch: AbstractStretch, values: Values) -> Float[Array, "d d"]:
-    """exp(−S), by scaling and squaring. JAX's `expm` solves with LAPACK, which `vmap` batches."""
-    small = -stretch.logarithm(values) / 2**10
-    identity = np.eye(len(small))
+@jax.jit
+def _exponential(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """By scaling and squaring. JAX's `expm` solves with LAPACK, which `vmap` would batch."""
+    small, identity = matrix / 2**10, jnp.eye(len(matrix))
     change = small @ (identity + small @ (identity / 2 + small @ (identity / 6 + small / 24)))
     return identity + jax.lax.fori_loop(0, 10, lambda _, e: 2 * e + e @ e, change)

@@ -22,11 +22,15 @@ Matrix = Float[Array, "d d"]
 
 
 class AbstractStretch(eqx.Module):
-    """Parameters of anisotropy. The stretch keeps `range` the geometric mean over the axes."""
+    """Parameters of the range and the anisotropy."""
 
     @abc.abstractmethod
-    def priors(self) -> dict[str, Distribution]:
-        """Default priors, centred on isotropy."""
+    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
+        """Default priors of the range and the anisotropy, centred on isotropy."""
+
+    def range(self, values: Values) -> Array:
+        """The geometric mean of the ranges."""
+        return values["range"]
 
     @abc.abstractmethod
     def logarithm(self, values: Values) -> Matrix:
@@ -46,13 +50,18 @@ def _in_plane(axes: Float[Array, "2 d"], along: Array, across: Array) -> Matrix:
     return axes.T @ jnp.array([[along, across], [across, -along]]) @ axes
 
 
+def _turned(axes: Float[Array, "2 d"], ratio: Array, degrees: Array) -> Matrix:
+    size, twice = jnp.log(ratio) / 2, 2 * jnp.radians(degrees)
+    return _in_plane(axes, size * jnp.cos(twice), size * jnp.sin(twice))
+
+
 class PlaneStretch(AbstractStretch):
     """Any ellipse in the plane of two unit `axes`: x and y, or east and north."""
 
     axes: Float[np.ndarray, "2 d"]
 
-    def priors(self) -> dict[str, Distribution]:
-        return _shrunk(2)
+    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
+        return {"range": range_prior} | _shrunk(2)
 
     def logarithm(self, values: Values) -> Matrix:
         return _in_plane(jnp.asarray(self.axes), *values["log_stretch"])
@@ -70,25 +79,40 @@ class PolarPlaneStretch(AbstractStretch):
     axes: Float[np.ndarray, "2 d"]
     free_angle: bool = eqx.field(static=True)
 
-    def priors(self) -> dict[str, Distribution]:
+    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
         # A ratio below one is the same ellipse turned by 90°, unless the angle is held. Two whole
         # periods of the angle leave a copy of every direction far from the prior's edges.
         ratio = dist.Pareto(1.0, 1.5) if self.free_angle else dist.LogNormal(0.0, 0.7)
-        return {"anisotropy": ratio, "angle": dist.Uniform(-90.0, 270.0)}
+        return {"range": range_prior, "anisotropy": ratio, "angle": dist.Uniform(-90.0, 270.0)}
 
     def logarithm(self, values: Values) -> Matrix:
-        size, twice = jnp.log(values["anisotropy"]) / 2, 2 * jnp.radians(values["angle"])
-        return _in_plane(jnp.asarray(self.axes), size * jnp.cos(twice), size * jnp.sin(twice))
+        return _turned(jnp.asarray(self.axes), values["anisotropy"], values["angle"])
 
     def report(self, draws: Draws) -> Draws:
         return draws | {"angle": wrap_axes(draws["angle"])} if self.free_angle else draws
 
 
+class AxesStretch(AbstractStretch):
+    """The same ellipse by `range_1` along `angle` and `range_2` across it, as papers give it."""
+
+    axes: Float[np.ndarray, "2 d"]
+
+    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
+        return {"range_1": range_prior, "range_2": range_prior, "angle": dist.Uniform(0.0, 90.0)}
+
+    def range(self, values: Values) -> Array:
+        return jnp.sqrt(values["range_1"] * values["range_2"])
+
+    def logarithm(self, values: Values) -> Matrix:
+        ratio = values["range_1"] / values["range_2"]
+        return _turned(jnp.asarray(self.axes), ratio, values["angle"])
+
+
 class ZonalStretch(AbstractStretch):
     """On the globe: the east-west range over the north-south one, at the equator."""
 
-    def priors(self) -> dict[str, Distribution]:
-        return {"anisotropy": dist.LogNormal(0.0, 0.7)}
+    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
+        return {"range": range_prior, "anisotropy": dist.LogNormal(0.0, 0.7)}
 
     def logarithm(self, values: Values) -> Matrix:
         return jnp.diag(jnp.array([0.5, 0.5, -0.5]) * jnp.log(values["anisotropy"]))
@@ -97,8 +121,8 @@ class ZonalStretch(AbstractStretch):
 class VolumeStretch(AbstractStretch):
     """Any ellipsoid in three dimensions."""
 
-    def priors(self) -> dict[str, Distribution]:
-        return _shrunk(5)
+    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
+        return {"range": range_prior} | _shrunk(5)
 
     def logarithm(self, values: Values) -> Matrix:
         return jnp.tensordot(values["log_stretch"], _traceless_basis(), 1)
@@ -134,6 +158,8 @@ def choose_stretch(
     axes = regional_axes(sites) if lonlat else np.eye(2)
     if axes is None:
         return ZonalStretch()
+    if "range_1" in named or "range_2" in named:
+        return AxesStretch(axes)
     if "angle" in named or "anisotropy" in named:
         return PolarPlaneStretch(axes, free_angle="angle" not in named)
     return PlaneStretch(axes)

@@ -2,12 +2,10 @@
 
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 
-from bigspatial_jax.approximation.process import SplitProcess
-from bigspatial_jax.approximation.simulation import ResidualSimulator
+from bigspatial_jax.approximation.simulation import draw_field
 from bigspatial_jax.covariance.anisotropy import Anisotropic
 from bigspatial_jax.covariance.stationary import Matern
 from bigspatial_jax.evaluation.plots import grid_maps
@@ -35,12 +33,8 @@ def _simulate(seed: int) -> pd.DataFrame:
     with numerics():
         stretch = TRUTH["anisotropy"] ** np.array([0.5, -0.5])
         matern = Matern(TRUTH["variance"], TRUTH["range"])
-        process = SplitProcess(
-            Anisotropic(matern, stretch, np.radians(TRUTH["angle"])), np.zeros((0, 2))
-        )
-        field = ResidualSimulator(np.c_[x, y], np.eye(2)).draw(jax.random.key(seed), process, 1)[
-            :, 0
-        ]
+        covariance = Anisotropic(matern, stretch, np.radians(TRUTH["angle"]))
+        field = draw_field(seed, covariance, np.c_[x, y], np.eye(2))
     rng = np.random.default_rng(seed)
     field = field + TRUTH["intercept"]
     z = field + rng.normal(0.0, TRUTH["nugget"] ** 0.5, len(field))

@@ -18,33 +18,31 @@ _MOST_LEVELS = 200
 
 
 class Design(eqx.Module):
-    """Which columns are used, and each text covariate's levels; the first is its baseline."""
+    """Which columns are used, and each text column's levels; the first is its baseline."""
 
     coords: tuple[str, ...]
     lonlat: bool
     noise_sd: str | None
     covariates: tuple[str, ...]
     levels: dict[str, tuple[str, ...]]
+    regions: str | None = None
 
     @classmethod
     def learn(cls, frame: pd.DataFrame, options: Options) -> Self:
         """Find the text covariates of the training rows, and their levels."""
-        levels = {}
-        for name in options.covariates:
-            series = columns.column(frame, name)
-            if columns.is_text(series):
-                levels[name] = found = tuple(sorted(columns.labels(series).unique()))
-                if len(found) == 1:
-                    raise InputError(
-                        f"The covariate {name!r} is constant ({found[0]!r}); leave it out."
-                    )
-                if len(found) > _MOST_LEVELS:
-                    raise InputError(
-                        f"The covariate {name!r} is text with {len(found):,} different values, "
-                        f"such as {found[0]!r}; at most {_MOST_LEVELS} are allowed. "
-                        f"Is it an identifier or a date?"
-                    )
-        return cls(options.coords, options.lonlat, options.noise_sd, options.covariates, levels)
+        given = {name: columns.column(frame, name) for name in options.covariates}
+        # Regions are labels even where they are written as numbers.
+        text = [n for n, series in given.items() if n == options.regions or columns.is_text(series)]
+        names = text if options.regions is None else [*text, options.regions]
+        levels = {name: _levels(columns.column(frame, name)) for name in names}
+        return cls(
+            options.coords,
+            options.lonlat,
+            options.noise_sd,
+            options.covariates,
+            levels,
+            options.regions,
+        )
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
@@ -60,6 +58,22 @@ class Design(eqx.Module):
 
     def rows(self, frame: pd.DataFrame, *, with_noise: bool = True) -> Rows:
         """The frame's sites, covariates and, `with_noise`, known errors."""
+        known = np.zeros(len(frame))
+        if self.noise_sd is not None and with_noise:
+            series = columns.column(frame, self.noise_sd)
+            known = columns.numbers(series)
+            columns.refuse_rows(series, known < 0, "is a negative standard deviation")
+        terms = [self._term(frame, name) for name in self.covariates]
+        attributes = [] if self.regions is None else [self._codes(frame, self.regions)]
+        return Rows(
+            np.column_stack([self.positions(frame), *attributes]),
+            np.column_stack([np.ones(len(frame)), *terms]),
+            known**2,
+            len(attributes),
+        )
+
+    def positions(self, frame: pd.DataFrame) -> Float[np.ndarray, "n d"]:
+        """The frame's coordinates, as the covariance sees them."""
         coordinates = [columns.column(frame, name) for name in self.coords]
         sites = np.column_stack([columns.numbers(series) for series in coordinates])
         if self.lonlat:
@@ -70,26 +84,35 @@ class Design(eqx.Module):
             columns.refuse_rows(
                 coordinates[0], np.abs(sites[:, 0]) > 720, "is not a longitude", advice
             )
-        known = np.zeros(len(frame))
-        if self.noise_sd is not None and with_noise:
-            series = columns.column(frame, self.noise_sd)
-            known = columns.numbers(series)
-            columns.refuse_rows(series, known < 0, "is a negative standard deviation")
-        terms = [self._term(columns.column(frame, name), name) for name in self.covariates]
-        return Rows(self.embed(sites), np.column_stack([np.ones(len(frame)), *terms]), known**2)
+        return self.embed(sites)
 
     def embed(self, coordinates: Float[np.ndarray, "n given"]) -> Float[np.ndarray, "n d"]:
         """The coordinates that the covariance sees."""
         return lonlat_to_cartesian(coordinates) if self.lonlat else coordinates
 
-    def _term(self, series: pd.Series, name: str) -> np.ndarray:
+    def _term(self, frame: pd.DataFrame, name: str) -> np.ndarray:
         if name not in self.levels:
-            return columns.numbers(series)
-        levels = self.levels[name]
+            return columns.numbers(columns.column(frame, name))
+        return self._codes(frame, name)[:, None] == np.arange(1, len(self.levels[name]))
+
+    def _codes(self, frame: pd.DataFrame, name: str) -> np.ndarray:
+        series, levels = columns.column(frame, name), self.levels[name]
         codes = pd.Index(levels).get_indexer(pd.Index(columns.labels(series)))
         advice = f"The fit saw only {', '.join(map(repr, levels[:20]))}."
         columns.refuse_rows(series, codes < 0, "has an unseen level", advice)
-        return codes[:, None] == np.arange(1, len(levels))
+        return codes
+
+
+def _levels(series: pd.Series) -> tuple[str, ...]:
+    found = tuple(sorted(columns.labels(series).unique()))
+    if len(found) == 1:
+        raise InputError(f"The column {series.name!r} is constant ({found[0]!r}); leave it out.")
+    if len(found) > _MOST_LEVELS:
+        raise InputError(
+            f"The column {series.name!r} has {len(found):,} different labels, such as "
+            f"{found[0]!r}; at most {_MOST_LEVELS} are allowed. Is it an identifier or a date?"
+        )
+    return found
 
 
 def with_response(frame: pd.DataFrame, name: str) -> tuple[pd.DataFrame, Float[np.ndarray, " n"]]:
@@ -117,7 +140,7 @@ def require_informative(data: Observations, design: Design, response: str) -> No
         )
     if _is_constant(data.response):
         raise InputError(f"The response {response!r} is constant ({data.response[0]:g}).")
-    if not np.ptp(data.rows.sites, axis=0).any():
+    if not np.ptp(data.rows.positions, axis=0).any():
         raise InputError(
             f"Every row is at the same place: {', '.join(design.coords)} never change."
         )

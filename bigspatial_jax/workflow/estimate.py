@@ -16,6 +16,7 @@ from bigspatial_jax.inference.nuts import NUTS
 from bigspatial_jax.inference.proposal import Proposal
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.models.gaussian import GaussianModel
+from bigspatial_jax.runtime import device_count
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.progress import progress_bar
 from bigspatial_jax.workflow.result import Result, free_traces, recover
@@ -36,7 +37,7 @@ def _key(problem: Problem, purpose: int) -> jax.Array:
 
 def _spare_devices(model: GaussianModel) -> int:
     """Devices among which whole evaluations can be shared, when the blocks are too few to be."""
-    return jax.local_device_count() if model.plan.tuning.devices == 1 else 1
+    return device_count() if model.plan.tuning.devices == 1 else 1
 
 
 def _mode_warnings(laplace: Laplace) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import ConvergenceWarning, DataWarning, InputError, require_count
 from bigspatial_jax.evaluation import diagnostics, scores
 from bigspatial_jax.evaluation.mixture import Mixture
+from bigspatial_jax.evaluation.thinning import representatives
 from bigspatial_jax.io.columns import has_column, with_columns
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
@@ -161,18 +162,17 @@ class Fit:
         )
 
     def _parameters(self, count: int | None, most: float = np.inf) -> list[Values]:
-        """Draws spread evenly over all chains."""
+        """The draws that stand for the posterior in a prediction."""
         if count is None:
             count = _FEW_COMPONENTS if len(self.plan.coords) > _MANY_SITES else _MANY_COMPONENTS
         require_count("parameter_draws", count, 1)
-        shape = self.result.coefficients.shape[:2]
-        total = shape[0] * shape[1] if self.problem.space.priors else 1
-        count = int(min(count, total, most))
-        picks = np.unravel_index((2 * np.arange(count) + 1) * total // (2 * count), shape)
-        return [
-            {name: draws[chain, draw, ...] for name, draws in self.result.values.items()}
-            for chain, draw in zip(*picks, strict=True)
+        values = {name: v.reshape(-1, *v.shape[2:]) for name, v in self.result.values.items()}
+        free = [
+            values[name].reshape(len(values[name]), -1)
+            for name in sorted(self.problem.space.priors)
         ]
+        picks = representatives(np.hstack(free), int(min(count, most))) if free else [0]
+        return [{name: draws[pick, ...] for name, draws in values.items()} for pick in picks]
 
     def _mixtures(
         self, rows: Rows, latent: bool, count: int | None

@@ -8,10 +8,12 @@ from typing import Any
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import InputError, RunError
 from bigspatial_jax.inference.chains import Chains
+from bigspatial_jax.io.atomic import locked
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.runtime import numerics
 from bigspatial_jax.workflow import estimate
+from bigspatial_jax.workflow.config import read_config
 from bigspatial_jax.workflow.fitted import Fit
 from bigspatial_jax.workflow.mode import find_mode
 from bigspatial_jax.workflow.options import Options
@@ -25,26 +27,28 @@ def fit(
     response: str,
     *,
     out: str | Path | None = None,
+    config: str | Path | None = None,
     overwrite: bool = False,
     progress: bool = True,
     **options: Any,
 ) -> Fit:
     """Fit a spatial regression to a data frame or a CSV file.
 
-    The further keywords are the options of `bigspatial fit` (covariates, lonlat, noise_sd,
-    isotropic, smoothness, approx, knots, block_size, neighbors, method, sampler, chains, draws,
-    seed, fix), and `priors` and `covariance`. With `out`, the run is saved there as it goes.
+    The further keywords are the options of `bigspatial fit` (see docs/reference.md), and
+    `priors` and `covariance`. They take precedence over a YAML file in `config`. With `out`, the
+    run is saved there as it goes.
     """
     known = [field.name for field in dataclasses.fields(Options)]
     for name in options.keys() - known:
         raise InputError(f"fit has no option {name!r}. The options are {', '.join(known)}.")
+    if config is not None:
+        options = _overlay(read_config(config), options)
     options.update(coords=coords, response=response)
-    settings = Options(**options)
     folder = None if out is None else RunFolder(out)
     if folder:
         folder.require_free(overwrite)
     with numerics():
-        problem = Problem.pose(as_frame(data), settings)
+        problem = Problem.pose(as_frame(data), Options(**options))
         plan = problem.prepare()
         if folder is None:
             return _complete(problem, plan, None, progress)
@@ -52,12 +56,20 @@ def fit(
             return _complete(problem, plan, folder, progress)
 
 
+def _overlay(configured: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """Keywords over a config. Fixing a parameter lifts the config's prior, and the reverse."""
+    own = {kind: given.get(kind) or {} for kind in ("fix", "priors")}
+    named = {*own["fix"], *own["priors"]}
+    kept = {kind: {n: v for n, v in configured[kind].items() if n not in named} for kind in own}
+    return configured | given | {kind: kept[kind] | own[kind] for kind in own}
+
+
 def resume(path: str | Path, *, progress: bool = True) -> Fit:
     """Finish an interrupted run with the draws that it would have had; load a finished one."""
     folder = RunFolder(path)
     folder.require_readable()
     if not folder.has("result"):
-        with folder.locked(), numerics():
+        with locked(folder.path), numerics():
             problem = folder.read("problem")
             if not folder.has("checkpoint"):
                 return _complete(problem, problem.prepare(), folder, progress)

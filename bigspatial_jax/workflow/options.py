@@ -13,6 +13,7 @@ from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.covariance.bessel import MAX_SMOOTHNESS
 from bigspatial_jax.errors import InputError, require_count
 from bigspatial_jax.evaluation.diagnostics import LEAST_DRAWS
+from bigspatial_jax.models.priors import parse_prior
 
 _DEFAULT_KNOTS = 256
 
@@ -48,6 +49,17 @@ def _mapping(value: Mapping[str, Any] | None) -> dict[str, Any]:
     return dict(value or {})
 
 
+def _priors(value: Mapping[str, Any] | None) -> dict[str, Any]:
+    return {
+        name: parse_prior(name, prior) if isinstance(prior, str) else prior
+        for name, prior in _mapping(value).items()
+    }
+
+
+def _file(value: Any) -> str | None:
+    return None if value is None else str(value)
+
+
 class Options(eqx.Module):
     """The keywords of `fit`; docs/reference.md describes each. None means "choose for me"."""
 
@@ -61,12 +73,16 @@ class Options(eqx.Module):
     family: str = "gaussian"
     isotropic: bool = False
     smoothness: float | str | None = eqx.field(converter=_smoothness, default=None)
+    regions: str | None = None
+    vary: tuple[str, ...] = eqx.field(converter=_names, default=())
     covariance: AbstractCovariance | None = None
-    priors: dict[str, Any] = eqx.field(converter=_mapping, default_factory=dict)
+    priors: dict[str, Any] = eqx.field(converter=_priors, default_factory=dict)
     fix: dict[str, Any] = eqx.field(converter=_mapping, default_factory=dict)
 
     approx: str = "auto"
     knots: Any = eqx.field(converter=_knots, default=None)
+    knot_design: str | None = None
+    knots_file: str | None = eqx.field(converter=_file, default=None)
     block_size: int | None = None
     neighbors: int | None = None
 
@@ -78,7 +94,7 @@ class Options(eqx.Module):
 
     def __check_init__(self) -> None:
         for name, offered in choices.CHOICES.items():
-            if getattr(self, name) not in offered:
+            if getattr(self, name) not in (*offered, self.__dataclass_fields__[name].default):
                 raise InputError(
                     f"{name} must be one of {', '.join(offered)}; got {getattr(self, name)!r}."
                 )
@@ -92,6 +108,8 @@ class Options(eqx.Module):
             require_count("knots", self.knots, 1 if self.approx in ("pp", "mpp") else 0)
         self._check_columns()
         self._check_combinations()
+        self._check_knots()
+        self._check_regions()
 
     def _check_columns(self) -> None:
         if self.lonlat and len(self.coords) != 2:
@@ -109,7 +127,11 @@ class Options(eqx.Module):
         for name in self.fix.keys() & self.priors.keys():
             raise InputError(f"{name} is both fixed and given a prior.")
         blocks = ("block_size", "neighbors")
-        for name in {"exact": ("knots", *blocks), "pp": blocks, "mpp": blocks}.get(self.approx, ()):
+        for name in {
+            "exact": ("knots", "knot_design", "knots_file", *blocks),
+            "pp": blocks,
+            "mpp": blocks,
+        }.get(self.approx, ()):
             if getattr(self, name) is not None:
                 raise InputError(f"approx {self.approx} has no {name}; use approx fsa to set it.")
         if self.covariance is None:
@@ -124,20 +146,42 @@ class Options(eqx.Module):
                 "isotropic and smoothness describe the built-in model, not your covariance."
             )
 
+    def _check_knots(self) -> None:
+        if self.knots_file is not None and self.knots is not None:
+            raise InputError("Give knots or knots_file, not both.")
+        if self.knot_design is not None:
+            if self.knots_file is not None or np.ndim(self.knots):
+                raise InputError("knot_design places a number of knots; your own need no design.")
+            if not self.knot_count(1):
+                raise InputError("knot_design needs a number of knots.")
+
+    def _check_regions(self) -> None:
+        if self.regions is not None and self.covariance is not None:
+            raise InputError("regions describes the built-in model, not your covariance.")
+        if self.vary and self.regions is None:
+            raise InputError("vary says what differs between regions, so it needs regions.")
+        for name in set(self.vary) - {"variance", "range"}:
+            raise InputError(f"Only variance and range can vary between regions, not {name!r}.")
+
+    def knot_count(self, n: int) -> int:
+        """How many knots to place among n sites, unless the user's own are given."""
+        if self.knots is not None:
+            return self.knots
+        return min(n, _DEFAULT_KNOTS) if self.approx in ("pp", "mpp") else 0
+
     def matern_smoothness(self) -> float | None:
         """The built-in model's smoothness; None if it is to be estimated."""
         value = _smoothness(self.fix.get("smoothness", self.smoothness))
         return None if isinstance(value, str) or "smoothness" in self.priors else value or 0.5
 
-    def approximation(self, n: int, knots: Any) -> methods.Approximation:
+    def approximation(self, n: int, knots: np.ndarray) -> methods.Approximation:
         """The approximation for n distinct sites, with `knots` in the covariance's coordinates."""
         block_size, neighbors = self.block_size, self.neighbors
         if self.approx == "exact":
             return methods.Exact()
         if self.approx in ("pp", "mpp"):
-            knots = min(n, _DEFAULT_KNOTS) if knots is None else knots
             return methods.PredictiveProcess(knots, modified=self.approx == "mpp")
-        if self.approx == "auto" and knots is None and block_size is None and neighbors is None:
+        if self.approx == "auto" and not len(knots) and block_size is None and neighbors is None:
             return methods.automatic(n)
         default = methods.default_fsa(n)
         if neighbors is None:
@@ -146,4 +190,4 @@ class Options(eqx.Module):
             )
         if block_size is None:
             block_size = min(default.block_size, max(1, neighbors // 2)) if neighbors else 128
-        return methods.FSA(0 if knots is None else knots, block_size, neighbors)
+        return methods.FSA(knots, block_size, neighbors)

@@ -1,20 +1,27 @@
 """A fit before any computation: the data, and the model with every default filled in."""
 
+import dataclasses
 from typing import Self
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from scipy.spatial import KDTree
 
+from bigspatial_jax.approximation.methods import require_memory
 from bigspatial_jax.approximation.plan import Plan, as_sites
 from bigspatial_jax.errors import InputError
+from bigspatial_jax.geometry.knots import place_knots, place_knots_on_sphere
+from bigspatial_jax.io import columns
+from bigspatial_jax.io.tables import as_frame
 from bigspatial_jax.models import priors
 from bigspatial_jax.models.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.models.custom import CustomModel
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.observations import Observations
 from bigspatial_jax.models.parameters import ParameterSpace
+from bigspatial_jax.models.regional import RegionalModel
 from bigspatial_jax.models.stationary import StationaryModel
 from bigspatial_jax.models.stretch import choose_stretch
 from bigspatial_jax.models.trend import Trend, make_trend
@@ -37,14 +44,16 @@ class Problem(eqx.Module):
         """Check the data against the options, and resolve the model."""
         frame, response = with_response(frame, options.response)
         design = Design.learn(frame, options)
+        if options.knots_file is not None:
+            options = _with_knots_read(options, options.knots_file)
         data = Observations(design.rows(frame), response)
         require_informative(data, design, options.response)
 
-        covariance = _covariance_model(options, data)
+        covariance = _covariance_model(options, design, data)
         scales = data.scales()
         defaults = covariance.default_priors(scales) | {"nugget": priors.nugget_prior(scales)}
         known = [*defaults, *design.coefficient_names]
-        if isinstance(covariance, StationaryModel) and "smoothness" not in known:
+        if options.covariance is None and "smoothness" not in known:
             known.append("smoothness")
         priors.refuse_unknown(options.fix, known, "fix")
         priors.refuse_unknown(options.priors, known, "set a prior for")
@@ -56,23 +65,57 @@ class Problem(eqx.Module):
 
     def prepare(self, metric: Float[np.ndarray, "k d"] | None = None) -> Plan:
         """Lay out the distinct sites under the chosen approximation."""
-        sites, knots = self.data.distinct_sites()[0], self.options.knots
-        if np.ndim(knots):
-            knots = self.design.embed(as_sites(knots, len(self.design.coords)))
+        sites = self.data.distinct_sites()[0]
+        dimension = self.data.rows.positions.shape[1]
+        metric = np.eye(dimension, sites.shape[1]) if metric is None else metric
+        knots = self._knots(sites[:, :dimension])
+        if self.data.rows.attributes:
+            nearest = KDTree(sites[:, :dimension]).query(knots)[1]
+            knots = np.c_[knots, sites[nearest, dimension:]]
         return self.options.approximation(len(sites), knots).prepare(sites, metric)
+
+    def _knots(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
+        options = self.options
+        if np.ndim(options.knots):
+            return np.unique(
+                self.design.embed(as_sites(options.knots, len(options.coords))), axis=0
+            )
+        count = options.knot_count(len(positions))
+        if count == 0:
+            return positions[:0]
+        require_memory(count, "knots")
+        place = place_knots_on_sphere if options.lonlat else place_knots
+        return place(positions, count, options.knot_design or "kmeans")
 
     def model(self, plan: Plan) -> GaussianModel:
         """The target of inference."""
         return GaussianModel(self.space, self.covariance, self.trend, self.data, plan)
 
 
-def _covariance_model(options: Options, data: Observations) -> AbstractCovarianceModel:
+def _covariance_model(
+    options: Options, design: Design, data: Observations
+) -> AbstractCovarianceModel:
     if options.covariance is not None:
         return CustomModel(options.covariance)
-    stretch = None
+    positions, stretch = data.rows.positions, None
     if not options.isotropic:
-        stretch = choose_stretch(data.rows.sites, options.lonlat, [*options.fix, *options.priors])
-    return StationaryModel(stretch, options.matern_smoothness(), options.coords)
+        stretch = choose_stretch(positions, options.lonlat, [*options.fix, *options.priors])
+    stationary = StationaryModel(stretch, options.matern_smoothness(), options.coords)
+    if options.regions is None:
+        return stationary
+    vary = options.vary or ("variance", "range")
+    return RegionalModel(stationary, design.levels[options.regions], vary, positions.shape[1])
+
+
+def _with_knots_read(options: Options, file: str) -> Options:
+    table = as_frame(file)
+    try:
+        knots = np.column_stack(
+            [columns.numbers(columns.column(table, name)) for name in options.coords]
+        )
+    except InputError as error:
+        raise InputError(f"In the knots file {file}: {error}") from None
+    return dataclasses.replace(options, knots=knots, knots_file=None)
 
 
 def _require_noise(data: Observations, options: Options) -> None:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bigspatial_jax.evaluation.diagnostics import Trace
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.models.covariance_model import Draws
+from bigspatial_jax.models.covariance_model import Draws, Labels
 from bigspatial_jax.models.parameters import ParameterSpace, Values
 from bigspatial_jax.transforms import to_host
 from bigspatial_jax.workflow.problem import Problem
@@ -59,12 +59,18 @@ def reported(problem: Problem, values: Draws) -> Draws:
     return {name: draws[name] for name in (*usual, *sorted(draws))}
 
 
+def _labels(problem: Problem, name: str, draws: np.ndarray) -> Labels:
+    numbered = tuple(tuple(map(str, range(size))) for size in draws.shape[2:])
+    return problem.covariance.labels(name) or numbered
+
+
 def traces(problem: Problem, values: Draws, coefficients: np.ndarray) -> dict[str, Trace]:
     """Every reported scalar, under the name that a summary gives it."""
-    labels, flat = problem.covariance.labels(), {}
+    flat = {}
     for name, draws in reported(problem, values).items():
+        labels = _labels(problem, name, draws)
         for index in np.ndindex(draws.shape[2:]):
-            label = labels[name][index[0]] if name in labels else ",".join(map(str, index))
+            label = ",".join(axis[i] for axis, i in zip(labels, index, strict=True))
             flat[f"{name}[{label}]" if index else name] = draws[:, :, *index]
     return flat | dict(zip(problem.trend.names, np.moveaxis(coefficients, -1, 0), strict=True))
 
@@ -84,12 +90,12 @@ def as_datatree(problem: Problem, result: Result) -> xr.DataTree:
     variables = {
         n: v for n, v in reported(problem, result.values).items() if n not in problem.options.fix
     }
-    labels = dict(problem.covariance.labels())
+    labels = {name: _labels(problem, name, draws) for name, draws in variables.items()}
     if "intercept" not in problem.options.fix:
         variables["intercept"] = result.coefficients[..., 0]
     if slopes := problem.trend.names[1:]:
         variables["beta"] = result.coefficients[..., 1:]
-        labels["beta"] = tuple(name.removeprefix("beta[").removesuffix("]") for name in slopes)
+        labels["beta"] = (tuple(name.removeprefix("beta[").removesuffix("]") for name in slopes),)
     chains, draws = result.coefficients.shape[:2]
     axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
 
@@ -98,7 +104,11 @@ def as_datatree(problem: Problem, result: Result) -> xr.DataTree:
             name: ([*axes, *(f"{name}_dim_{k}" for k in range(array.ndim - 2))], array)
             for name, array in arrays.items()
         }
-        named = {f"{name}_dim_0": list(labels[name]) for name in arrays if name in labels}
+        named = {
+            f"{name}_dim_{k}": list(axis)
+            for name in arrays
+            for k, axis in enumerate(labels.get(name, ()))
+        }
         return xr.Dataset(data, coords={**axes, **named})
 
     return xr.DataTree.from_dict(

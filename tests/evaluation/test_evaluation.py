@@ -7,6 +7,7 @@ from scipy import integrate, stats
 from bigspatial_jax.evaluation.diagnostics import convergence
 from bigspatial_jax.evaluation.mixture import Mixture
 from bigspatial_jax.evaluation.scores import score
+from bigspatial_jax.evaluation.thinning import representatives
 
 
 @given(st.integers(0, 999), st.integers(1, 6), st.floats(-4, 4))
@@ -49,3 +50,14 @@ def test_diagnostics_tell_good_chains_from_bad():
     assert convergence(good + np.arange(4)[:, None])[0] > 1.3
     assert convergence(good[:1] + np.linspace(0, 4, 500))[0] > 1.3
     assert convergence(np.ones((4, 500)))[0] == np.inf
+
+
+def test_sixteen_representatives_beat_sixteen_random_draws():
+    means, sds = [], []
+    for seed in range(10):
+        draws = np.random.default_rng(seed).standard_normal((1000, 5))
+        chosen = draws[representatives(draws, 16)]
+        means.append(chosen.mean(axis=0))
+        sds.append(chosen.std(axis=0))
+    assert np.std(means) < 0.4 / 16**0.5
+    assert np.mean(sds) == pytest.approx(1.0, abs=0.12)

@@ -107,7 +107,7 @@ def with_cell(name, value):
         (lambda f: f.assign(x=1.0, y=2.0), {}, "same place"),
         (lambda f: f[:3], {}, "3 usable rows"),
         (lambda f: f.assign(elevation=7), {}, "covariate 'elevation' is constant"),
-        (lambda f: f.assign(soil="clay"), {}, "covariate 'soil' is constant"),
+        (lambda f: f.assign(soil="clay"), {}, "column 'soil' is constant"),
         (
             lambda f: f.assign(feet=3.28 * f["elevation"] + 1),
             {"covariates": "x,elevation,feet"},

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import bigspatial_jax as bsj
+from bigspatial_jax.io.atomic import locked
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.workflow import estimate
 from tests.support import Growing
@@ -107,7 +108,7 @@ def test_an_interrupted_run_resumes_to_the_same_draws(fitted, frame, tmp_path, m
         assert RunFolder(tmp_path).read("checkpoint").draws == 50
     with pytest.raises(bsj.RunError, match="bigspatial resume"):
         bsj.load(tmp_path)
-    with RunFolder(tmp_path).locked(), pytest.raises(bsj.RunError, match="Another process"):
+    with locked(tmp_path), pytest.raises(bsj.RunError, match="Another process"):
         bsj.resume(tmp_path)
     assert bsj.resume(tmp_path, progress=False).posterior.equals(fitted.posterior)
 

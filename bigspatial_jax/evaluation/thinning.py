@@ -1,0 +1,31 @@
+"""Choosing a few draws to stand for many."""
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial.distance import cdist
+from scipy.stats import rankdata
+
+_POOL = 2000
+
+
+def representatives(
+    draws: Float[np.ndarray, "n dimension"], count: int
+) -> Int[np.ndarray, " count"]:
+    """Draws whose ranks are close in energy distance to those of all, picked greedily.
+
+    Averages over them vary far less from run to run than averages over evenly spaced draws.
+    """
+    size = min(len(draws), max(_POOL, count))
+    pool = (2 * np.arange(size) + 1) * len(draws) // (2 * size)
+    if count >= size:
+        return pool
+    ranks = rankdata(draws[pool], axis=0)
+    distance = cdist(ranks, ranks)
+    to_all, to_chosen = distance.mean(axis=1), np.zeros(size)
+    chosen: list[int] = []
+    for k in range(1, count + 1):
+        cost = to_all - to_chosen / k
+        cost[chosen] = np.inf
+        chosen.append(int(cost.argmin()))
+        to_chosen += distance[chosen[-1]]
+    return pool[chosen]

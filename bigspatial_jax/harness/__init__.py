@@ -1,0 +1,1 @@
+"""Running experiments from Hydra configs: cells, tables and records."""

@@ -1,0 +1,73 @@
+"""The Hydra application behind `bigspatial run`."""
+
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import hydra
+import pandas as pd
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from bigspatial_jax.harness import schema
+from bigspatial_jax.harness.cells import digest
+from bigspatial_jax.harness.record import run_experiment
+from bigspatial_jax.harness.study import Study
+from bigspatial_jax.io.tables import write_table
+from bigspatial_jax.workflow.config import CONFIG_MODULE, config_error, typed
+
+
+def run_with_hydra(words: list[str], studies: Mapping[str, Study]) -> None:
+    """Run the job, or with --multirun the jobs, that Hydra's command-line `words` describe."""
+    schema.register()
+    finished: list[tuple[Path, list[str]]] = []
+
+    @hydra.main(config_path=f"pkg://{CONFIG_MODULE}", config_name="config", version_base="1.3")
+    def job(given: DictConfig) -> None:
+        # Checked afresh, because Hydra's "+key=value" would let a misspelt key through.
+        config = typed(schema.RunConfig, OmegaConf.to_container(given, resolve=True))
+        overrides = list(HydraConfig.get().overrides.task)
+        folder = run_experiment(config, studies, overrides)
+        finished.append((folder, overrides))
+        print((folder / "table.md").read_text(encoding="utf-8"))
+        print(f"The table, figures and record are in {folder}.", flush=True)
+
+    try:
+        with _as_command_line(words):
+            job()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise config_error(error) from None
+    if len(finished) > 1:
+        _collate(finished)
+
+
+@contextmanager
+def _as_command_line(words: list[str]) -> Iterator[None]:
+    """Hydra reads sys.argv, and unless told otherwise prints errors itself and exits."""
+    argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
+    # Its parser wants all flags together, before or after the overrides.
+    flags = [word for word in words if word in ("-m", "--multirun")]
+    sys.argv = ["bigspatial run", *flags, *(word for word in words if word not in flags)]
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        yield
+    finally:
+        sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, full_error
+
+
+def _collate(finished: list[tuple[Path, list[str]]]) -> None:
+    """One table of a whole sweep, with a column for each setting that was swept."""
+    settings = pd.DataFrame(
+        [dict(word.partition("=")[::2] for word in words) for _, words in finished]
+    )
+    swept = settings.loc[:, settings.nunique() > 1].assign(folder=[f.name for f, _ in finished])
+    tables = [
+        pd.read_csv(folder / "table.csv").assign(folder=folder.name) for folder, _ in finished
+    ]
+    file = finished[0][0].parent / f"sweep-{digest(list(swept['folder']))}.csv"
+    write_table(swept.merge(pd.concat(tables).drop_duplicates(), on="folder"), file)
+    print(f"The whole sweep is in {file}.")

@@ -1,0 +1,88 @@
+"""An experiment's table: ours beside the published values, as a data frame and as Markdown."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bigspatial_jax.harness.study import Cell, Estimate, Outcome, Published
+
+_OURS = ["ours", "lower", "upper"]
+_PUBLISHED = ["published", "published_lower", "published_upper"]
+
+
+def build_table(
+    cells: list[Cell], outcomes: list[Outcome], published: Published, truth: Mapping[str, float]
+) -> pd.DataFrame:
+    """A line for each column and row. Ours is the mean over replicates; `mc_error` is its sd."""
+    found = pd.DataFrame(
+        [
+            (cell.column, row, *Estimate(*entry))
+            for cell, outcome in zip(cells, outcomes, strict=True)
+            for row, entry in outcome.entries.items()
+        ],
+        columns=["column", "row", *_OURS],
+    ).groupby(["column", "row"], sort=False)
+    ours = found.mean().assign(mc_error=found["ours"].sem(), replicates=found.size())
+    theirs = pd.DataFrame(
+        [
+            (column, row, *entry)
+            for column, rows in published.items()
+            for row, entry in rows.items()
+        ],
+        columns=["column", "row", *_PUBLISHED],
+    ).set_index(["column", "row"])
+    table = pd.concat([ours, theirs.astype(float)], axis=1).reset_index()
+    table.insert(2, "truth", table["row"].map(dict(truth)))
+    return table.astype({"replicates": "Int64"})
+
+
+def _number(value: float, digits: int) -> str:
+    """At least `digits` significant digits, and two decimals of a value near a large mean."""
+    decimals = (
+        digits - 1 - int(np.floor(np.log10(abs(value)))) if value and np.isfinite(value) else 0
+    )
+    return f"{value:.{max(0, decimals)}f}"
+
+
+def _ours(line: pd.Series) -> str:
+    if np.isnan(line["ours"]):
+        return ""
+    digits = 3
+    if line["upper"] > line["lower"]:
+        # Enough digits to tell the ends of a narrow interval apart.
+        size = max(abs(line["lower"]), abs(line["upper"])) / (line["upper"] - line["lower"])
+        digits = max(3, int(np.log10(size)) + 2)
+    elif line["row"] == "R-hat":
+        digits = 4
+    text = _number(line["ours"], digits)
+    if not np.isnan(line["mc_error"]):
+        text += f" ± {_number(line['mc_error'], 2)}"
+    if not np.isnan(line["lower"]):
+        text += f" ({_number(line['lower'], digits)}, {_number(line['upper'], digits)})"
+    return text
+
+
+def _published(line: pd.Series) -> str:
+    value, lower, upper = line[_PUBLISHED]
+    if np.isnan(value):
+        return ""
+    return f"{value:g}" if np.isnan(lower) else f"{value:g} ({lower:g}, {upper:g})"
+
+
+def to_markdown(table: pd.DataFrame, models_as_rows: bool) -> str:
+    """Two lines for each row, ours and the published one; a line with nothing in it is left out."""
+    down, across = ("column", "row") if models_as_rows else ("row", "column")
+    heads = list(dict.fromkeys(table[across]))
+    with_truth = not models_as_rows and table["truth"].notna().any()
+    lines = [["", *(["truth"] if with_truth else []), "source", *heads]]
+    lines.append(["---"] * len(lines[0]))
+    for name, part in table.groupby(down, sort=False):
+        truth = part["truth"].iloc[0]
+        lead = [str(name), *(["" if np.isnan(truth) else f"{truth:g}"] if with_truth else [])]
+        for source, show in (("ours", _ours), ("published", _published)):
+            texts = {line[across]: show(line) for _, line in part.iterrows()}
+            if any(texts.values()):
+                lines.append([*lead, source, *(texts.get(head, "") for head in heads)])
+                lead = [""] * len(lead)
+    return "".join(f"| {' | '.join(cell.replace('|', '/') for cell in line)} |\n" for line in lines)

@@ -1,0 +1,112 @@
+"""The typed config groups that describe a model, shared by `fit --config` and the experiments."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import compose, initialize_config_module
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException
+from hydra.initialize import get_gh_backup, restore_gh_from_backup
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from bigspatial_jax.errors import InputError
+
+CONFIG_MODULE = "bigspatial_jax.configs"
+
+
+# Every key is the keyword of `fit` of the same name, and null leaves it at its default.
+@dataclass
+class CovarianceGroup:
+    model: str | None = None
+    isotropic: bool | None = None
+    smoothness: str | None = None
+    regions: str | None = None
+    vary: list[str] | None = None
+    priors: dict[str, str] = field(default_factory=dict)
+    fix: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class ApproximationGroup:
+    approx: str | None = None
+    knots: int | None = None
+    knot_design: str | None = None
+    knots_file: str | None = None
+    block_size: int | None = None
+    neighbors: int | None = None
+
+
+@dataclass
+class SamplerGroup:
+    method: str | None = None
+    sampler: str | None = None
+    chains: int | None = None
+    draws: int | None = None
+
+
+@dataclass
+class ModelConfig:
+    covariance: CovarianceGroup = field(default_factory=CovarianceGroup)
+    approximation: ApproximationGroup = field(default_factory=ApproximationGroup)
+    sampler: SamplerGroup = field(default_factory=SamplerGroup)
+    seed: int = 0
+
+
+def fit_options(config: ModelConfig) -> dict[str, Any]:
+    """The keywords of `fit` that the groups set."""
+    merged = vars(config.covariance) | vars(config.approximation) | vars(config.sampler)
+    return {"seed": config.seed} | {
+        key: value for key, value in merged.items() if value is not None
+    }
+
+
+def typed(schema: type, *layers: Any) -> Any:
+    """Merge configs into an instance of a dataclass; a key that it lacks is an error."""
+    try:
+        return OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), *layers))
+    except OmegaConfBaseException as error:
+        raise config_error(error) from None
+
+
+def config_error(error: BaseException) -> InputError:
+    """Hydra's or OmegaConf's complaint, without its internals."""
+    cause = error.__cause__ if isinstance(error.__cause__, OmegaConfBaseException) else error
+    message = " ".join(
+        str(cause).partition("\n    full_key")[0].partition("Config search path")[0].split()
+    )
+    key = getattr(cause, "full_key", None)
+    return InputError(f"Bad config{f' at {key}' if key else ''}: {message}")
+
+
+def composed(name: str, overrides: list[str]) -> DictConfig:
+    """Compose a config against the shipped groups, even from inside another Hydra program."""
+    outer = get_gh_backup()
+    GlobalHydra.instance().clear()
+    try:
+        with initialize_config_module(CONFIG_MODULE, version_base="1.3"):
+            return compose(name, overrides)
+    except (HydraException, OmegaConfBaseException) as error:
+        raise config_error(error) from None
+    finally:
+        restore_gh_from_backup(outer)
+
+
+def read_config(path: str | Path) -> dict[str, Any]:
+    """The keywords of `fit` in a YAML file. Its `defaults` list may name the shipped groups."""
+    try:
+        content = OmegaConf.load(path)
+    except (OSError, UnicodeDecodeError, yaml.YAMLError) as error:
+        raise InputError(f"Cannot read the config {path}: {' '.join(str(error).split())}") from None
+    if not isinstance(content, DictConfig):
+        raise InputError(f"The config {path} must map group names to their settings.")
+    if OmegaConf.is_list(defaults := content.get("defaults")) and "_self_" not in defaults:
+        defaults.append("_self_")
+    ConfigStore.instance().store("user_model", content)
+    config = typed(ModelConfig, composed("user_model", []))
+    if config.approximation.knots_file is not None:
+        config.approximation.knots_file = str(Path(path).parent / config.approximation.knots_file)
+    return fit_options(config)

@@ -1,0 +1,2 @@
+approx: mpp
+knots: 144

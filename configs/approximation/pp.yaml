@@ -1,0 +1,2 @@
+approx: pp
+knots: 144

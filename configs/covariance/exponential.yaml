@@ -1,0 +1,1 @@
+smoothness: 0.5

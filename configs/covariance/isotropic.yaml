@@ -1,0 +1,2 @@
+smoothness: 0.5
+isotropic: true

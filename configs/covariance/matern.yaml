@@ -1,0 +1,1 @@
+smoothness: estimate

@@ -1,0 +1,2 @@
+# Your own table: set file, coords and response.
+file: null

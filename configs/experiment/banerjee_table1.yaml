@@ -1,0 +1,22 @@
+# @package _global_
+defaults:
+  - override /data: banerjee_stationary
+  - override /covariance: banerjee
+
+# The paper kept 4,000 draws from each of three chains.
+sampler:
+  chains: ${by_profile:4,4,3}
+  draws: ${by_profile:null,null,4000}
+replicates: ${by_profile:2,1,1}
+experiment:
+  name: banerjee_table1
+  run: ${by_profile:[pp_144,mpp_144,parent],null,null}
+  columns:
+    pp_144: {approximation: {approx: pp, knots: 144, knot_design: lattice}}
+    pp_256: {approximation: {approx: pp, knots: 256, knot_design: lattice}}
+    pp_529: {approximation: {approx: pp, knots: 529, knot_design: lattice}}
+    mpp_144: {approximation: {approx: mpp, knots: 144, knot_design: lattice}}
+    mpp_256: {approximation: {approx: mpp, knots: 256, knot_design: lattice}}
+    mpp_529: {approximation: {approx: mpp, knots: 529, knot_design: lattice}}
+    fsa_144: {approximation: {approx: fsa, knots: 144, knot_design: lattice, block_size: 32, neighbors: 64}}
+    parent: {approximation: {approx: exact}}

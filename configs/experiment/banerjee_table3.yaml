@@ -1,0 +1,17 @@
+# @package _global_
+defaults:
+  - override /data: banerjee_stationary
+  - override /covariance: banerjee
+
+# The paper kept 4,000 draws from each of three chains.
+sampler:
+  chains: ${by_profile:4,4,3}
+  draws: ${by_profile:null,null,4000}
+replicates: ${by_profile:2,1,1}
+experiment:
+  name: banerjee_table3
+  run: ${by_profile:[pp_144,pp_256],null,null}
+  columns:
+    pp_144: {approximation: {approx: pp, knots: 144, knot_design: infill}}
+    pp_256: {approximation: {approx: pp, knots: 256, knot_design: infill}}
+    pp_529: {approximation: {approx: pp, knots: 529, knot_design: infill}}

@@ -1,0 +1,17 @@
+# @package _global_
+defaults:
+  - override /data: heaton_simulated
+
+# These fits are large enough to use every core by themselves.
+workers: ${by_profile:null,1,1}
+experiment:
+  name: heaton
+  columns:
+    satellite:
+      data: {dataset: heaton_satellite, covariates: [lon, lat]}
+    simulated: {}
+    # Kriging with the parameters that made the data, which no method can expect to beat.
+    simulated_true_model:
+      covariance:
+        isotropic: true
+        fix: {variance: 16.40771, range: 1.3333333, nugget: 0.05, intercept: 44.49105}

@@ -1,0 +1,5 @@
+# @package _global_
+experiment:
+  name: holdout
+  columns:
+    model: {}

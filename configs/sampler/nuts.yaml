@@ -1,0 +1,2 @@
+method: mcmc
+sampler: nuts

@@ -1,0 +1,120 @@
+"""What most cells do: get training and test rows, fit the configured model, and score it."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bigspatial_jax.errors import InputError, require_count
+from bigspatial_jax.evaluation.plots import point_maps
+from bigspatial_jax.harness.schema import DataGroup
+from bigspatial_jax.harness.study import Cell, Outcome
+from bigspatial_jax.io import columns
+from bigspatial_jax.io.datasets import dataset_path
+from bigspatial_jax.io.tables import read_table
+from bigspatial_jax.workflow.config import fit_options
+from bigspatial_jax.workflow.design import with_response
+from bigspatial_jax.workflow.fitted import Fit
+from bigspatial_jax.workflow.fitting import fit
+from bigspatial_jax.workflow.options import Options
+from bigspatial_jax.workflow.problem import Problem
+
+from . import banerjee_data
+
+# Simulations by name: each makes a frame of n rows from a seed.
+SOURCES: dict[str, Callable[[int, int], pd.DataFrame]] = {
+    "banerjee_stationary": banerjee_data.simulate_stationary,
+    "banerjee_regions": banerjee_data.simulate_regions,
+}
+
+
+def load(data: DataGroup, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The training rows and the test rows."""
+    for name in ("sites", "held_out"):
+        if getattr(data, name) is not None:
+            require_count(f"data.{name}", getattr(data, name), 1)
+    if sum(given is not None for given in (data.source, data.dataset, data.file)) != 1:
+        raise InputError("Set exactly one of data.file, data.dataset and data.source.")
+    if data.source is not None:
+        if data.source not in SOURCES or data.sites is None or data.held_out is None:
+            raise InputError(
+                f"A simulation needs data.sites, data.held_out and a data.source "
+                f"among {', '.join(SOURCES)}."
+            )
+        frame = SOURCES[data.source](data.sites + data.held_out, seed)
+        return frame[: data.sites], frame[data.sites :]
+
+    frame = read_table(Path(data.file) if data.file else dataset_path(f"{data.dataset}.csv.gz"))
+    rng = np.random.default_rng(seed)
+
+    def at_most(rows: pd.DataFrame, count: int | None) -> pd.DataFrame:
+        return rows.iloc[np.sort(rng.permutation(len(rows))[:count])]
+
+    if data.split is None:
+        test = at_most(frame, data.held_out or max(1, len(frame) // 10))
+        return at_most(frame.drop(test.index), data.sites), test
+    split = columns.column(frame, data.split).str.strip()
+    if not {"train", "test"} <= set(split):
+        raise InputError(f"The column {data.split!r} must mark rows as 'train' and as 'test'.")
+    return at_most(frame[split == "train"], data.sites), at_most(
+        frame[split == "test"], data.held_out
+    )
+
+
+def _keywords(cell: Cell) -> dict[str, Any]:
+    roles = ("coords", "response", "covariates", "lonlat", "noise_sd")
+    return {role: getattr(cell.config.data, role) for role in roles} | fit_options(cell.config)
+
+
+def check_fit(cell: Cell) -> None:
+    """Raise what `fit_cell` would raise for these data and settings, before hours are spent."""
+    train, test = load(cell.config.data, cell.data_seed)
+    problem = Problem.pose(train, Options(**_keywords(cell)))
+    problem.design.rows(with_response(test, problem.options.response)[0])
+
+
+def fit_cell(cell: Cell) -> tuple[Fit, pd.DataFrame]:
+    """The fit to the training rows, and the test rows."""
+    train, test = load(cell.config.data, cell.data_seed)
+    return fit(train, progress=False, **_keywords(cell)), test
+
+
+def outcome(fitted: Fit, entries: Mapping[str, Any], arrays: dict[str, np.ndarray]) -> Outcome:
+    """Numbers or (value, lower, upper) for the table, followed by the worst R-hat and ESS."""
+    summary = fitted.summary()
+    checks = {"R-hat": summary["rhat"].max(), "ESS": summary["ess_bulk"].min()}
+    rows = {**entries, **{name: value for name, value in checks.items() if not np.isnan(value)}}
+    details = {"model": fitted.describe(), "diagnostics": fitted.diagnostics}
+    table = {
+        name: tuple(np.atleast_1d(entry).astype(float).tolist()) for name, entry in rows.items()
+    }
+    return Outcome(table, arrays, fitted.result.warnings, details)
+
+
+def mapped(fitted: Fit, test: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Some test sites' first two coordinates and predicted mean and sd, for `prediction_maps`."""
+    shown = test.iloc[:: 1 + len(test) // 50_000]
+    coords = [
+        columns.numbers(columns.column(shown, name)) for name in fitted.problem.options.coords[:2]
+    ]
+    predicted = fitted.predict(shown, latent=True, parameter_draws=1).iloc[:, -4:]
+    y = coords[1] if len(coords) > 1 else predicted["mean"].to_numpy()
+    return {
+        "x": coords[0],
+        "y": y,
+        "mean": predicted["mean"].to_numpy(),
+        "sd": predicted["sd"].to_numpy(),
+    }
+
+
+def prediction_maps(outcomes: Mapping[str, Outcome]) -> dict[str, Figure]:
+    """The mean and sd of the field at each column's test sites."""
+    panels = {
+        f"{column}: {name}": (each.arrays["x"], each.arrays["y"], each.arrays[name])
+        for column, each in outcomes.items()
+        for name in ("mean", "sd")
+    }
+    return {"predictions": point_maps(panels, columns=2)}

@@ -1,0 +1,45 @@
+"""Effective draws a second: 3,000 sites, 144 knots, modified predictive process, exponential."""
+
+import time
+
+import jax
+import numpy as np
+import pandas as pd
+
+import bigspatial_jax as bsj
+from bigspatial_jax.approximation.simulation import draw_field
+from bigspatial_jax.workflow import estimate
+from bigspatial_jax.workflow.mode import find_mode
+from bigspatial_jax.workflow.options import Options
+from bigspatial_jax.workflow.problem import Problem
+
+
+def main() -> None:
+    bsj.configure()
+    rng = np.random.default_rng(0)
+    sites = rng.uniform(0, 1000, (3000, 2))
+    z = 1 + draw_field(0, bsj.Matern(1.0, 100.0), sites, np.eye(2)) + rng.normal(0, 0.2**0.5, 3000)
+    frame = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "z": z})
+    options = Options(
+        ("x", "y"), "z", isotropic=True, approx="mpp", knots=144, knot_design="lattice", draws=1000
+    )
+
+    start = time.perf_counter()
+    problem = Problem.pose(frame, options)
+    plan, laplace = find_mode(problem, problem.prepare())
+    model = problem.model(plan)
+    chains = estimate.begin_chains(problem, model, laplace, show=False)
+    begun = time.perf_counter()
+    result = estimate.by_chains(problem, model, chains, save=lambda _: None, show=False)
+    end = time.perf_counter()
+
+    summary = bsj.Fit(problem, plan, result).summary()
+    ess = summary["ess_bulk"].min()
+    print(f"JAX {jax.__version__}, {jax.device_count()} devices, 4 chains of {options.draws} draws")
+    print(f"worst bulk ESS {ess:.0f}, worst R-hat {summary['rhat'].max():.3f}")
+    print(f"sampling, with its compilation: {end - begun:.1f} s, {ess / (end - begun):.0f} ESS/s")
+    print(f"whole fit: {end - start:.1f} s, {ess / (end - start):.0f} ESS/s")
+
+
+if __name__ == "__main__":
+    main()

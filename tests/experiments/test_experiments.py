@@ -1,0 +1,133 @@
+"""A cut-down form of every experiment, through the command."""
+
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from bigspatial_jax.experiments import STUDIES
+
+import bigspatial_jax as bsj
+from bigspatial_jax.cli.main import main
+from bigspatial_jax.harness import schema
+from bigspatial_jax.harness.cells import plan_cells
+from bigspatial_jax.io.datasets import dataset_path
+from bigspatial_jax.workflow.config import composed, typed
+
+ROOT = Path(__file__).parents[2]
+SMALL = "replicates=1 data.sites=300 sampler=map"
+
+
+def run(out, words):
+    assert main(["run", *words.split(), f"out={out}"]) == 0
+    (folder,) = out.iterdir()
+    assert list(folder.glob("*.png"))
+    return pd.read_csv(folder / "table.csv", index_col=["row", "column"]).sort_index()
+
+
+@pytest.mark.parametrize("profile", schema.PROFILES)
+@pytest.mark.parametrize("name", STUDIES)
+def test_every_profile_of_every_experiment_is_a_valid_config(name, profile):
+    schema.register()
+    config = typed(
+        schema.RunConfig, composed("config", [f"experiment={name}", f"profile={profile}"])
+    )
+    columns = {cell.column for cell in plan_cells(config)}
+    assert config.experiment.name == name
+    assert columns
+    assert profile != "paper" or columns == set(config.experiment.columns)
+
+
+def test_covariances_agree_better_when_smoother_or_longer(tmp_path):
+    kept = run(tmp_path, "experiment=banerjee_covariance").loc["variance kept", "ours"]
+    for order in (
+        "smoothness_0.5 smoothness_1 smoothness_1.5 smoothness_5",
+        "range_2 range_4 range_6 range_12",
+    ):
+        assert (np.diff([0, *kept[order.split()], 1]) > 0).all()
+
+
+def test_table_1_overstates_the_nugget_and_the_same_seed_repeats_it(tmp_path):
+    words = "experiment=banerjee_table1 replicates=1 data.sites=300 experiment.run=[pp_144,parent]"
+    table = run(tmp_path / "first", words)
+    nugget = table.loc["τ²"]
+    assert nugget.loc["parent", "lower"] < 0.2 < nugget.loc["parent", "upper"]
+    assert nugget.loc["pp_144", "lower"] > 0.3
+    assert nugget.loc["pp_144", "published"] == 0.56
+    pd.testing.assert_frame_equal(run(tmp_path / "second", words), table, check_exact=True)
+
+
+@pytest.mark.parametrize("number", [2, 3])
+def test_the_other_knot_designs(tmp_path, number):
+    table = run(tmp_path, f"experiment=banerjee_table{number} {SMALL} experiment.run=[pp_144]")
+    assert table.loc[("τ²", "pp_144"), "ours"] > 0.25
+
+
+def test_table_4_finds_the_three_intercepts(tmp_path):
+    table = run(tmp_path, f"experiment=banerjee_table4 {SMALL}").xs("pp_144", level="column")
+    np.testing.assert_allclose(table.loc[["β1", "β2", "β3"], "ours"], [50, 10, 25], atol=0.7)
+    assert table.loc[table["published"].notna(), "ours"].notna().all()
+
+
+def test_heaton(tmp_path):
+    try:
+        for name in ("satellite.csv.gz", "simulated.csv.gz", "published_satellite.csv"):
+            dataset_path(f"heaton_{name}")
+    except bsj.InputError as error:
+        pytest.skip(str(error))
+    crps = run(tmp_path, f"experiment=heaton {SMALL} data.held_out=200").loc["crps"]
+    assert crps.loc["satellite, SPDE", "published"] == 0.83
+    assert crps.loc["simulated", "ours"] == pytest.approx(
+        crps.loc["simulated_true_model", "ours"], rel=0.1
+    )
+
+
+def test_holdout_on_a_users_file(frame, tmp_path, capsys):
+    frame.to_csv(tmp_path / "mine.csv", index=False)
+    words = f"experiment=holdout data.file={tmp_path / 'mine.csv'} sampler=map"
+    table = run(tmp_path / "runs", f"{words} data.covariates=[elevation,soil]").xs(
+        "model", level="column"
+    )
+    assert table.loc["beta[elevation]", "ours"] == pytest.approx(0.02, abs=0.004)
+    assert main(["run", *words.split(), "data.response=zinc", f"out={tmp_path / 'none'}"]) == 1
+    assert "no column 'zinc'" in capsys.readouterr().err
+    assert not (tmp_path / "none").exists()
+
+
+def test_a_wheel_has_every_file_and_runs_in_any_folder(tmp_path):
+    sources = ("bigspatial_jax", "configs", "experiments")
+    for name in sources:
+        shutil.copytree(
+            ROOT / name, tmp_path / "source" / name, ignore=shutil.ignore_patterns("__pycache__")
+        )
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path / "source")
+    build = "from setuptools.build_meta import build_wheel; build_wheel('..')"
+    expected = {
+        "bigspatial_jax/"
+        + file.relative_to(tmp_path / "source").as_posix().removeprefix("bigspatial_jax/")
+        for name in sources
+        for file in (tmp_path / "source" / name).rglob("*.*")
+    }
+    subprocess.run(
+        [sys.executable, "-c", build], cwd=tmp_path / "source", check=True, capture_output=True
+    )
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert expected <= set(wheel.namelist())
+        wheel.extractall(tmp_path / "site")
+    code = """
+import bigspatial_jax.cli.main as m, bigspatial_jax.configs as c
+print(c.__file__)
+m.main(["run", "experiment=banerjee_covariance", "experiment.run=[range_2]"])
+"""
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    output = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True
+    )
+    assert output.startswith(str(tmp_path / "site"))
+    assert list(tmp_path.glob("runs/*/figure2.png"))
