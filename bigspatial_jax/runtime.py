@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 
 import jax
@@ -55,7 +55,9 @@ def available_cores() -> int:
 @contextmanager
 def numerics() -> Iterator[None]:
     """Run a block in float64 with single-threaded BLAS, whatever the global settings are."""
-    with jax.enable_x64(True), threadpool_limits(1, user_api="blas"):
+    # The BLAS limit is process-wide, so a worker thread leaves it to the thread that started it.
+    blas = nullcontext() if _ONE_DEVICE.get() else threadpool_limits(1, user_api="blas")
+    with jax.enable_x64(True), blas:
         yield
 
 

@@ -96,7 +96,7 @@ def outcome(fitted: Fit, entries: Mapping[str, Any], arrays: dict[str, np.ndarra
 
 def mapped(fitted: Fit, test: pd.DataFrame) -> dict[str, np.ndarray]:
     """Some test sites' first two coordinates and predicted mean and sd, for `prediction_maps`."""
-    shown = test.iloc[:: 1 + len(test) // 50_000]
+    shown = with_response(test, fitted.problem.options.response)[0].iloc[:: 1 + len(test) // 50_000]
     coords = [
         columns.numbers(columns.column(shown, name)) for name in fitted.problem.options.coords[:2]
     ]

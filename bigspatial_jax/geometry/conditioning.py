@@ -53,22 +53,13 @@ def multiscale(
     """Condition on the `near` nearest sites and on `FAR` more from coarser and coarser scales.
 
     Deep in a gap the nearest sites all lie on one short stretch of its edge; the coarse ones
-    surround it. Sites share the set of their cell in a dyadic grid, which is the coarsest whose
-    cells reach no further than a quarter of the site's near neighbours do.
+    surround it. Sites share the set of the centre of their cell in a dyadic grid.
     """
-    n, dimension = training.shape
+    n = len(training)
     if n <= near + FAR:
         return shared_set(len(sites), np.arange(n))
     tree = KDTree(training)
-    origin = training.min(axis=0)
-    nearest, reach = tree.query(sites, k=[1, near // 4], workers=-1)[0].T
-    reach = np.maximum(reach, 1e-9 * np.ptp(training, axis=0).max())
-    # In a gap all those neighbours are about equally far, and a cell must be small beside that.
-    reach *= 1 - 0.75 * (nearest / reach) ** 2
-    side = 2.0 ** np.floor(np.log2(2.0 * reach / np.sqrt(dimension)))[:, None]
-    centres, labels = np.unique(
-        origin + side * (np.floor((sites - origin) / side) + 0.5), axis=0, return_inverse=True
-    )
+    centres, labels = np.unique(_cell_centres(tree, sites, near), axis=0, return_inverse=True)
 
     order = maxmin_order(training)
     sizes = [n // _THINNING]
@@ -87,6 +78,38 @@ def multiscale(
         return chosen
 
     return Groups(labels.ravel(), sets, near + FAR)
+
+
+def _cell_centres(
+    tree: KDTree, sites: Float[np.ndarray, "new d"], near: int
+) -> Float[np.ndarray, "new d"]:
+    """The centre of each site's cell, which is about as wide as a quarter of its `near` sites."""
+    distance, closest = tree.query(sites, k=[1, 2, 3, 4, near // 4], workers=-1)
+    reach = np.maximum(distance[:, -1], 1e-9 * np.max(tree.maxes - tree.mins))
+    # In a gap all those neighbours are about equally far, and a cell must be small beside that.
+    remoteness = distance[:, 0] / reach
+    reach *= 1 - 0.75 * remoteness**2
+    side = 2.0 ** np.floor(np.log2(2.0 * reach / np.sqrt(tree.m)))[:, None]
+
+    # Beside a dense cluster, the centre's neighbours may all be in the cluster and miss those of
+    # the site that stand out from the rest. Such a cell is halved until they do not.
+    essential = distance[:, :-1] <= 0.8 * distance[:, -1:]
+    centres, pending = sites.copy(), np.arange(len(sites))
+    for _ in range(8):
+        trial = tree.mins + side[pending] * (
+            np.floor((sites[pending] - tree.mins) / side[pending]) + 0.5
+        )
+        distinct, which = np.unique(trial, axis=0, return_inverse=True)
+        radius = tree.query(distinct, k=[near], workers=-1)[0][which.ravel()]
+        outside = (
+            np.linalg.norm(tree.data[closest[pending, :-1]] - trial[:, None], axis=-1) >= radius
+        )
+        missed = (outside & essential[pending]).any(axis=1)
+        centres[pending[~missed]] = trial[~missed]
+        pending, side = pending[missed], side / 2
+        if not len(pending):
+            break
+    return centres
 
 
 def _first_new(candidates: np.ndarray, chosen: np.ndarray, count: int) -> np.ndarray:

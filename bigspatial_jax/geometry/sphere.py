@@ -33,8 +33,18 @@ def regional_axes(
     return np.stack([east, np.cross(centre / np.linalg.norm(centre), east)])
 
 
+def central_longitude(lon: Float[np.ndarray, " n"]) -> float:
+    """The middle of the arc that longitudes occupy, or of their range if they go all round."""
+    around = np.sort(lon % 360)
+    gaps = np.diff(around, append=around[0] + 360)
+    if gaps.max() < 30:
+        return float(lon.min() + lon.max()) / 2
+    middle = around[gaps.argmax()] + gaps.max() / 2 + 180
+    return float(middle + 360 * np.round((np.median(lon) - middle) / 360))
+
+
 def cartesian_to_lonlat(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 2"]:
     """Degrees, with longitudes that run on without a jump across the region of the points."""
-    centre = np.arctan2(points[:, 1].mean(), points[:, 0].mean())
-    turn = (np.arctan2(points[:, 1], points[:, 0]) - centre + np.pi) % (2 * np.pi) - np.pi
-    return np.degrees(np.c_[centre + turn, np.arctan2(points[:, 2], np.hypot(*points[:, :2].T))])
+    x, y, z = points.T
+    lon, lat = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    return np.c_[lon - 360 * np.round((lon - central_longitude(lon)) / 360), lat]

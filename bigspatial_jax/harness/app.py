@@ -15,7 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from bigspatial_jax.harness import schema
 from bigspatial_jax.harness.cells import digest
-from bigspatial_jax.harness.record import run_experiment
+from bigspatial_jax.harness.record import folder_of, run_experiment
 from bigspatial_jax.harness.study import Study
 from bigspatial_jax.io.tables import write_table
 from bigspatial_jax.workflow.config import CONFIG_MODULE, config_error, typed
@@ -24,15 +24,15 @@ from bigspatial_jax.workflow.config import CONFIG_MODULE, config_error, typed
 def run_with_hydra(words: list[str], studies: Mapping[str, Study]) -> None:
     """Run the job, or with --multirun the jobs, that Hydra's command-line `words` describe."""
     schema.register()
-    finished: list[tuple[Path, list[str]]] = []
+    finished: list[tuple[Path, list[str], pd.DataFrame]] = []
 
     @hydra.main(config_path=f"pkg://{CONFIG_MODULE}", config_name="config", version_base="1.3")
     def job(given: DictConfig) -> None:
         # Checked afresh, because Hydra's "+key=value" would let a misspelt key through.
         config = typed(schema.RunConfig, OmegaConf.to_container(given, resolve=True))
         overrides = list(HydraConfig.get().overrides.task)
-        folder = run_experiment(config, studies, overrides)
-        finished.append((folder, overrides))
+        table, folder = run_experiment(config, studies, overrides), folder_of(config)
+        finished.append((folder, overrides, table))
         print((folder / "table.md").read_text(encoding="utf-8"))
         print(f"The table, figures and record are in {folder}.", flush=True)
 
@@ -59,15 +59,15 @@ def _as_command_line(words: list[str]) -> Iterator[None]:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, full_error
 
 
-def _collate(finished: list[tuple[Path, list[str]]]) -> None:
+def _collate(finished: list[tuple[Path, list[str], pd.DataFrame]]) -> None:
     """One table of a whole sweep, with a column for each setting that was swept."""
-    settings = pd.DataFrame(
-        [dict(word.partition("=")[::2] for word in words) for _, words in finished]
-    )
-    swept = settings.loc[:, settings.nunique() > 1].assign(folder=[f.name for f, _ in finished])
-    tables = [
-        pd.read_csv(folder / "table.csv").assign(folder=folder.name) for folder, _ in finished
+    folders, overrides, tables = zip(*finished, strict=True)
+    settings = pd.DataFrame([dict(word.partition("=")[::2] for word in job) for job in overrides])
+    swept = settings.loc[:, settings.nunique() > 1]
+    parts = [
+        table.assign(**{str(key): swept[key][k] for key in swept}, folder=folders[k].name)
+        for k, table in enumerate(tables)
     ]
-    file = finished[0][0].parent / f"sweep-{digest(list(swept['folder']))}.csv"
-    write_table(swept.merge(pd.concat(tables).drop_duplicates(), on="folder"), file)
+    file = folders[0].parent / f"sweep-{digest(overrides)}.csv"
+    write_table(pd.concat(parts), file)
     print(f"The whole sweep is in {file}.")

@@ -49,7 +49,7 @@ def plan_cells(config: RunConfig) -> list[Cell]:
             raise InputError(f"The column {name} may set only the groups {', '.join(_GROUPS)}.")
         columns[name] = typed(RunConfig, OmegaConf.structured(config), changes)
     chosen = list(columns) if config.experiment.run is None else config.experiment.run
-    if not chosen or set(chosen) - columns.keys():
+    if not isinstance(chosen, list) or not chosen or set(map(str, chosen)) - columns.keys():
         raise InputError(f"experiment.run must list some of {', '.join(columns)}; got {chosen}.")
     cells = []
     for name in dict.fromkeys(chosen):
@@ -88,7 +88,7 @@ def compute(study: Study, cells: list[Cell], folder: Path, workers: int | None) 
     def work(cell: Cell) -> tuple[Cell, BigspatialError | None]:
         start = time.perf_counter()
         try:
-            with numerics(), one_device() if workers > 1 else nullcontext():
+            with one_device() if workers > 1 else nullcontext(), numerics():
                 outcome = study.measure(cell)
         except BigspatialError as error:
             return cell, error
@@ -97,7 +97,7 @@ def compute(study: Study, cells: list[Cell], folder: Path, workers: int | None) 
         return cell, None
 
     failures = []
-    with warnings.catch_warnings():
+    with numerics(), warnings.catch_warnings():
         # They are kept with each outcome, and printed under the table.
         warnings.simplefilter("ignore", ConvergenceWarning)
         for count, (cell, error) in enumerate(_in_threads(work, pending, workers), start=1):

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import jax
+import pandas as pd
 from omegaconf import OmegaConf
 
 from bigspatial_jax.errors import InputError
@@ -31,15 +32,17 @@ def folder_of(config: RunConfig) -> Path:
     return Path(config.out) / f"{config.experiment.name}-{config.profile}-{digest(settings)}"
 
 
-def run_experiment(config: RunConfig, studies: Mapping[str, Study], overrides: list[str]) -> Path:
-    """Compute what is missing, write the table, figures and record, and return their folder."""
+def run_experiment(
+    config: RunConfig, studies: Mapping[str, Study], overrides: list[str]
+) -> pd.DataFrame:
+    """Compute what is missing; write the table, figures and record in `folder_of(config)`."""
     require_profile(config.profile)
     if config.experiment.name not in studies:
         raise InputError(f"experiment.name must be one of {', '.join(studies)}.")
     study, cells, folder = studies[config.experiment.name], plan_cells(config), folder_of(config)
     published = study.published()
     with numerics():
-        for cell in cells[:: config.replicates]:
+        for cell in cells:
             study.check(cell)
 
     with locked(folder):
@@ -59,7 +62,7 @@ def run_experiment(config: RunConfig, studies: Mapping[str, Study], overrides: l
         for name, figure in study.figures(first).items():
             with replacing(folder / f"{name}.png") as partial:
                 figure.savefig(partial, dpi=110)
-    return folder
+    return table
 
 
 def _write(file: Path, text: str) -> None:

@@ -36,8 +36,8 @@ class ExperimentGroup:
     name: str = MISSING
     # Each column of the table: its changes to the groups data, covariance, approximation, sampler.
     columns: dict[str, Any] = field(default_factory=dict)
-    # The columns to compute; null is all.
-    run: list[str] | None = None
+    # A list of the columns to compute; null is all. Typed as a list, it could not be interpolated.
+    run: Any = None
 
 
 @dataclass

@@ -88,7 +88,10 @@ def labels(series: pd.Series) -> pd.Series:
     names = np.array([*map(_label, distinct), ""], dtype=object)
     text = pd.Series(names[codes], index=series.index, name=series.name)
     refuse_rows(
-        series, text.isin(["", "NA"]).to_numpy(), "has no value", "Fill in or drop those rows."
+        series,
+        text.str.lower().isin(_MISSING).to_numpy(),
+        "has no value",
+        "Fill in or drop those rows.",
     )
     return text
 

@@ -84,6 +84,11 @@ def resolve_priors(
     return ParameterSpace(floats_to_arrays(free), fixed)
 
 
+def _is_positive(name: str, default: Distribution) -> bool:
+    """Whether a parameter can only be positive. An angle's default prior merely happens to be."""
+    return name != "angle" and _lower_bound(default) >= 0
+
+
 def _lower_bound(prior: Distribution) -> float:
     support = getattr(prior.support, "base_constraint", prior.support)
     return float(np.min(getattr(support, "lower_bound", -np.inf)))
@@ -97,7 +102,7 @@ def _fixed_value(name: str, given: Any, default: Distribution) -> jnp.ndarray:
         raise InputError(f"{name} must be fixed at {wanted}, not {given!r}.") from None
     if not np.isfinite(value).all():
         raise InputError(f"{name} must be fixed at a finite value, not {given}.")
-    if _lower_bound(default) >= 0 and np.any(value < 0 if name == "nugget" else value <= 0):
+    if _is_positive(name, default) and np.any(value < 0 if name == "nugget" else value <= 0):
         raise InputError(f"{name} must be positive, so it cannot be fixed at {given}.")
     return jnp.asarray(value)
 
@@ -105,7 +110,7 @@ def _fixed_value(name: str, given: Any, default: Distribution) -> jnp.ndarray:
 def _matching_prior(name: str, prior: Distribution, default: Distribution) -> Distribution:
     if not isinstance(prior, Distribution) or prior.support.is_discrete:
         raise InputError(f"The prior of {name} must be a continuous numpyro distribution.")
-    if _lower_bound(default) >= 0 > _lower_bound(prior):
+    if _is_positive(name, default) and _lower_bound(prior) < 0:
         raise InputError(
             f"{name} must be positive, but its {type(prior).__name__} prior allows negative values."
         )

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 from hydra import compose, initialize_config_module
 from hydra.core.config_store import ConfigStore
@@ -14,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from bigspatial_jax.errors import InputError
+from bigspatial_jax.workflow.options import UNUSED_BY_APPROX
 
 CONFIG_MODULE = "bigspatial_jax.configs"
 
@@ -57,11 +59,40 @@ class ModelConfig:
 
 
 def fit_options(config: ModelConfig) -> dict[str, Any]:
-    """The keywords of `fit` that the groups set."""
+    """The keywords of `fit` that the groups set.
+
+    Merging configs can add a key but not remove one, so the more particular of two rivals wins:
+    a fixed value over a prior, a knots file over a count, and `approx` over sizes that it lacks.
+    """
     merged = vars(config.covariance) | vars(config.approximation) | vars(config.sampler)
-    return {"seed": config.seed} | {
-        key: value for key, value in merged.items() if value is not None
+    options = {key: value for key, value in merged.items() if value is not None}
+    particular: dict[str, Any] = {
+        key: options[key] for key in ("fix", "approx", "knots_file") if key in options
     }
+    return {"seed": config.seed} | overlay(options, particular)
+
+
+def overlay(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
+    """Keywords of `fit` over others, without those of `base` that they supersede."""
+    own = {kind: top.get(kind) or {} for kind in ("fix", "priors")}
+    named = {*own["fix"], *own["priors"], *(top.keys() & {"smoothness"})}
+    superseded = {*UNUSED_BY_APPROX.get(top.get("approx", "auto"), ()), *(named & {"smoothness"})}
+    if "knots" in top:
+        superseded.add("knots_file")
+    if "knots_file" in top or np.ndim(top.get("knots", 0)):
+        superseded |= {"knots", "knot_design"}
+    if "covariance" in top:
+        superseded |= {"isotropic", "smoothness", "regions", "vary"}
+    kept = {key: value for key, value in base.items() if key not in superseded}
+    return (
+        kept
+        | top
+        | {
+            kind: {name: value for name, value in base[kind].items() if name not in named}
+            | own[kind]
+            for kind in own
+        }
+    )
 
 
 def typed(schema: type, *layers: Any) -> Any:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from bigspatial_jax.errors import DataWarning, InputError
-from bigspatial_jax.geometry.sphere import lonlat_to_cartesian
+from bigspatial_jax.geometry.sphere import central_longitude, lonlat_to_cartesian
 from bigspatial_jax.io import columns
 from bigspatial_jax.models.observations import Observations, Rows
 from bigspatial_jax.workflow.options import Options
@@ -26,6 +26,8 @@ class Design(eqx.Module):
     covariates: tuple[str, ...]
     levels: dict[str, tuple[str, ...]]
     regions: str | None = None
+    # As a covariate, longitude is spelt within 180° of this, however the table spells it.
+    central_longitude: float | None = None
 
     @classmethod
     def learn(cls, frame: pd.DataFrame, options: Options) -> Self:
@@ -35,6 +37,9 @@ class Design(eqx.Module):
         text = [n for n, series in given.items() if n == options.regions or columns.is_text(series)]
         names = text if options.regions is None else [*text, options.regions]
         levels = {name: _levels(columns.column(frame, name)) for name in names}
+        centre = None
+        if options.lonlat and options.coords[0] in given:
+            centre = central_longitude(columns.numbers(given[options.coords[0]]))
         return cls(
             options.coords,
             options.lonlat,
@@ -42,6 +47,7 @@ class Design(eqx.Module):
             options.covariates,
             levels,
             options.regions,
+            centre,
         )
 
     @property
@@ -91,9 +97,12 @@ class Design(eqx.Module):
         return lonlat_to_cartesian(coordinates) if self.lonlat else coordinates
 
     def _term(self, frame: pd.DataFrame, name: str) -> np.ndarray:
-        if name not in self.levels:
-            return columns.numbers(columns.column(frame, name))
-        return self._codes(frame, name)[:, None] == np.arange(1, len(self.levels[name]))
+        if name in self.levels:
+            return self._codes(frame, name)[:, None] == np.arange(1, len(self.levels[name]))
+        values = columns.numbers(columns.column(frame, name))
+        if self.central_longitude is not None and name == self.coords[0]:
+            return values - 360 * np.round((values - self.central_longitude) / 360)
+        return values
 
     def _codes(self, frame: pd.DataFrame, name: str) -> np.ndarray:
         series, levels = columns.column(frame, name), self.levels[name]

@@ -13,7 +13,7 @@ from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.runtime import numerics
 from bigspatial_jax.workflow import estimate
-from bigspatial_jax.workflow.config import read_config
+from bigspatial_jax.workflow.config import overlay, read_config
 from bigspatial_jax.workflow.fitted import Fit
 from bigspatial_jax.workflow.mode import find_mode
 from bigspatial_jax.workflow.options import Options
@@ -42,7 +42,7 @@ def fit(
     for name in options.keys() - known:
         raise InputError(f"fit has no option {name!r}. The options are {', '.join(known)}.")
     if config is not None:
-        options = _overlay(read_config(config), options)
+        options = overlay(read_config(config), options)
     options.update(coords=coords, response=response)
     folder = None if out is None else RunFolder(out)
     if folder:
@@ -54,14 +54,6 @@ def fit(
             return _complete(problem, plan, None, progress)
         with folder.created(problem, overwrite):
             return _complete(problem, plan, folder, progress)
-
-
-def _overlay(configured: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """Keywords over a config. Fixing a parameter lifts the config's prior, and the reverse."""
-    own = {kind: given.get(kind) or {} for kind in ("fix", "priors")}
-    named = {*own["fix"], *own["priors"]}
-    kept = {kind: {n: v for n, v in configured[kind].items() if n not in named} for kind in own}
-    return configured | given | {kind: kept[kind] | own[kind] for kind in own}
 
 
 def resume(path: str | Path, *, progress: bool = True) -> Fit:

@@ -16,6 +16,12 @@ from bigspatial_jax.evaluation.diagnostics import LEAST_DRAWS
 from bigspatial_jax.models.priors import parse_prior
 
 _DEFAULT_KNOTS = 256
+_BLOCKS = ("block_size", "neighbors")
+UNUSED_BY_APPROX = {
+    "exact": ("knots", "knot_design", "knots_file", *_BLOCKS),
+    "pp": _BLOCKS,
+    "mpp": _BLOCKS,
+}
 
 
 def _names(value: str | Sequence[str] | None) -> tuple[str, ...]:
@@ -126,12 +132,7 @@ class Options(eqx.Module):
     def _check_combinations(self) -> None:
         for name in self.fix.keys() & self.priors.keys():
             raise InputError(f"{name} is both fixed and given a prior.")
-        blocks = ("block_size", "neighbors")
-        for name in {
-            "exact": ("knots", "knot_design", "knots_file", *blocks),
-            "pp": blocks,
-            "mpp": blocks,
-        }.get(self.approx, ()):
+        for name in UNUSED_BY_APPROX.get(self.approx, ()):
             if getattr(self, name) is not None:
                 raise InputError(f"approx {self.approx} has no {name}; use approx fsa to set it.")
         if self.covariance is None:

@@ -12,12 +12,11 @@ import pandas as pd
 import pytest
 from bigspatial_jax.experiments import STUDIES
 
-import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
 from bigspatial_jax.harness import schema
 from bigspatial_jax.harness.cells import plan_cells
-from bigspatial_jax.io.datasets import dataset_path
 from bigspatial_jax.workflow.config import composed, typed
+from tests.support import gaussian_field
 
 ROOT = Path(__file__).parents[2]
 SMALL = "replicates=1 data.sites=300 sampler=map"
@@ -74,14 +73,21 @@ def test_table_4_finds_the_three_intercepts(tmp_path):
     assert table.loc[table["published"].notna(), "ours"].notna().all()
 
 
-def test_heaton(tmp_path):
-    try:
-        for name in ("satellite.csv.gz", "simulated.csv.gz", "published_satellite.csv"):
-            dataset_path(f"heaton_{name}")
-    except bsj.InputError as error:
-        pytest.skip(str(error))
-    crps = run(tmp_path, f"experiment=heaton {SMALL} data.held_out=200").loc["crps"]
-    assert crps.loc["satellite, SPDE", "published"] == 0.83
+def test_heaton_on_small_stand_ins_for_its_files(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    lon, lat = coords = rng.uniform(0, 4, (2, 400))
+    temp = 44.49105 + gaussian_field(rng, coords.T, 16.40771, 1 / 0.75, 0.5, 0.05)
+    frame = pd.DataFrame(
+        {"lon": lon, "lat": lat, "temp": temp, "split": np.repeat(["train", "test"], [300, 100])}
+    )
+    for name in ("satellite", "simulated"):
+        frame.to_csv(tmp_path / f"heaton_{name}.csv.gz", index=False)
+    (tmp_path / "heaton_published_satellite.csv").write_text(
+        "method,mae,rmse,crps,int95,cvg95\nRival,1,2,3,4,0.5\n"
+    )
+    monkeypatch.setenv("BIGSPATIAL_DATA", str(tmp_path))
+    crps = run(tmp_path / "runs", f"experiment=heaton {SMALL}").loc["crps"]
+    assert crps.loc["satellite, Rival", "published"] == 3
     assert crps.loc["simulated", "ours"] == pytest.approx(
         crps.loc["simulated_true_model", "ours"], rel=0.1
     )

@@ -71,3 +71,11 @@ def test_regional_axes_point_east_and_north():
     steps = regional_axes(points) @ (points[1::2] - points[::2]).T
     np.testing.assert_allclose(steps / np.linalg.norm(steps, axis=0), np.eye(2), atol=1e-3)
     assert regional_axes(bsj.lonlat_to_cartesian([[0, 0], [100, 0]])) is None
+
+
+def test_a_station_beside_a_dense_cluster_is_conditioned_on_itself():
+    rng = np.random.default_rng(0)
+    clusters = rng.random((20, 1, 2)) + rng.normal(0, 0.003, (20, 500, 2))
+    stations = rng.random((1000, 2))
+    groups = conditioning.multiscale(np.r_[stations, clusters.reshape(-1, 2)], stations)
+    assert (groups.sets(groups.labels) == np.arange(1000)[:, None]).any(axis=1).all()

@@ -5,7 +5,7 @@ import pytest
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
-from bigspatial_jax.workflow.config import read_config
+from bigspatial_jax.workflow.config import overlay, read_config
 
 CONFIG = """
 defaults:
@@ -42,6 +42,21 @@ def test_a_config_names_groups_priors_and_knots_and_options_win(frame, tmp_path,
     fitted = bsj.load(tmp_path / "run")
     assert fitted.problem.options.seed == 7
     np.testing.assert_array_equal(fitted.plan.knots, np.unique(frame[["x", "y"]][:6], axis=0))
+
+
+@pytest.mark.parametrize(
+    ("given", "gone"),
+    [
+        ({"approx": "exact"}, "knots"),
+        ({"knots_file": "k.csv"}, "knots"),
+        ({"fix": {"smoothness": 1}}, "smoothness"),
+    ],
+)
+def test_an_option_removes_the_settings_that_it_supersedes(given, gone):
+    base = {"approx": "mpp", "knots": 144, "smoothness": "0.5", "fix": {}, "priors": {}}
+    assert overlay(base, given) == {
+        key: value for key, value in (base | given).items() if key != gone
+    }
 
 
 def test_a_plain_config_sets_only_what_it_names(tmp_path):

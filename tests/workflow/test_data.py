@@ -48,6 +48,14 @@ def test_longitudes_across_the_date_line_and_up_to_380(frame):
     np.testing.assert_allclose(at(lon + 199), expected, rtol=0.01)
 
 
+def test_a_trend_in_longitude_does_not_depend_on_its_spelling(frame):
+    east = frame.assign(x=179.5 + frame["x"], z=frame["z"] + 20 * frame["x"])
+    wrapped = east.assign(x=(east["x"] + 180) % 360 - 180)
+    fitted = mode(wrapped, lonlat=True, covariates="x,elevation,soil")
+    assert fitted.summary().loc["beta[x]", "mean"] == pytest.approx(20, abs=3)
+    np.testing.assert_allclose(fitted.predict(east)["mean"], fitted.predict(wrapped)["mean"])
+
+
 def test_rows_without_a_response_are_dropped_and_counted(frame):
     extra = frame[:7].assign(z=np.nan, soil="peat")
     with pytest.warns(bsj.DataWarning, match="Dropped 7 of 127 rows"):
@@ -115,6 +123,7 @@ def with_cell(name, value):
         ),
         (with_cell("x", np.nan), {}, "'x' has no value in data row 5"),
         (with_cell("soil", None), {}, "'soil' has no value in data row 5"),
+        (with_cell("soil", "N/A"), {}, "'soil' has no value in data row 5"),
         (with_cell("z", np.inf), {}, "'z' is infinite in data row 5"),
         (with_cell("elevation", "<5"), {}, r"'elevation' is not a number in data row 5 \('<5'\)"),
         (
