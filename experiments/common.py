@@ -1,5 +1,6 @@
 """What most cells do: get training and test rows, fit the configured model, and score it."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bigspatial_jax.errors import InputError, require_count
+from bigspatial_jax.errors import DataWarning, InputError, require_count
 from bigspatial_jax.evaluation.plots import point_maps
 from bigspatial_jax.harness.schema import DataGroup
 from bigspatial_jax.harness.study import Cell, Outcome
@@ -73,7 +74,13 @@ def check_fit(cell: Cell) -> None:
     """Raise what `fit_cell` would raise for these data and settings, before hours are spent."""
     train, test = load(cell.config.data, cell.data_seed)
     problem = Problem.pose(train, Options(**_keywords(cell)))
-    problem.design.rows(with_response(test, problem.options.response)[0])
+    new = problem.design.rows(with_response(test, problem.options.response)[0])
+    seen = {site.tobytes() for site in problem.data.rows.sites}
+    if np.mean([site.tobytes() in seen for site in new.sites]) > 0.1:
+        message = (
+            "Many test rows are at training sites, so the scores flatter predictions elsewhere."
+        )
+        warnings.warn(message, DataWarning, stacklevel=1)
 
 
 def fit_cell(cell: Cell) -> tuple[Fit, pd.DataFrame]:

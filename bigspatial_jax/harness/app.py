@@ -33,6 +33,7 @@ def run_with_hydra(words: list[str], studies: Mapping[str, Study]) -> None:
         overrides = list(HydraConfig.get().overrides.task)
         table, folder = run_experiment(config, studies, overrides), folder_of(config)
         finished.append((folder, overrides, table))
+        print(" ".join(overrides), end="\n\n")
         print((folder / "table.md").read_text(encoding="utf-8"))
         print(f"The table, figures and record are in {folder}.", flush=True)
 
@@ -41,8 +42,9 @@ def run_with_hydra(words: list[str], studies: Mapping[str, Study]) -> None:
             job()
     except (HydraException, OmegaConfBaseException) as error:
         raise config_error(error) from None
-    if len(finished) > 1:
-        _collate(finished)
+    finally:
+        if len(finished) > 1:
+            _collate(finished)
 
 
 @contextmanager
@@ -51,6 +53,9 @@ def _as_command_line(words: list[str]) -> Iterator[None]:
     argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
     # Its parser wants all flags together, before or after the overrides.
     flags = [word for word in words if word in ("-m", "--multirun")]
+    if not words or {"-h", "--help"} & set(words):
+        # Hydra composes a config before it prints help, and so needs some experiment.
+        words, flags = ["experiment=holdout", "--help"], []
     sys.argv = ["bigspatial run", *flags, *(word for word in words if word not in flags)]
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:

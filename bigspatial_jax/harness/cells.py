@@ -106,7 +106,7 @@ def compute(study: Study, cells: list[Cell], folder: Path, workers: int | None) 
             if error:
                 failures.append(f"{label}: {error}")
     if failures:
-        raise FitError(f"{' '.join(failures)} The other cells are saved in {folder}.")
+        raise FitError(f"{len(failures)} of {len(cells)} cells failed, first {min(failures)}")
     return [read_tree(_file(folder, cell)) for cell in cells]
 
 

@@ -71,8 +71,8 @@ def _write(file: Path, text: str) -> None:
 
 
 def _notes(config: RunConfig, cells: list[Cell], outcomes: list[Outcome]) -> list[str]:
-    notes = [f"Profile {config.profile}, seed {config.seed}. Brackets hold 95% intervals.\n"]
-    if config.profile == "quick":
+    notes = [f"Profile {config.profile}, seed {config.seed}. Any brackets hold 95% intervals.\n"]
+    if config.profile == "quick" and config.data.file is None:
         notes.append("The quick profile is cut down: do not read it as a reproduction.\n")
     if config.replicates > 1:
         notes.append(f"Ours are means of {config.replicates} replicates ± the Monte Carlo error.\n")

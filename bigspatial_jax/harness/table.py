@@ -38,7 +38,9 @@ def build_table(
 
 
 def _number(value: float, digits: int) -> str:
-    """At least `digits` significant digits, and two decimals of a value near a large mean."""
+    """At least `digits` significant digits, with trailing zeros."""
+    if 0 < abs(value) < 1e-4:
+        return f"{value:.{digits - 1}e}"
     decimals = (
         digits - 1 - int(np.floor(np.log10(abs(value)))) if value and np.isfinite(value) else 0
     )

@@ -109,7 +109,12 @@ def _fixed_value(name: str, given: Any, default: Distribution) -> jnp.ndarray:
 
 def _matching_prior(name: str, prior: Distribution, default: Distribution) -> Distribution:
     if not isinstance(prior, Distribution) or prior.support.is_discrete:
-        raise InputError(f"The prior of {name} must be a continuous numpyro distribution.")
+        raise InputError(
+            f"The prior of {name} must be a continuous numpyro distribution, such as Gamma(2, 1)."
+        )
+    support = getattr(prior.support, "base_constraint", prior.support)
+    if np.any(getattr(support, "upper_bound", np.inf) <= _lower_bound(prior)):
+        raise InputError(f"The prior of {name} has its lower bound at or above its upper bound.")
     if _is_positive(name, default) and _lower_bound(prior) < 0:
         raise InputError(
             f"{name} must be positive, but its {type(prior).__name__} prior allows negative values."

@@ -1,5 +1,6 @@
 """The typed config groups that describe a model, shared by `fit --config` and the experiments."""
 
+import dataclasses
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -109,7 +110,11 @@ def config_error(error: BaseException) -> InputError:
     message = " ".join(
         str(cause).partition("\n    full_key")[0].partition("Config search path")[0].split()
     )
-    key = getattr(cause, "full_key", None)
+    key, owner = getattr(cause, "full_key", None), getattr(cause, "object_type", None)
+    if isinstance(cause, KeyError | AttributeError) and dataclasses.is_dataclass(owner):
+        message = (
+            f"there is no such key. Here the keys are {', '.join(owner.__dataclass_fields__)}."
+        )
     return InputError(f"Bad config{f' at {key}' if key else ''}: {message}")
 
 
@@ -134,6 +139,9 @@ def read_config(path: str | Path) -> dict[str, Any]:
         raise InputError(f"Cannot read the config {path}: {' '.join(str(error).split())}") from None
     if not isinstance(content, DictConfig):
         raise InputError(f"The config {path} must map group names to their settings.")
+    for group in ("covariance", "approximation", "sampler"):
+        if isinstance(name := content.get(group), str):
+            raise InputError(f"To start from a shipped file, write 'defaults: [{group}: {name}]'.")
     if OmegaConf.is_list(defaults := content.get("defaults")) and "_self_" not in defaults:
         defaults.append("_self_")
     ConfigStore.instance().store("user_model", content)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from bigspatial_jax.errors import DataWarning, InputError
 from bigspatial_jax.geometry.sphere import central_longitude, lonlat_to_cartesian
 from bigspatial_jax.io import columns
-from bigspatial_jax.models.observations import Observations, Rows
+from bigspatial_jax.models.observations import Rows
 from bigspatial_jax.workflow.options import Options
 
 _MOST_LEVELS = 200
@@ -138,45 +138,3 @@ def with_response(frame: pd.DataFrame, name: str) -> tuple[pd.DataFrame, Float[n
             stacklevel=4,
         )
     return frame[present], response[present]
-
-
-def require_informative(data: Observations, design: Design, response: str) -> None:
-    """Refuse data from which no spatial model can be learnt, and say why."""
-    n, p = data.rows.covariates.shape
-    if n < p + 3:
-        raise InputError(
-            f"There are {n} usable rows, and {p} coefficient(s) need at least {p + 3}."
-        )
-    if _is_constant(data.response):
-        raise InputError(f"The response {response!r} is constant ({data.response[0]:g}).")
-    if not np.ptp(data.rows.positions, axis=0).any():
-        raise InputError(
-            f"Every row is at the same place: {', '.join(design.coords)} never change."
-        )
-    names = [name.removeprefix("beta[").removesuffix("]") for name in design.coefficient_names[1:]]
-    _require_independent(data.rows.covariates[:, 1:], names)
-    if data.residual().std() < 1e-7 * data.response.std():
-        raise InputError(f"The covariates determine the response {response!r} exactly.")
-
-
-def _is_constant(values: Float[np.ndarray, " n"]) -> bool:
-    return bool(np.ptp(values) <= 1e-13 * np.abs(values).max())
-
-
-def _require_independent(covariates: Float[np.ndarray, "n p"], names: list[str]) -> None:
-    for name, values in zip(names, covariates.T, strict=True):
-        if _is_constant(values):
-            raise InputError(
-                f"The covariate {name!r} is constant, like the intercept; leave it out."
-            )
-    if not names:
-        return
-    centred = covariates - covariates.mean(axis=0)
-    triangle = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
-    for j in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-6):
-        weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
-        others = ", ".join(repr(names[i]) for i in np.flatnonzero(np.abs(weights) > 1e-4))
-        raise InputError(
-            f"The covariates are collinear: {names[j]!r} is a linear function of {others}. "
-            f"Leave one of them out."
-        )

@@ -24,6 +24,7 @@ from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.observations import Rows
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.runtime import numerics
+from bigspatial_jax.workflow.checks import warn_of_distant_sites
 from bigspatial_jax.workflow.design import with_response
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.result import Result, as_datatree, free_traces, traces
@@ -157,9 +158,11 @@ class Fit:
                 DataWarning,
                 stacklevel=3,
             )
-        return design.rows(
+        rows = design.rows(
             frame if numbered else frame.reset_index(drop=True), with_noise=with_noise
         )
+        warn_of_distant_sites(self.problem.data.rows, rows)
+        return rows
 
     def _parameters(self, count: int | None, most: float = np.inf) -> list[Values]:
         """The draws that stand for the posterior in a prediction."""

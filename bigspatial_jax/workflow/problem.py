@@ -25,7 +25,8 @@ from bigspatial_jax.models.regional import RegionalModel
 from bigspatial_jax.models.stationary import StationaryModel
 from bigspatial_jax.models.stretch import choose_stretch
 from bigspatial_jax.models.trend import Trend, make_trend
-from bigspatial_jax.workflow.design import Design, require_informative, with_response
+from bigspatial_jax.workflow import checks
+from bigspatial_jax.workflow.design import Design, with_response
 from bigspatial_jax.workflow.options import Options
 
 
@@ -46,8 +47,9 @@ class Problem(eqx.Module):
         design = Design.learn(frame, options)
         if options.knots_file is not None:
             options = _with_knots_read(options, options.knots_file)
-        data = Observations(design.rows(frame), response)
-        require_informative(data, design, options.response)
+        data = checks.without_copies(Observations(design.rows(frame), response))
+        checks.require_informative(data, design, options.response)
+        checks.warn_of_wild_values(response, frame.index.to_numpy(), options.response)
 
         covariance = _covariance_model(options, design, data)
         scales = data.scales()
@@ -55,6 +57,9 @@ class Problem(eqx.Module):
         known = [*defaults, *design.coefficient_names]
         if options.covariance is None and "smoothness" not in known:
             known.append("smoothness")
+        if "log_stretch" in known and defaults["log_stretch"].event_shape == (2,):
+            # Naming one of these would have selected a form of anisotropy that has it.
+            known += ["anisotropy", "angle", "range_1", "range_2"]
         priors.refuse_unknown(options.fix, known, "fix")
         priors.refuse_unknown(options.priors, known, "set a prior for")
         space = priors.resolve_priors(defaults, options.priors, options.fix)
@@ -98,7 +103,7 @@ def _covariance_model(
     if options.covariance is not None:
         return CustomModel(options.covariance)
     positions, stretch = data.rows.positions, None
-    if not options.isotropic:
+    if not options.isotropic and (options.lonlat or checks.spans_its_axes(positions)):
         stretch = choose_stretch(positions, options.lonlat, [*options.fix, *options.priors])
     stationary = StationaryModel(stretch, options.matern_smoothness(), options.coords)
     if options.regions is None:

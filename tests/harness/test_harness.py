@@ -141,3 +141,9 @@ def test_mistakes_are_named_and_nothing_is_written(run, tmp_path, words, message
     with pytest.raises(bsj.InputError, match=message):
         run(words)
     assert not list(tmp_path.iterdir())
+
+
+def test_help_needs_no_experiment(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        run_with_hydra(["--help"], {})
+    assert "banerjee_table1" in capsys.readouterr().out

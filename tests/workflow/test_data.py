@@ -63,6 +63,21 @@ def test_rows_without_a_response_are_dropped_and_counted(frame):
     pd.testing.assert_frame_equal(found.summary(), mode(frame).summary())
 
 
+def test_copied_rows_do_not_prove_a_zero_nugget(frame):
+    with pytest.warns(bsj.DataWarning, match="Dropped 3 rows that are exact copies"):
+        found = mode(pd.concat([frame, frame[:3]]))
+    pd.testing.assert_frame_equal(found.summary(), mode(frame).summary())
+
+
+def test_fill_values_transects_and_distant_sites_are_warned_about(fitted, frame):
+    with pytest.warns(bsj.DataWarning, match="'z' is -9999 in data row 5"):
+        mode(with_cell("z", -9999)(frame))
+    with pytest.warns(bsj.DataWarning, match="cannot show anisotropy"):
+        assert "angle" not in mode(frame.assign(y=2 * frame["x"])).summary().index
+    with pytest.warns(bsj.DataWarning, match="far outside the data"):
+        fitted.predict(frame.assign(x=1000 * frame["x"]))
+
+
 def test_strong_anisotropy_is_found_and_sets_the_metric():
     rng = np.random.default_rng(0)
     coords, turn = rng.random((900, 2)), np.radians(178)
@@ -133,7 +148,7 @@ def with_cell(name, value):
         ),
         (with_cell("y", 120.0), {"lonlat": True}, "'y' is not a latitude"),
         (with_cell("elevation", -1.0), {"noise_sd": "elevation"}, "negative standard deviation"),
-        (lambda f: pd.concat([f, f]), {"fix": {"nugget": 0}}, "several rows"),
+        (lambda f: pd.concat([f, f.assign(z=1.0)]), {"fix": {"nugget": 0}}, "several rows"),
         (None, {"fix": {"nuget": 1}}, "Did you mean 'nugget'"),
         (None, {"fix": {"range": -1}}, "range must be positive"),
         (None, {"priors": {"range": dist.Normal()}}, "allows negative values"),
