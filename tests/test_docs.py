@@ -17,6 +17,7 @@ EXAMPLES = {
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run_and_converge(page, frame, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    frame = frame.assign(z=frame["z"] - 0.02 * frame["elevation"] - 1.5 * (frame["soil"] == "sand"))
     names = {"__name__": "example", "train": frame[:100], "sites": frame[100:]}
     for block in EXAMPLES[page]:
         exec(block, names)

@@ -30,7 +30,9 @@ def choose_tuning(n_blocks: int, system: int, knots: int, *, once: bool = False)
     elif lanewise:
         # A step's matrices should stay in the second-level cache.
         lanes = min(512, max(16, 2 ** (2**15 // entries).bit_length() // 2))
+        if knots:
+            # Products with the knots' matrices are efficient only over a few hundred sites.
+            lanes = max(lanes, 256 // system)
     else:
         lanes = 1
-    share = -(-n_blocks // devices)
-    return Tuning(max(1, min(lanes, share)), lanewise, devices)
+    return Tuning(max(1, min(lanes, -(-n_blocks // devices))), lanewise, devices)

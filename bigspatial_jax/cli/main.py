@@ -1,5 +1,6 @@
 """The entry point: errors and warnings become one plain line each on standard error."""
 
+import io
 import sys
 import warnings
 from argparse import Namespace
@@ -16,6 +17,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. It exits with 1 after an error, 2 for bad usage and 130 after Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Summaries and tables have accents and Greek letters, which some locales lack.
+        sys.stdout.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
     if words[:1] == ["run"]:
         arguments = Namespace(command="run", words=words[1:])

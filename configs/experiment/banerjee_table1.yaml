@@ -19,4 +19,9 @@ experiment:
     mpp_256: {approximation: {approx: mpp, knots: 256, knot_design: lattice}}
     mpp_529: {approximation: {approx: mpp, knots: 529, knot_design: lattice}}
     fsa_144: {approximation: {approx: fsa, knots: 144, knot_design: lattice, block_size: 32, neighbors: 64}}
-    parent: {approximation: {approx: exact}}
+    parent:
+      approximation: {approx: exact}
+      # Each evaluation factorises a 3,000 × 3,000 matrix.
+      sampler:
+        chains: ${by_profile:4,2,3}
+        draws: ${by_profile:null,350,4000}

@@ -5,7 +5,8 @@ defaults:
 
 # The paper kept 2,000 draws from each of three chains.
 sampler:
-  chains: ${by_profile:4,4,3}
+  method: ${by_profile:laplace,laplace,mcmc}
+  chains: 3
   draws: ${by_profile:null,null,2000}
 replicates: ${by_profile:1,1,1}
 experiment:
