@@ -1,0 +1,33 @@
+"""Runs that format version 1 wrote must open in every later release. Never write them anew."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bigspatial_jax as bsj
+
+SAVED = Path(__file__).parent / "format1"
+
+# The saved chains are short, to keep the files small.
+pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.errors.ConvergenceWarning")
+
+
+@pytest.mark.parametrize("name", ["stationary", "regional"])
+def test_a_saved_run_gives_its_summary_and_predictions(name):
+    fitted = bsj.load(SAVED / name)
+    summary = pd.read_csv(SAVED / name / "summary.csv", index_col=0)
+    np.testing.assert_allclose(fitted.summary().loc[summary.index, summary.columns], summary, rtol=1e-6)
+    expected = pd.read_csv(SAVED / name / "predicted.csv")
+    found = fitted.predict(expected.iloc[:, :-4])
+    np.testing.assert_allclose(found.iloc[:, -4:], expected.iloc[:, -4:], rtol=0.01)
+
+
+def test_a_saved_checkpoint_resumes(tmp_path):
+    shutil.copytree(SAVED / "interrupted", tmp_path / "run")
+    resumed, whole = bsj.resume(tmp_path / "run", progress=False), bsj.load(SAVED / "stationary")
+    first, second = (each.posterior["posterior"]["range"].to_numpy() for each in (resumed, whole))
+    assert first.shape == second.shape
+    np.testing.assert_allclose(first[:, :25], second[:, :25])
