@@ -19,7 +19,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.errors.Convergen
 def test_a_saved_run_gives_its_summary_and_predictions(name):
     fitted = bsj.load(SAVED / name)
     summary = pd.read_csv(SAVED / name / "summary.csv", index_col=0)
-    np.testing.assert_allclose(fitted.summary().loc[summary.index, summary.columns], summary, rtol=1e-6)
+    np.testing.assert_allclose(
+        fitted.summary().loc[summary.index, summary.columns], summary, rtol=1e-6
+    )
     expected = pd.read_csv(SAVED / name / "predicted.csv")
     found = fitted.predict(expected.iloc[:, :-4])
     np.testing.assert_allclose(found.iloc[:, -4:], expected.iloc[:, -4:], rtol=0.01)
