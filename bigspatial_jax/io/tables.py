@@ -7,13 +7,14 @@ import io
 import zlib
 from collections import Counter
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
 from bigspatial_jax.errors import InputError
 from bigspatial_jax.io.atomic import replacing
 
-Table = pd.DataFrame | str | Path
+Table: TypeAlias = pd.DataFrame | str | Path
 
 
 def as_frame(table: Table) -> pd.DataFrame:
