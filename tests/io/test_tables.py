@@ -18,7 +18,7 @@ CLEAN = 'id,x,né\n007,0.1,"a, b"\n008,,NA\n'
         CLEAN.encode(),
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         ("\n" + CLEAN + ",,\n\n").replace("\n", "\r\n").encode(),
         "id\t x \tné\n007\t0.1\ta, b\n008\t\tNA\n".encode(),
         "id;x;né\n007;0.1;a, b\n008;;NA\n".encode(),
@@ -37,7 +37,7 @@ def test_ordinary_forms_read_alike_and_text_stays_text(tmp_path, content):
         (b"x,x\n1,2\n", "more than one column called 'x'"),
         (b"x,y\n1,2\n1,2,3\n", "line 3"),
         (CLEAN.encode("cp1252"), "not UTF-8 text .see line 1"),
-        (gzip.compress(CLEAN.encode())[:-9], "Cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "Cannot read"),
     ],
 )
 def test_unreadable_tables_are_explained(tmp_path, content, message):
