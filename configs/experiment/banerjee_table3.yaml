@@ -6,7 +6,9 @@ defaults:
 # The paper kept 4,000 draws from each of three chains.
 sampler:
   chains: ${by_profile:4,4,3}
-  draws: ${by_profile:null,null,4000}
+  draws: ${by_profile:200,null,4000}
+  # With few sites the predictive process has several modes, and going over to NUTS takes long.
+  sampler: ${by_profile:independence,null,null}
 replicates: ${by_profile:2,1,1}
 experiment:
   name: banerjee_table3
