@@ -9,7 +9,10 @@ experiment:
   columns:
     satellite:
       data: {dataset: heaton_satellite, covariates: [lon, lat]}
-    simulated: {}
+    simulated:
+      # Independence chains stall on this long variance-range ridge, and NUTS is slow at this size.
+      sampler:
+        method: ${by_profile:laplace,laplace,mcmc}
     # Kriging with the parameters that made the data, which no method can expect to beat.
     simulated_true_model:
       covariance:
