@@ -1,11 +1,14 @@
-from .approximation.methods import FSA, Exact, PredictiveProcess
+from .approximation.methods import FSA, Exact, PredictiveProcess, Tapered
 from .approximation.plan import Plan
 from .covariance.anisotropy import Anisotropic, Transformed
 from .covariance.base import AbstractCovariance, Product, Sum, distance, squared_distance
+from .covariance.basis import BasisField, GaussianBasis
+from .covariance.ellipses import AxesKernel, StretchedKernel
 from .covariance.fields import AbstractField, ConstantField, RegionField
 from .covariance.nonstationary import NonstationaryMatern, kernel_matrix
 from .covariance.stationary import Matern, PoweredExponential, SquaredExponential
 from .errors import BigspatialError, ConvergenceWarning, DataWarning, FitError, InputError, RunError
+from .evaluation.variogram import variogram_nugget
 from .geometry.knots import place_knots
 from .geometry.sphere import lonlat_to_cartesian
 from .runtime import configure
@@ -17,6 +20,8 @@ __all__ = [
     "AbstractCovariance",
     "AbstractField",
     "Anisotropic",
+    "AxesKernel",
+    "BasisField",
     "BigspatialError",
     "ConstantField",
     "ConvergenceWarning",
@@ -24,6 +29,7 @@ __all__ = [
     "Exact",
     "Fit",
     "FitError",
+    "GaussianBasis",
     "InputError",
     "Matern",
     "NonstationaryMatern",
@@ -34,7 +40,9 @@ __all__ = [
     "RegionField",
     "RunError",
     "SquaredExponential",
+    "StretchedKernel",
     "Sum",
+    "Tapered",
     "Transformed",
     "configure",
     "distance",
@@ -45,4 +53,5 @@ __all__ = [
     "place_knots",
     "resume",
     "squared_distance",
+    "variogram_nugget",
 ]

@@ -1,10 +1,10 @@
 """The values that options can take. The command line reads them without loading JAX."""
 
 CHOICES = {
-    "model": ("stationary",),
+    "model": ("stationary", "varying"),
     "family": ("gaussian",),
-    "approx": ("auto", "exact", "pp", "mpp", "fsa"),
+    "approx": ("auto", "exact", "pp", "mpp", "fsa", "taper"),
     "knot_design": ("kmeans", "space-filling", "lattice", "close-pairs", "infill"),
     "method": ("mcmc", "laplace", "map"),
-    "sampler": ("auto", "independence", "nuts"),
+    "sampler": ("auto", "independence", "nuts", "hmc"),
 }

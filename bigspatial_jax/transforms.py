@@ -15,19 +15,30 @@ from bigspatial_jax.runtime import on_cpu
 # For values that pass between the host and compiled code.
 AnyArray = Array | np.ndarray
 
+_PIECE = 512
+
 
 def shard(function: Callable[[Any, Any], Any], shared: Any, split: Any, devices: int) -> Any:
     """Call `function(shared, part)` on each device's part of `split`, and join along axis 0."""
     if devices == 1:
         return function(shared, split)
     arrays, static = eqx.partition(shared, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    # An array that appears twice goes in once, so that XLA can see that work on it is repeated.
+    distinct = {id(leaf): leaf for leaf in leaves}
+
+    def run(passed: list[Array], part: Any) -> Any:
+        by_id = dict(zip(distinct, passed, strict=True))
+        arrays = jax.tree.unflatten(structure, [by_id[id(leaf)] for leaf in leaves])
+        return function(eqx.combine(arrays, static), part)
+
     return jax.shard_map(
-        lambda arrays, part: function(eqx.combine(arrays, static), part),
+        run,
         mesh=Mesh(np.array(jax.local_devices()[:devices]), ("parts",)),
         in_specs=(PartitionSpec(), PartitionSpec("parts")),
         out_specs=PartitionSpec("parts"),
         check_vma=False,
-    )(arrays, split)
+    )(list(distinct.values()), split)
 
 
 def map_batch(function: Callable[[Any, Any], Any], shared: Any, batch: Any, devices: int) -> Any:
@@ -41,6 +52,20 @@ def map_batch(function: Callable[[Any, Any], Any], shared: Any, batch: Any, devi
         return jax.lax.map(lambda item: function(shared, item), part, batch_size=size)
 
     return shard(run, shared, batch, devices)
+
+
+def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, devices: int) -> Any:
+    """`vmap` of `function(shared, row)` in pieces, whose workings a gradient does not keep."""
+    n = len(rows)
+    if n <= _PIECE:
+        return jax.vmap(lambda row: function(shared, row))(rows)
+
+    def piece(shared: Any, part: Any) -> Any:
+        return jax.checkpoint(jax.vmap(lambda row: function(shared, row)))(part)
+
+    padded = jnp.pad(rows, ((0, -n % (_PIECE * devices)), (0, 0)), mode="edge")
+    pieces = map_batch(piece, shared, padded.reshape(-1, _PIECE, rows.shape[1]), devices)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n], pieces)
 
 
 def fenced(function: Callable[..., Any], *operands: Any) -> Any:

@@ -1,5 +1,5 @@
 """The experiments that `bigspatial run` offers: a module for each paper."""
 
-from . import banerjee, heaton, holdout
+from . import banerjee, heaton, holdout, katzfuss
 
-STUDIES = {**banerjee.STUDIES, "heaton": heaton.STUDY, "holdout": holdout.STUDY}
+STUDIES = {**banerjee.STUDIES, **katzfuss.STUDIES, "heaton": heaton.STUDY, "holdout": holdout.STUDY}

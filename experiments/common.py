@@ -13,6 +13,7 @@ from bigspatial_jax.errors import DataWarning, InputError, require_count
 from bigspatial_jax.evaluation.plots import point_maps
 from bigspatial_jax.harness.schema import DataGroup
 from bigspatial_jax.harness.study import Cell, Outcome
+from bigspatial_jax.harness.table import CHECKS
 from bigspatial_jax.io import columns
 from bigspatial_jax.io.datasets import dataset_path
 from bigspatial_jax.io.tables import read_table
@@ -54,6 +55,9 @@ def load(data: DataGroup, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     def at_most(rows: pd.DataFrame, count: int | None) -> pd.DataFrame:
         return rows.iloc[np.sort(rng.permutation(len(rows))[:count])]
 
+    if data.held_out_box is not None:
+        inside = _in_box(frame, data.coords, data.held_out_box)
+        return at_most(frame[~inside], data.sites), at_most(frame[inside], data.held_out)
     if data.split is None:
         test = at_most(frame, data.held_out or max(1, len(frame) // 10))
         return at_most(frame.drop(test.index), data.sites), test
@@ -65,7 +69,18 @@ def load(data: DataGroup, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     )
 
 
-def _keywords(cell: Cell) -> dict[str, Any]:
+def _in_box(frame: pd.DataFrame, coords: list[str], box: list[float]) -> np.ndarray:
+    if len(box) != 2 * len(coords):
+        raise InputError("data.held_out_box needs a least and a greatest value of each coordinate.")
+    sites = np.column_stack([columns.numbers(columns.column(frame, name)) for name in coords])
+    inside = ((box[::2] <= sites) & (sites <= box[1::2])).all(axis=1)
+    if inside.all() or not inside.any():
+        raise InputError(f"data.held_out_box holds {inside.sum():,} of the {len(frame):,} rows.")
+    return inside
+
+
+def keywords(cell: Cell) -> dict[str, Any]:
+    """The keywords of the cell's `fit`."""
     roles = ("coords", "response", "covariates", "lonlat", "noise_sd")
     return {role: getattr(cell.config.data, role) for role in roles} | fit_options(cell.config)
 
@@ -73,7 +88,7 @@ def _keywords(cell: Cell) -> dict[str, Any]:
 def check_fit(cell: Cell) -> None:
     """Raise what `fit_cell` would raise for these data and settings, before hours are spent."""
     train, test = load(cell.config.data, cell.data_seed)
-    problem = Problem.pose(train, Options(**_keywords(cell)))
+    problem = Problem.pose(train, Options(**keywords(cell)))
     new = problem.design.rows(with_response(test, problem.options.response)[0])
     seen = {site.tobytes() for site in problem.data.rows.sites}
     if np.mean([site.tobytes() in seen for site in new.sites]) > 0.1:
@@ -86,13 +101,13 @@ def check_fit(cell: Cell) -> None:
 def fit_cell(cell: Cell) -> tuple[Fit, pd.DataFrame]:
     """The fit to the training rows, and the test rows."""
     train, test = load(cell.config.data, cell.data_seed)
-    return fit(train, progress=False, **_keywords(cell)), test
+    return fit(train, progress=False, **keywords(cell)), test
 
 
 def outcome(fitted: Fit, entries: Mapping[str, Any], arrays: dict[str, np.ndarray]) -> Outcome:
     """Numbers or (value, lower, upper) for the table, followed by the worst R-hat and ESS."""
     summary = fitted.summary()
-    checks = {"R-hat": summary["rhat"].max(), "ESS": summary["ess_bulk"].min()}
+    checks = dict(zip(CHECKS, (summary["rhat"].max(), summary["ess_bulk"].min()), strict=True))
     rows = {**entries, **{name: value for name, value in checks.items() if not np.isnan(value)}}
     details = {"model": fitted.describe(), "diagnostics": fitted.diagnostics}
     table = {

@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 
 from bigspatial_jax.approximation.layout import lay_out
 from bigspatial_jax.approximation.plan import Plan, as_sites
+from bigspatial_jax.covariance.base import require_positive
 from bigspatial_jax.errors import InputError, require_count
 from bigspatial_jax.geometry.knots import kmeans_knots
 
 # Matrices of a system's size that are alive at once in a gradient.
 _MATRICES = 10
+_MOST_TAPERED = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,31 @@ class Exact:
         return _prepare(coords, metric, 0, len(as_sites(coords)), 0)
 
 
-Approximation = FSA | PredictiveProcess | Exact
+@dataclass(frozen=True, eq=False)
+class Tapered:
+    """The predictive process on `knots`, plus its residual times Kanter's taper of `length`.
+
+    The factorisation is dense, so this is for a few thousand sites at most.
+    """
+
+    knots: int | ArrayLike
+    length: float
+
+    def prepare(self, coords: ArrayLike, metric: ArrayLike | None = None) -> Plan:
+        """Lay out sites (n, d). The taper is round, in as many coordinates as `metric` has rows."""
+        require_positive("The taper's length", self.length)
+        n, dimension = as_sites(coords).shape
+        if n > _MOST_TAPERED:
+            raise InputError(
+                f"A taper is offered for up to {_MOST_TAPERED:,} sites, not {n:,}. Use blocks "
+                f"instead: leave out taper, and set block_size."
+            )
+        if (dimension if metric is None else np.shape(metric)[0]) > 3:
+            raise InputError("Kanter's taper is valid in at most three dimensions.")
+        return _prepare(coords, metric, self.knots, n, 0, taper=float(self.length))
+
+
+Approximation = FSA | PredictiveProcess | Exact | Tapered
 
 
 def default_fsa(n: int) -> FSA:
@@ -83,6 +109,7 @@ def _prepare(
     block_size: int,
     neighbors: int,
     residual: bool = True,
+    taper: float | None = None,
 ) -> Plan:
     if not jax.config.jax_enable_x64:
         warnings.warn(
@@ -95,7 +122,7 @@ def _prepare(
     metric = np.eye(dimension) if metric is None else as_sites(metric, dimension)
     require_memory(min(n, block_size + neighbors), "sites in one block")
     layout = lay_out(sites @ metric.T, block_size, neighbors)
-    return Plan(sites, _place(knots, sites), metric, layout, residual)
+    return Plan(sites, _place(knots, sites), metric, layout, residual, taper=taper)
 
 
 def _place(knots: int | ArrayLike, sites: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:

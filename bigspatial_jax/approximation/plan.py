@@ -1,5 +1,6 @@
 """An approximation prepared for one set of sites."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -14,19 +15,21 @@ from bigspatial_jax.approximation.kriging import Conditioned, Kriging
 from bigspatial_jax.approximation.layout import Layout, chunked
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.streaming import sum_over_chunks
+from bigspatial_jax.approximation.taper import TaperedPairs
 from bigspatial_jax.approximation.tuning import Tuning, choose_tuning
 from bigspatial_jax.approximation.weights import Weights, integrate_weights
-from bigspatial_jax.covariance.base import AbstractCovariance
+from bigspatial_jax.covariance.base import AbstractCovariance, Local
+from bigspatial_jax.covariance.basis import has_basis
 from bigspatial_jax.errors import FitError, InputError
 from bigspatial_jax.geometry import conditioning
-from bigspatial_jax.transforms import floats_to_arrays
+from bigspatial_jax.transforms import floats_to_arrays, map_rows
 
 
 class Plan(eqx.Module):
     """Sites, knots and blocks, with static shapes. It holds no covariance and no response.
 
     Nearness is judged between the points `coords @ metric.T`. Without `residual`, the process
-    is the plain predictive process.
+    is the plain predictive process. With a `taper` length, there is one block.
     """
 
     coords: Float[Array, "n d"]
@@ -34,6 +37,7 @@ class Plan(eqx.Module):
     metric: Float[Array, "k d"]
     layout: Layout
     index: Int[Array, "chunks system lanes"]
+    tapered: TaperedPairs | None
     residual: bool = eqx.field(static=True)
     tuning: Tuning = eqx.field(static=True)
 
@@ -45,6 +49,7 @@ class Plan(eqx.Module):
         layout: Layout,
         residual: bool = True,
         tuning: Tuning | None = None,
+        taper: float | None = None,
     ) -> None:
         self.coords = jnp.asarray(coords, dtype=float)
         self.knots = jnp.asarray(knots, dtype=float)
@@ -53,6 +58,17 @@ class Plan(eqx.Module):
         self.residual = residual
         self.tuning = tuning or choose_tuning(len(layout.blocks), self.system, len(self.knots))
         self.index = jnp.asarray(chunked(layout, np.asarray(coords), self.tuning))
+        self.tapered = None
+        if taper is not None:
+            self.tapered = TaperedPairs(np.asarray(coords)[:, : len(self.metric)], taper)
+
+    @property
+    def taper(self) -> float | None:
+        return None if self.tapered is None else self.tapered.length
+
+    @property
+    def exact(self) -> bool:
+        return len(self.layout.blocks) == 1 and self.residual and self.taper is None
 
     @property
     def block_size(self) -> int:
@@ -67,11 +83,13 @@ class Plan(eqx.Module):
         """The sites in one factorisation."""
         return self.block_size + self.neighbors
 
-    def describe(self) -> str:
+    def describe(self, random_knots: bool = False) -> str:
         """The approximation in a few words."""
-        knots = len(self.knots)
-        if len(self.layout.blocks) == 1 and self.residual:
+        knots = f"up to {len(self.knots)} random" if random_knots else len(self.knots)
+        if self.exact:
             return "exact"
+        if self.taper is not None:
+            return f"FSA, {knots} knots, taper of {self.taper:g}"
         if knots and self.block_size == 1 and not self.neighbors:
             return f"{'modified ' if self.residual else ''}predictive process, {knots} knots"
         return f"FSA, {knots} knots, blocks of {self.block_size}, {self.neighbors} neighbours"
@@ -79,26 +97,52 @@ class Plan(eqx.Module):
     def stored(self) -> dict[str, Any]:
         """What `restored` needs besides the sites. The tuning belongs to the machine."""
         kept = {"knots": self.knots, "metric": self.metric, "residual": self.residual}
-        return kept | self.layout._asdict()
+        return kept | {"taper": self.taper} | self.layout._asdict()
 
     @classmethod
     def restored(cls, coords: ArrayLike, stored: dict[str, Any]) -> Self:
         """The inverse of `stored`."""
         layout = Layout(stored["blocks"], stored["neighbors"])
-        return cls(coords, stored["knots"], stored["metric"], layout, stored["residual"])
+        kept = (stored["knots"], stored["metric"], layout, stored["residual"])
+        return cls(coords, *kept, taper=stored.get("taper"))
 
     def retuned(self, tuning: Tuning | None = None) -> Self:
         """The same plan under another tuning; by default, the one that compiles soonest."""
         tuning = tuning or choose_tuning(
             len(self.layout.blocks), self.system, len(self.knots), once=True
         )
-        return type(self)(self.coords, self.knots, self.metric, self.layout, self.residual, tuning)
+        return type(self)(
+            self.coords, self.knots, self.metric, self.layout, self.residual, tuning, self.taper
+        )
+
+    def process(
+        self, covariance: AbstractCovariance, knots: Array | None = None, count: Array | None = None
+    ) -> SplitProcess:
+        """The covariance split at the plan's knots, or at the first `count` of other `knots`."""
+        taper = None if self.taper is None else (self.taper, len(self.metric))
+        return SplitProcess(covariance, self.knots if knots is None else knots, count, taper)
+
+    def at_sites(self, function: Callable[[Any, Array], Any], shared: Any) -> Any:
+        """`function(shared, site)` at every site, in memory that is linear in their number."""
+        if has_basis(shared):
+            return map_rows(function, shared, self.coords, self.tuning.devices)
+        return jax.vmap(lambda site: function(shared, site))(self.coords)
 
     def gram(
-        self, process: SplitProcess, noise: ArrayLike, values: Float[Array, "n columns"]
+        self,
+        process: SplitProcess,
+        noise: ArrayLike,
+        values: Float[Array, "n columns"],
+        local: Local = None,
     ) -> Gram:
-        """The Gram matrix of [knot basis | values], for a noise variance of shape () or (n,)."""
-        local = process.localize(self.coords)
+        """The Gram matrix of [knot basis | values], for a noise variance of shape () or (n,).
+
+        `local` is the localized sites, if they are at hand.
+        """
+        if local is None:
+            local = self.at_sites(lambda each, site: each.localize(site), process.covariance)
+        if self.tapered is not None:
+            return self.tapered.gram(process, Sites(local, self._per_site(noise), values, None))
         # A site that neighbours many blocks would have its basis computed by each of them.
         basis = process.basis(local) if self.neighbors and process.n_knots else None
         sites = Sites(local, self._per_site(noise), values, basis)
@@ -166,7 +210,7 @@ class Plan(eqx.Module):
 def _condition_compiled(
     plan: Plan, covariance: AbstractCovariance, nugget: Array, y: Array
 ) -> tuple[Array, SplitProcess, Weights]:
-    process = SplitProcess(covariance, plan.knots)
+    process = plan.process(covariance)
     log_density, weights = integrate_weights(plan.gram(process, nugget, y[:, None]), len(y))
     return log_density, process, weights
 

@@ -3,16 +3,21 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from bigspatial_jax import linalg
 from bigspatial_jax.covariance.base import (
     AbstractCovariance,
     Local,
+    Site,
+    Value,
     cross,
+    distance,
     localize_all,
     precomputed,
 )
+from bigspatial_jax.covariance.stationary import kanter
 from bigspatial_jax.transforms import AnyArray, fenced
 
 # Relative to the variance. It lets smooth covariances on close knots factorise.
@@ -21,24 +26,50 @@ KNOT_JITTER = 1e-11
 Basis = Float[Array, "n knots"]
 
 
+class _Tapering(AbstractCovariance):
+    """`base`, with each site's position kept for a taper of this `length`."""
+
+    base: AbstractCovariance
+    length: float = eqx.field(static=True)
+    dimension: int = eqx.field(static=True)
+
+    def localize(self, site: Site) -> Local:
+        return self.base.localize(site), site[: self.dimension] / self.length
+
+    def pair(self, a: Local, b: Local) -> Value:
+        return self.base.pair(a[0], b[0])
+
+
 class SplitProcess(eqx.Module):
     """w(s) = b(s)ᵀη + residual(s), with η ~ N(0, I) and b(s) = L⁻¹ C(knots, s).
 
     L is the Cholesky factor of the knots' covariance, so b(s)ᵀb(s′) is the predictive process
     (Banerjee et al. 2008, equation 2) and the residual has covariance C(s, s′) − b(s)ᵀb(s′).
+
+    With a `count`, the later knots are padding, and their entries of b are zero. A `taper`, which
+    is a length and the number of coordinates, multiplies the residual by Kanter's function.
     """
 
     covariance: AbstractCovariance
     knots: Local
     knot_whitener: Float[Array, "knots knots"]
 
-    def __init__(self, covariance: AbstractCovariance, knots: Float[AnyArray, "knots d"]) -> None:
-        self.covariance = precomputed(covariance)
+    def __init__(
+        self,
+        covariance: AbstractCovariance,
+        knots: Float[AnyArray, "knots d"],
+        count: Int[AnyArray, ""] | None = None,
+        taper: tuple[float, int] | None = None,
+    ) -> None:
+        covariance = precomputed(covariance)
+        self.covariance = covariance if taper is None else _Tapering(covariance, *taper)
         self.knots = localize_all(self.covariance, knots)
         matrix = cross(self.covariance, self.knots, self.knots)
         if len(knots):
-            matrix += jnp.diag(KNOT_JITTER * jnp.diagonal(matrix))
-            matrix = linalg.inverse_lower(linalg.cholesky(matrix))
+            real = np.ones(len(knots)) if count is None else 1.0 * (jnp.arange(len(knots)) < count)
+            diagonal = jnp.diag(KNOT_JITTER * jnp.diagonal(matrix) + (1 - real))
+            matrix = linalg.cholesky(real * real[:, None] * matrix + diagonal)
+            matrix = linalg.inverse_lower(matrix) * real[:, None]
         self.knot_whitener = matrix
 
     @property
@@ -64,7 +95,11 @@ class SplitProcess(eqx.Module):
     ) -> Float[Array, "n m"]:
         """The residual covariance of two lists of (localized sites, their basis)."""
         parent = cross(self.covariance, rows[0], columns[0])
-        return parent - rows[1] @ columns[1].T if self.n_knots else parent
+        residual = parent - rows[1] @ columns[1].T if self.n_knots else parent
+        if not isinstance(self.covariance, _Tapering):
+            return residual
+        apart = jax.vmap(jax.vmap(distance, (None, 0)), (0, None))(rows[0][1], columns[0][1])
+        return residual * kanter(apart)
 
     def factorize(
         self, sites: tuple[Local, Basis], noise: Float[Array, " n"], real: Bool[Array, " n"]

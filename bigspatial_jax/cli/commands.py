@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from bigspatial_jax.errors import InputError
+from bigspatial_jax.io.atomic import replacing
 from bigspatial_jax.io.columns import with_columns
 from bigspatial_jax.io.tables import read_table, require_writable, write_table
 from bigspatial_jax.workflow import fitting
@@ -55,10 +56,21 @@ def predict(arguments: Namespace) -> None:
     fitted = fitting.load(arguments.run)
     shared = {"latent": arguments.latent, "parameter_draws": arguments.parameter_draws}
     table = fitted.predict(sites, **shared)
+    if arguments.local:
+        local = fitted.local_parameters(sites).iloc[:, sites.shape[1] :]
+        table = with_columns(table, list(local.columns), local.to_numpy())
     if arguments.draws is not None:
         draws = fitted.sample(sites, arguments.draws, seed=arguments.seed, **shared)
         table = with_columns(table, [f"draw_{k + 1}" for k in range(len(draws))], draws.T)
     write_table(table, arguments.out)
+
+
+def maps(arguments: Namespace) -> None:
+    if arguments.out.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--out must end in .png, .pdf or .svg; got {arguments.out.name}.")
+    figure = fitting.load(arguments.run).local_maps(arguments.sites)
+    with replacing(arguments.out) as partial:
+        figure.savefig(partial, dpi=150, format=arguments.out.suffix[1:].lower())
 
 
 def score(arguments: Namespace) -> None:

@@ -7,8 +7,17 @@ from pathlib import Path
 from bigspatial_jax.choices import CHOICES
 
 
-def _assignment(text: str) -> tuple[str, float]:
+def _knots(text: str) -> int | str:
+    try:
+        return text if text == "random" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or 'random', not {text!r}") from None
+
+
+def _assignment(text: str) -> tuple[str, float | str]:
     name, _, value = text.rpartition("=")
+    if (name.strip(), value.strip()) == ("nugget", "variogram"):
+        return "nugget", "variogram"
     try:
         if name.strip():
             return name.strip(), float(value)
@@ -46,7 +55,15 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="a label for regions that each have their own covariance",
     )
-    add("--vary", metavar="A,B", help="what differs between regions (default variance,range)")
+    add("--vary", metavar="A,B", help="what differs over space, or between regions")
+    add("--vary-with", metavar="A,B", help="columns with which a varying covariance also changes")
+    add("--basis", type=int, metavar="N", help="basis functions of a varying covariance")
+    add(
+        "--basis-width",
+        type=float,
+        metavar="LENGTH",
+        help="their width (default: from their spacing)",
+    )
     add(
         "--config", type=Path, metavar="FILE", help="YAML of model settings and priors; options win"
     )
@@ -57,16 +74,18 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         type=_assignment,
         action="append",
         metavar="NAME=VALUE",
-        help="hold a parameter; repeatable",
+        help="hold a parameter; repeatable. nugget=variogram estimates it first",
     )
 
     add = parser.add_argument_group("approximation").add_argument
     add("--approx", choices=CHOICES["approx"], help="default auto: chosen from the number of sites")
-    add("--knots", type=int, metavar="N", help="knots of the predictive process")
+    add("--knots", type=_knots, metavar="N|random", help="knots of the predictive process")
+    add("--max-knots", type=int, metavar="N", help="the cap on random knots (default 48)")
     add("--knot-design", choices=CHOICES["knot_design"], help="where they go (default kmeans)")
     add("--knots-file", metavar="FILE", help="your own knots: a table with the coordinate columns")
     add("--block-size", type=int, metavar="N", help="sites in a block")
     add("--neighbors", type=int, metavar="N", help="earlier sites that condition a block")
+    add("--taper", type=float, metavar="LENGTH", help="taper the residual instead; small data only")
 
     add = parser.add_argument_group("inference").add_argument
     add("--method", choices=CHOICES["method"], help="default mcmc")
@@ -115,6 +134,11 @@ def build_parser() -> argparse.ArgumentParser:
         "--draws", type=int, metavar="N", help="also add N joint draws, a column each"
     )
     predict.add_argument("--seed", type=int, default=0, metavar="N", help="for the joint draws")
+    predict.add_argument("--local", action="store_true", help="also add the local parameters")
+
+    maps = command("maps", "Map the local parameters, and the intensity of random knots.")
+    maps.add_argument("--out", type=Path, required=True, metavar="FILE", help="PNG, PDF or SVG")
+    maps.add_argument("--sites", type=Path, metavar="FILE", help="default: the training sites")
 
     score = command("score", "Score predictions against held-out rows.")
     score.add_argument("test", type=Path, metavar="TEST", help="a table with the response")

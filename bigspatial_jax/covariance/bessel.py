@@ -3,7 +3,8 @@
 JAX has no Bessel K. The correlation M(x) = 2^(1−ν)/Γ(ν) · x^ν K_ν(x) is a mixture of Gaussians,
 M(x) = E exp(−x²/4G) with G ~ Gamma(ν, 1). The trapezoid rule in log G converges geometrically,
 and only its weights depend on ν, so a table of M and its slope is one matrix product. Cubic
-Hermite interpolation then gives M to about 1e-9.
+Hermite interpolation then gives M to about 1e-9. Where ν differs from pair to pair, one fixed
+table has an axis of log ν as well, and gives M to about 1e-7.
 """
 
 from functools import cache
@@ -15,9 +16,12 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
+from scipy import special
 
 # Above this the gamma density is too narrow for the quadrature step.
 MAX_SMOOTHNESS = 20.0
+VARYING_SMOOTHNESS = (0.05, 5.0)
+_SMOOTHNESS_CELLS = 112
 
 # In u = log x the table is coarse from _LOW to _KNEE, where M is nearly flat, then fine to _HIGH.
 _LOW, _KNEE, _HIGH = -48, -8, 5
@@ -105,3 +109,41 @@ def _correlation_jvp(primals: tuple[Table, Array, Array], tangents: Any) -> tupl
 
 
 correlation.defjvp(_correlation_jvp, symbolic_zeros=True)
+
+
+@cache
+def _surface() -> list[list[np.ndarray]]:
+    """M and its slope in u, each with its slope along the cells of log ν; all flattened."""
+    low, high = np.log(VARYING_SMOOTHNESS)
+    logs, step = np.linspace(low, high, _SMOOTHNESS_CELLS + 1, retstep=True)
+    nu, mixing = np.exp(logs)[:, None], np.exp(_LOG_MIXING)
+    weights = _STEP * np.exp(nu * _LOG_MIXING - mixing - special.gammaln(nu))
+    change = step * nu * weights * (_LOG_MIXING - special.digamma(nu))
+    slopes = [2 * weights * (nu - mixing), 2 * (change * (nu - mixing) + step * nu * weights)]
+    return [[(each @ _grid()[0]).ravel() for each in pair] for pair in ([weights, change], slopes)]
+
+
+def _hermite(t: Array) -> list[list[Array]]:
+    """The weights of a cell's values, then of its slopes, at each end."""
+    rise = t * t * (3 - 2 * t)
+    return [[1 - rise, rise], [t * (1 - t) ** 2, t * t * (t - 1)]]
+
+
+def varying_correlation(smoothness: Array, squared: Array) -> Array:
+    """M(x) at x² = `squared`, for any smoothness within `VARYING_SMOOTHNESS`."""
+    cell, offset, density = _locate(jnp.maximum(squared, np.exp(2.0 * _LOW)))
+    low, high = np.log(VARYING_SMOOTHNESS)
+    position = (jnp.log(smoothness) - low) * (_SMOOTHNESS_CELLS / (high - low))
+    row = jnp.clip(position.astype(jnp.int32), 0, _SMOOTHNESS_CELLS - 1)
+    columns = _COARSE_CELLS + _FINE_CELLS + 1
+    corner = row * columns + cell
+    total = jnp.zeros_like(offset)
+    units = (jnp.ones(()), 1 / density)
+    for tables, across, unit in zip(_surface(), _hermite(offset), units, strict=True):
+        for table, down in zip(map(jnp.asarray, tables), _hermite(position - row), strict=True):
+            for i, j in np.ndindex(2, 2):
+                node = table.at[corner + i * columns + j].get(
+                    mode="promise_in_bounds", wrap_negative_indices=False
+                )
+                total += unit * down[i] * across[j] * node
+    return jnp.where(squared == 0, 1.0, total)

@@ -1,11 +1,13 @@
-"""The nonstationary Matérn of Paciorek and Schervish (2006)."""
+"""The nonstationary Matérn of Paciorek and Schervish (2006) and Stein (2005)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
+from bigspatial_jax.covariance import bessel
 from bigspatial_jax.covariance.anisotropy import rotation
 from bigspatial_jax.covariance.base import AbstractCovariance, Site, Value
 from bigspatial_jax.covariance.fields import AbstractField, as_field
@@ -20,6 +22,8 @@ class _Local(NamedTuple):
     position: list[Array]
     kernel: Triangle
     scale: Array
+    # None unless it varies.
+    smoothness: Any
 
 
 class NonstationaryMatern(AbstractCovariance):
@@ -28,20 +32,28 @@ class NonstationaryMatern(AbstractCovariance):
     Here Σ̄ = (Σ(s) + Σ(s′))/2 and h² = (s − s′)ᵀ Σ̄⁻¹ (s − s′). The `kernel` Σ(s) is a positive
     definite (d, d) matrix of squared ranges; see `kernel_matrix`. A site's first d entries are its
     position, and any more are for the fields to read. Constant fields give the stationary Matérn.
+
+    The `smoothness` may be a field too, with values from 0.05 to 5; others give NaN. Each Σ(s) is
+    then divided by 2ν(s) in place of the factor √(2ν), ν is the pair's mean, and the whole is
+    multiplied by Γ(ν)/√(Γ(ν(s)) Γ(ν(s′))). That keeps it positive definite.
     """
 
     variance: AbstractField
     kernel: AbstractField
-    _correlation: MaternCorrelation
+    _correlation: MaternCorrelation | None
+    smoothness: AbstractField | None = None
 
     def __init__(
         self,
         variance: AbstractField | ArrayLike,
         kernel: AbstractField | ArrayLike,
-        smoothness: ArrayLike = 0.5,
+        smoothness: AbstractField | ArrayLike = 0.5,
     ) -> None:
         self.variance, self.kernel = as_field(variance), as_field(kernel)
-        self._correlation = MaternCorrelation(smoothness)
+        if isinstance(smoothness, AbstractField):
+            self.smoothness, self._correlation = smoothness, None
+        else:
+            self.smoothness, self._correlation = None, MaternCorrelation(smoothness)
 
     def localize(self, site: Site) -> _Local:
         matrix = self.kernel(site)
@@ -50,16 +62,28 @@ class NonstationaryMatern(AbstractCovariance):
                 f"The kernel has shape {matrix.shape}; it must be square, and no larger than the "
                 f"sites' {len(site)} coordinates."
             )
+        variance, smoothness = self.variance(site), None
+        if self.smoothness is not None:
+            smoothness, (low, high) = self.smoothness(site), bessel.VARYING_SMOOTHNESS
+            matrix /= 2 * smoothness
+            tabled = (low <= smoothness) & (smoothness <= high)
+            variance *= jnp.where(tabled, jnp.exp(-gammaln(smoothness)), jnp.nan)
         kernel = [[matrix[i, j] for j in range(i + 1)] for i in range(len(matrix))]
         position = list(site[: len(matrix)])
         determinant, _ = _determinant_and_form(kernel, position)
-        return _Local(position, kernel, jnp.sqrt(self.variance(site) * jnp.sqrt(determinant)))
+        return _Local(position, kernel, jnp.sqrt(variance * jnp.sqrt(determinant)), smoothness)
 
     def pair(self, a: _Local, b: _Local) -> Value:
         mean = jax.tree.map(lambda x, y: 0.5 * (x + y), a.kernel, b.kernel)
         offset = jax.tree.map(jnp.subtract, a.position, b.position)
         determinant, squared = _determinant_and_form(mean, offset)
-        return a.scale * b.scale * jax.lax.rsqrt(determinant) * self._correlation.at(squared)
+        scale = a.scale * b.scale * jax.lax.rsqrt(determinant)
+        if self._correlation is not None:
+            return scale * self._correlation.at(squared)
+        smoothness = 0.5 * (a.smoothness + b.smoothness)
+        return (
+            scale * jnp.exp(gammaln(smoothness)) * bessel.varying_correlation(smoothness, squared)
+        )
 
 
 def _determinant_and_form(matrix: Triangle, vector: list[Array]) -> tuple[Array, Array]:

@@ -116,3 +116,9 @@ class PoweredExponential(_AbstractStationary):
         same = squared == 0
         powered = jnp.exp(0.5 * self.power * jnp.log(jnp.where(same, 1.0, squared)))
         return jnp.where(same, 1.0, jnp.exp(-powered)) * self.variance
+
+
+def kanter(t: Value) -> Value:
+    """Kanter's correlation at t = distance / length: zero from 1 on, valid in three dimensions."""
+    inside = (1 - t) * jnp.sinc(2 * t) + t * jnp.sinc(t) ** 2
+    return jnp.where(t < 1, inside, 0.0)

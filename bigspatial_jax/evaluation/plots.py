@@ -1,10 +1,12 @@
 """Maps. Figures are made without pyplot, so that no screen is needed and no state is shared."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 Grid = Float[np.ndarray, "rows columns"]
@@ -50,7 +52,45 @@ def point_maps(
     """A map of coloured points (x, y, value) for each title. Its axes come first in the figure."""
     figure, axes = panel_grid(len(panels), columns)
     for axis, (title, (x, y, value)) in zip(axes, panels.items(), strict=True):
-        area = np.clip(45_000 / len(x), 0.3, 40)
-        figure.colorbar(axis.scatter(x, y, c=value, s=area, marker="s", linewidths=0), ax=axis)
-        axis.set_title(title, parse_math=False)
+        _scatter(axis, title, x, y, c=value)
+    return figure
+
+
+def _scatter(axis: Axes, title: str, x: np.ndarray, y: np.ndarray, **colours: Any) -> None:
+    area = np.clip(45_000 / len(x), 0.3, 40)
+    points = axis.scatter(x, y, s=area, marker="s", linewidths=0, **colours)
+    axis.figure.colorbar(points, ax=axis)
+    axis.set_title(title, parse_math=False)
+
+
+def _spans_decades(values: np.ndarray) -> bool:
+    return bool(values.max() > 10 * values.min() > 0)
+
+
+def parameter_maps(
+    x: np.ndarray, y: np.ndarray, fields: Mapping[str, np.ndarray], labels: Sequence[str]
+) -> Figure:
+    """A map of each field. One called "angle" has colours that repeat after 180°."""
+    figure, axes = panel_grid(len(fields), 2 if len(fields) == 4 else 3, (5.0, 3.6))
+    for axis, (name, value) in zip(axes, fields.items(), strict=True):
+        if name == "angle":
+            _scatter(axis, name, x, y, c=value % 180, cmap="twilight", norm=Normalize(0, 180))
+        else:
+            _scatter(axis, name, x, y, c=value, norm=LogNorm() if _spans_decades(value) else None)
+        axis.set_xlabel(labels[0], parse_math=False)
+        axis.set_ylabel(labels[1], parse_math=False)
+    return figure
+
+
+def profiles(x: np.ndarray, curves: Mapping[str, np.ndarray], label: str) -> Figure:
+    """Each curve along a line: a row of values, and perhaps rows of lower and upper limits."""
+    figure, axes = panel_grid(len(curves), 2, (5.0, 2.8))
+    order = np.argsort(x)
+    for axis, (name, rows) in zip(axes, curves.items(), strict=True):
+        axis.plot(x[order], rows[0, order])
+        if len(rows) == 3:
+            axis.fill_between(x[order], rows[1, order], rows[2, order], alpha=0.25, linewidth=0)
+            axis.set_yscale("log" if _spans_decades(rows) else "linear")
+        axis.set_title(name)
+        axis.set_xlabel(label, parse_math=False)
     return figure

@@ -28,9 +28,7 @@ def regional_axes(
     centre = directions.mean(axis=0)
     if np.min(directions @ centre) <= np.cos(np.radians(cap)) * np.linalg.norm(centre):
         return None
-    lon = np.arctan2(centre[1], centre[0])
-    east = np.array([-np.sin(lon), np.cos(lon), 0.0])
-    return np.stack([east, np.cross(centre / np.linalg.norm(centre), east)])
+    return east_and_north(centre[None])[0]
 
 
 def central_longitude(lon: Float[np.ndarray, " n"]) -> float:
@@ -48,3 +46,11 @@ def cartesian_to_lonlat(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "
     x, y, z = points.T
     lon, lat = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
     return np.c_[lon - 360 * np.round((lon - central_longitude(lon)) / 360), lat]
+
+
+def east_and_north(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 2 3"]:
+    """The two unit vectors at each point."""
+    lon = np.arctan2(points[:, 1], points[:, 0])
+    east = np.c_[-np.sin(lon), np.cos(lon), np.zeros(len(lon))]
+    up = points / np.linalg.norm(points, axis=1, keepdims=True)
+    return np.stack([east, np.cross(up, east)], axis=1)

@@ -30,11 +30,23 @@ from bigspatial_jax.workflow.config import typed
 from bigspatial_jax.workflow.progress import announce
 
 _GROUPS = ("data", "covariance", "approximation", "sampler")
+# While unset, these keys are left out of a digest, so that folders from before them are found.
+_OPTIONAL_KEYS = {"held_out_box", "vary_with", "basis", "basis_width", "max_knots", "taper"}
+
+
+def _essential(settings: Any) -> Any:
+    if isinstance(settings, list):
+        return list(map(_essential, settings))
+    if not isinstance(settings, dict):
+        return settings
+    return {
+        k: _essential(v) for k, v in settings.items() if v is not None or k not in _OPTIONAL_KEYS
+    }
 
 
 def digest(settings: Any) -> str:
     """A short name for some JSON-like settings."""
-    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:8]
+    return hashlib.sha256(json.dumps(_essential(settings), sort_keys=True).encode()).hexdigest()[:8]
 
 
 def plan_cells(config: RunConfig) -> list[Cell]:

@@ -49,7 +49,7 @@ def run_experiment(
         announce(True, f"{config.experiment.name} ({config.profile}) in {folder}")
         _write(folder / "config.yaml", OmegaConf.to_yaml(OmegaConf.structured(config)))
         outcomes = compute(study, cells, folder / "cells", config.workers)
-        table = build_table(cells, outcomes, published, study.truth)
+        table = build_table(cells, outcomes, published, study.truth, study.contrasts)
         write_table(table, folder / "table.csv")
         parts = [f"# {study.title}\n", to_markdown(table, study.models_as_rows)]
         _write(folder / "table.md", "\n".join([*parts, *_notes(config, cells, outcomes)]))

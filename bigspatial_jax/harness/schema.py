@@ -29,6 +29,8 @@ class DataGroup:
     # Training and test rows: how many to simulate, or at most how many to take at random.
     sites: int | None = None
     held_out: int | None = None
+    # Or the test rows are those in a box: the least and the greatest value of each coordinate.
+    held_out_box: list[float] | None = None
 
 
 @dataclass

@@ -61,3 +61,5 @@ class Study:
     truth: Mapping[str, float] = field(default_factory=dict)
     # Whether the Markdown table lists the models downwards, and the quantities across.
     models_as_rows: bool = False
+    # Further columns: within each replicate, the mean of some columns less the mean of others.
+    contrasts: Mapping[str, tuple[tuple[str, ...], tuple[str, ...]]] = field(default_factory=dict)

@@ -7,22 +7,36 @@ import pandas as pd
 
 from bigspatial_jax.harness.study import Cell, Estimate, Outcome, Published
 
+CHECKS = ("R-hat", "ESS")
+
 _OURS = ["ours", "lower", "upper"]
 _PUBLISHED = ["published", "published_lower", "published_upper"]
 
 
 def build_table(
-    cells: list[Cell], outcomes: list[Outcome], published: Published, truth: Mapping[str, float]
+    cells: list[Cell],
+    outcomes: list[Outcome],
+    published: Published,
+    truth: Mapping[str, float],
+    contrasts: Mapping[str, tuple[tuple[str, ...], tuple[str, ...]]] | None = None,
 ) -> pd.DataFrame:
     """A line for each column and row. Ours is the mean over replicates; `mc_error` is its sd."""
-    found = pd.DataFrame(
+    entries = pd.DataFrame(
         [
-            (cell.column, row, *Estimate(*entry))
+            (cell.column, cell.replicate, row, *Estimate(*entry))
             for cell, outcome in zip(cells, outcomes, strict=True)
             for row, entry in outcome.entries.items()
         ],
-        columns=["column", "row", *_OURS],
-    ).groupby(["column", "row"], sort=False)
+        columns=["column", "replicate", "row", *_OURS],
+    )
+    wide = entries.pivot_table("ours", ["row", "replicate"], "column", sort=False)
+    wide = wide.drop(list(CHECKS), level="row", errors="ignore")
+    for name, (first, second) in (contrasts or {}).items():
+        if {*first, *second} <= set(wide.columns):
+            sides = [wide[list(side)].mean(axis=1, skipna=False) for side in (first, second)]
+            difference = (sides[0] - sides[1]).dropna().reset_index(name="ours")
+            entries = pd.concat([entries, difference.assign(column=name)])
+    found = entries.drop(columns="replicate").groupby(["column", "row"], sort=False)
     ours = found.mean().assign(mc_error=found["ours"].sem(), replicates=found.size())
     theirs = pd.DataFrame(
         [

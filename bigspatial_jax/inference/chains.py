@@ -3,6 +3,7 @@
 import abc
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,21 +17,34 @@ CHUNK = 25
 
 
 class Record(eqx.Module):
-    """What is kept of a step: the point, and statistics under the names that ArviZ uses."""
+    """What is kept of a step: the point, and statistics under the names that ArviZ uses.
+
+    `others` are the unknowns that are not in the point's position, such as random knots.
+    """
 
     point: Point
     statistics: dict[str, Array]
+    others: dict[str, Any] = eqx.field(default_factory=dict)
 
 
 class AbstractSampler(eqx.Module):
     """A tuned Markov kernel. Its first `warmup` steps, a multiple of `CHUNK`, are dropped."""
 
-    name: eqx.AbstractClassVar[str]
-    warmup: eqx.AbstractClassVar[int]
+    @property
+    @abc.abstractmethod
+    def name(self) -> str: ...
+
+    @property
+    @abc.abstractmethod
+    def warmup(self) -> int: ...
 
     @abc.abstractmethod
     def init(self, target: Target, point: Point) -> PyTree:
         """The state of one chain at a point."""
+
+    def refresh(self, target: Target, state: PyTree) -> PyTree:
+        """The same state under a target that another Gibbs block has changed."""
+        raise NotImplementedError(f"The sampler {self.name} cannot be one block among others.")
 
     @abc.abstractmethod
     def step(

@@ -12,6 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 from bigspatial_jax.errors import FitError
 from bigspatial_jax.inference.proposal import Proposal
 from bigspatial_jax.inference.target import Point, Target, evaluate
+from bigspatial_jax.inference.whitened import StandardNormal
 from bigspatial_jax.transforms import concatenate, map_batch, to_host
 
 BATCH = 32
@@ -47,14 +48,21 @@ class Weighted(NamedTuple):
 
 
 @eqx.filter_jit
-def _evaluate_batch(key: PRNGKeyArray, target: Target, proposal: Proposal, devices: int) -> Point:
+def _evaluate_batch(
+    key: PRNGKeyArray, target: Target, proposal: Proposal | StandardNormal, devices: int
+) -> Point:
     return map_batch(
         evaluate, target, jax.vmap(proposal.sample)(jax.random.split(key, BATCH)), devices
     )
 
 
 def importance_sample(
-    key: PRNGKeyArray, target: Target, proposal: Proposal, count: int, devices: int, tick: Progress
+    key: PRNGKeyArray,
+    target: Target,
+    proposal: Proposal | StandardNormal,
+    count: int,
+    devices: int,
+    tick: Progress,
 ) -> Weighted:
     """At least `count` weighted draws. `tick` is told of each batch of evaluations."""
     batches = []

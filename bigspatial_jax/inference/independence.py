@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from bigspatial_jax.inference.chains import AbstractSampler, Record
 from bigspatial_jax.inference.proposal import Proposal
 from bigspatial_jax.inference.target import Point, Target, evaluate
+from bigspatial_jax.inference.whitened import StandardNormal
 
 # Random-walk steps move a chain on from places where the proposal is too thin.
 _WALK_SHARE = 0.1
@@ -21,10 +22,13 @@ class Independence(AbstractSampler):
     name: ClassVar[str] = "independence"
     warmup: ClassVar[int] = 25
 
-    proposal: Proposal
+    proposal: Proposal | StandardNormal
 
     def init(self, target: Target, point: Point) -> Point:
         return point
+
+    def refresh(self, target: Target, state: Point) -> Point:
+        return evaluate(target, state.position)
 
     def step(
         self, key: PRNGKeyArray, target: Target, state: Point, iteration: Array
@@ -35,7 +39,9 @@ class Independence(AbstractSampler):
         # blackjax moves whole points, so that the target's by-products follow the accepted one.
         def propose(key: PRNGKeyArray, current: Point) -> Point:
             noise = jax.random.normal(key, current.position.shape)
-            nearby = current.position + 2.0 / len(noise) ** 0.5 * self.proposal.scale @ noise
+            nearby = (
+                current.position + 2.0 / max(1, len(noise)) ** 0.5 * self.proposal.scale @ noise
+            )
             return evaluate(target, jnp.where(walk, nearby, self.proposal.sample(key)))
 
         def log_proposal(_: RWState, destination: RWState) -> Array:

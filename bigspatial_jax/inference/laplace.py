@@ -1,42 +1,61 @@
 """The Gaussian that matches a posterior's mode and curvature."""
 
+import abc
+from functools import partial
+
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from bigspatial_jax.inference.optimize import Vector, evaluate_on_host, line_search
 from bigspatial_jax.inference.target import Point, Target
 
 _DIFFERENCE = 1e-4
 # Flat or concave directions get this curvature: a standard deviation of five.
-_LEAST_CURVATURE = 0.04
+LEAST_CURVATURE = 0.04
 
 
-class Laplace(eqx.Module):
+class AbstractGaussian(eqx.Module):
+    """An approximation to a posterior, as a map from standard normal draws."""
+
+    mode: eqx.AbstractVar[Point]
+    converged: eqx.AbstractVar[bool]
+
+    @abc.abstractmethod
+    def transport(self, standard: Array) -> tuple[Array, Array]:
+        """The position for a draw, and the log Jacobian of the map, up to a constant."""
+
+
+class Laplace(AbstractGaussian):
     """N(mode, scale scaleᵀ); `converged` says that the mode is a maximum to a tenth of an sd."""
 
     mode: Point
     scale: Float[np.ndarray, "dimension dimension"]
     converged: bool
 
+    def transport(self, standard: Array) -> tuple[Array, Array]:
+        return self.scale @ standard + self.mode.position, jnp.zeros(())
 
-def fit_laplace(target: Target, start: Vector) -> Laplace:
+
+def fit_laplace(target: Target, start: Vector, steps: int = 8) -> Laplace:
     """From near the mode, finish with Newton steps on the curvature that is needed anyway."""
     point, gradient = evaluate_on_host(target, start)
-    for _ in range(8):
-        values, vectors = np.linalg.eigh(_curvature(target, point.position, gradient))
-        scale = vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE)) @ vectors.T
+    for _ in range(steps):
+        values, vectors = np.linalg.eigh(differenced_curvature(target, point.position, gradient))
+        scale = vectors / np.sqrt(np.maximum(np.abs(values), LEAST_CURVATURE)) @ vectors.T
         remaining = scale @ gradient
         near = bool(np.linalg.norm(remaining) < 0.1)
-        found = line_search(target, (point, gradient), scale @ remaining)
+        found = line_search(partial(evaluate_on_host, target), (point, gradient), scale @ remaining)
         if found is not None:
             point, gradient = found
         if near or found is None:
             break
-    return Laplace(point, scale, near and bool(np.all(values > -_LEAST_CURVATURE)))
+    converged = near and bool(np.all(values > -LEAST_CURVATURE))
+    return Laplace(mode=point, scale=scale, converged=converged)
 
 
-def _curvature(target: Target, position: Vector, gradient: Vector) -> np.ndarray:
+def differenced_curvature(target: Target, position: Vector, gradient: Vector) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient, which needs no further compilation."""
     rows = []
     for step in _DIFFERENCE * np.eye(len(position)):

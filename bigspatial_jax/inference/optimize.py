@@ -1,11 +1,13 @@
 """Finding a mode by L-BFGS."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import jax
 import numpy as np
 import optax
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from scipy.linalg import solve_triangular
 
 from bigspatial_jax.errors import FitError
 from bigspatial_jax.inference.target import Point, Target, evaluate_with_gradient
@@ -13,9 +15,11 @@ from bigspatial_jax.transforms import to_host
 
 Vector = Float[np.ndarray, " dimension"]
 Evaluated = tuple[Point, Vector]
+Objective = Callable[[Vector], Evaluated]
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=20)
-_lbfgs_update = jax.jit(_LBFGS.update)
+# By whether the coordinates are whitened, and so have a natural first step.
+_LBFGS = {white: optax.scale_by_lbfgs(20, scale_init_precond=not white) for white in (False, True)}
+_UPDATE = {white: jax.jit(method.update) for white, method in _LBFGS.items()}
 # Unconstrained parameters are mostly logarithms, and a longer step may leave all sense behind.
 _LONGEST_STEP = 2.0
 
@@ -25,41 +29,68 @@ def evaluate_on_host(target: Target, position: Vector) -> Evaluated:
     return to_host(evaluate_with_gradient(target, np.asarray(position)))
 
 
-def maximize(target: Target, starts: Iterable[Vector], max_steps: int = 300) -> Evaluated:
-    """Climb from the best of `starts` until several steps in a row gain next to nothing.
-
-    The line search runs on the host. Inside `jit` it would compile the target several times.
-    """
-    point, gradient = max(
-        (evaluate_on_host(target, s) for s in starts), key=lambda e: e[0].log_density
-    )
-    if not np.isfinite(point.log_density):
+def maximize(
+    target: Target,
+    starts: Iterable[Vector],
+    max_steps: int = 300,
+    free: Int[np.ndarray, " free"] | None = None,
+) -> Evaluated:
+    """`climb` from the best of `starts`."""
+    start = max((evaluate_on_host(target, s) for s in starts), key=lambda e: e[0].log_density)
+    if not np.isfinite(start[0].log_density):
         raise FitError(
             "The posterior density is zero at every starting point. The covariance is probably "
             "not positive definite there: check fixed values and priors, and allow a nugget."
         )
-    if not len(gradient):
-        return point, gradient
-    memory = _LBFGS.init(point.position)
+    free = np.arange(len(start[1])) if free is None else free
+    return climb(partial(evaluate_on_host, target), start, max_steps, free)
+
+
+def climb(
+    objective: Objective,
+    start: Evaluated,
+    max_steps: int,
+    free: Int[np.ndarray, " free"],
+    factor: Float[np.ndarray, "free free"] | None = None,
+) -> Evaluated:
+    """Move the `free` entries until several steps in a row gain next to nothing.
+
+    `factor` is the Cholesky factor of a guess at their precision. The line search runs on the
+    host. Inside `jit` it would compile the target several times.
+    """
+    point, gradient = start
+    if not len(free):
+        return start
+    white = factor is not None
+
+    def solve(vector: Vector, transpose: bool) -> Vector:
+        return solve_triangular(factor, vector, trans=transpose, lower=True) if white else vector
+
+    memory = fresh = _LBFGS[white].init(point.position[free])
     idle = 0
     for _ in range(max_steps):
-        descent, memory = _lbfgs_update(-gradient, memory, point.position)
-        direction = -np.asarray(descent)
-        if not direction @ gradient > 0:
+        place = point.position[free] if factor is None else point.position[free] @ factor
+        slope = solve(gradient[free], False)
+        descent, memory = _UPDATE[white](-slope, memory, place)
+        step = -np.asarray(descent)
+        if not step @ slope > 0:
             # Negative curvature has spoilt the memory.
-            memory = _lbfgs_update(-gradient, _LBFGS.init(point.position), point.position)[1]
-            direction = gradient
-        found = line_search(target, (point, gradient), direction)
+            memory, step = _UPDATE[white](-slope, fresh, place)[1], slope
+        direction = np.zeros_like(gradient)
+        direction[free] = solve(step, True)
+        found = line_search(objective, (point, gradient), direction)
         if found is None:
             break
-        idle = idle + 1 if found[0].log_density - point.log_density < 1e-3 else 0
+        idle = (
+            idle + 1 if found[0].log_density - point.log_density < (0.05 if white else 1e-3) else 0
+        )
         point, gradient = found
-        if idle == 3:
+        if idle == (1 if white else 3):
             break
     return point, gradient
 
 
-def line_search(target: Target, start: Evaluated, direction: Vector) -> Evaluated | None:
+def line_search(objective: Objective, start: Evaluated, direction: Vector) -> Evaluated | None:
     """A step along `direction` that rises enough, and if possible flattens the slope (Wolfe)."""
     point, gradient = start
     slope = direction @ gradient
@@ -68,7 +99,7 @@ def line_search(target: Target, start: Evaluated, direction: Vector) -> Evaluate
     longest = _LONGEST_STEP / np.abs(direction).max()
     step, best, shortened = min(1.0, longest), None, False
     for _ in range(25):
-        trial = evaluate_on_host(target, point.position + step * direction)
+        trial = objective(point.position + step * direction)
         if trial[0].log_density > point.log_density + 1e-4 * step * slope:
             best = trial
             if shortened or step == longest or direction @ trial[1] < 0.9 * slope:

@@ -1,19 +1,30 @@
 """The link between named parameters and a covariance."""
 
 import abc
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpyro.distributions import Distribution
 
 from bigspatial_jax.covariance.base import AbstractCovariance
+from bigspatial_jax.covariance.fields import AbstractField, ConstantField
+from bigspatial_jax.covariance.nonstationary import NonstationaryMatern
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.priors import Scales
 
 # Each parameter's draws, with leading axes (chain, draw).
 Draws = dict[str, np.ndarray]
 Labels = tuple[tuple[str, ...], ...]
+
+
+class Shrunk(NamedTuple):
+    """Standard normal `weights` that are only ever used as weights[..., j] · spread[level[j]]."""
+
+    weights: str
+    spread: str
+    level: Int[np.ndarray, " size"]
 
 
 class AbstractCovarianceModel(eqx.Module):
@@ -34,6 +45,23 @@ class AbstractCovarianceModel(eqx.Module):
     @abc.abstractmethod
     def describe(self) -> str:
         """A few words for a summary."""
+
+    def nugget(self, values: Values) -> AbstractField:
+        """The variance of the noise at each site."""
+        return ConstantField(values["nugget"])
+
+    def fields(self, values: Values) -> dict[str, AbstractField]:
+        """The nugget and, if the covariance is a nonstationary Matérn, its own fields."""
+        covariance, found = self.build(values), {"nugget": self.nugget(values)}
+        if isinstance(covariance, NonstationaryMatern):
+            found |= {"variance": covariance.variance, "kernel": covariance.kernel}
+            if covariance.smoothness is not None:
+                found["smoothness"] = covariance.smoothness
+        return found
+
+    def shrunk(self) -> list[Shrunk]:
+        """The parameters that are shrunk by another, which inference needs to know."""
+        return []
 
     def report(self, draws: Draws) -> Draws:
         """The draws as a user should read them."""

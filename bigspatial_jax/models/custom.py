@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 
 from bigspatial_jax.covariance.base import AbstractCovariance
+from bigspatial_jax.covariance.basis import is_basis
 from bigspatial_jax.errors import InputError
 from bigspatial_jax.models import priors
 from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, scale_guesses
@@ -31,7 +32,7 @@ class CustomModel(AbstractCovarianceModel):
             )
 
     def _leaves(self) -> dict[str, Any]:
-        paths = jax.tree.leaves_with_path(self.template)
+        paths = jax.tree.leaves_with_path(self.template, is_leaf=is_basis)
         return {_name(path): leaf for path, leaf in paths if _is_parameter(leaf)}
 
     def default_priors(self, scales: priors.Scales) -> dict[str, Distribution]:
@@ -51,7 +52,9 @@ class CustomModel(AbstractCovarianceModel):
 
     def build(self, values: Values) -> AbstractCovariance:
         return jax.tree.map_with_path(
-            lambda path, leaf: values[_name(path)] if _is_parameter(leaf) else leaf, self.template
+            lambda path, leaf: values[_name(path)] if _is_parameter(leaf) else leaf,
+            self.template,
+            is_leaf=is_basis,
         )
 
     def describe(self) -> str:

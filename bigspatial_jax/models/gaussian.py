@@ -9,12 +9,13 @@ from jaxtyping import Array, Float, Int
 from bigspatial_jax.approximation.gram import Gram
 from bigspatial_jax.approximation.kriging import Conditioned
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.weights import integrate_weights
 from bigspatial_jax.models.covariance_model import AbstractCovarianceModel
+from bigspatial_jax.models.knots import KnotPrior
 from bigspatial_jax.models.observations import Observations
 from bigspatial_jax.models.parameters import ParameterSpace, Values
 from bigspatial_jax.models.trend import Trend
+from bigspatial_jax.transforms import AnyArray
 
 # Added to the noise, relative to the residual variance. Noise-free smooth data would otherwise
 # drive the nugget down until the factorisation fails.
@@ -25,7 +26,8 @@ class GaussianModel(eqx.Module):
     """The posterior density of the covariance parameters, as a target for inference.
 
     The variance of ε is the nugget plus each row's known variance. `plan` is prepared for the
-    distinct sites of the data.
+    distinct sites of the data. With a `knot_prior`, the knots are not the plan's: they are the
+    first `n_knots` of the values called `knots`, which are points of the prior's unit cube.
     """
 
     space: ParameterSpace
@@ -34,6 +36,7 @@ class GaussianModel(eqx.Module):
     values: Float[Array, "rows columns"]
     known_variance: Float[Array, " rows"]
     site_of: Int[Array, " rows"] | None
+    knot_prior: KnotPrior | None
 
     def __init__(
         self,
@@ -42,7 +45,9 @@ class GaussianModel(eqx.Module):
         trend: Trend,
         data: Observations,
         plan: Plan,
+        knot_prior: KnotPrior | None = None,
     ) -> None:
+        self.knot_prior = knot_prior
         self.space, self.covariance, self.plan = space, covariance, plan
         covariates = data.rows.covariates
         self.values = jnp.asarray(
@@ -64,11 +69,27 @@ class GaussianModel(eqx.Module):
         """The same model under another plan for the same sites."""
         return eqx.tree_at(lambda model: model.plan, self, plan)
 
+    def with_knots(self, knots: AnyArray, count: AnyArray) -> "GaussianModel":
+        """The same model, given random knots."""
+        fixed = self.space.fixed | {"knots": knots, "n_knots": count}
+        return eqx.tree_at(
+            lambda model: model.space, self, ParameterSpace(self.space.priors, fixed)
+        )
+
     def condition(self, values: Values) -> tuple[Float[Array, ""], Conditioned]:
         """The marginal log-likelihood at these parameters, and what prediction needs."""
-        process = SplitProcess(self.covariance.build(values), self.plan.knots)
-        noise, columns, within = self._pool(values["nugget"] + self.known_variance)
-        gram = self.plan.gram(process, noise, columns)
+        knots = None
+        if self.knot_prior is not None:
+            knots = self.knot_prior.sites(values["knots"], self.plan.coords)
+        process = self.plan.process(self.covariance.build(values), knots, values.get("n_knots"))
+        # Together, so that a basis that they share is evaluated once.
+        local, nugget = self.plan.at_sites(
+            lambda fields, site: (fields[0].localize(site), fields[1](site)),
+            (process.covariance, self.covariance.nugget(values)),
+        )
+        nugget = nugget if self.site_of is None else nugget[self.site_of]
+        noise, columns, within = self._pool(nugget + self.known_variance)
+        gram = self.plan.gram(process, noise, columns, local)
         if within is not None:
             matrix = gram.matrix.at[process.n_knots :, process.n_knots :].add(within.matrix)
             gram = Gram(matrix, gram.log_determinant + within.log_determinant)

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Distribution, biject_to
 
@@ -17,7 +18,7 @@ class ParameterSpace(eqx.Module):
     """Free parameters, each with its prior, and fixed ones. The vector holds them in name order."""
 
     priors: dict[str, Distribution]
-    fixed: dict[str, Array]
+    fixed: Values
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         return {
@@ -28,6 +29,14 @@ class ParameterSpace(eqx.Module):
     @property
     def dimension(self) -> int:
         return sum(math.prod(shape) for shape in self._shapes().values())
+
+    def places(self) -> dict[str, np.ndarray]:
+        """The indices of each free parameter's entries in the vector."""
+        places, start = {}, 0
+        for name, shape in self._shapes().items():
+            places[name] = start + np.arange(math.prod(shape)).reshape(shape)
+            start += math.prod(shape)
+        return places
 
     def constrain(self, position: Float[Array, " dimension"]) -> tuple[Values, Float[Array, ""]]:
         """All parameters' values, and the log prior density of the position."""

@@ -10,14 +10,25 @@ from jaxtyping import Float, Int
 from bigspatial_jax.approximation.kriging import Conditioned
 from bigspatial_jax.approximation.simulation import ResidualSimulator
 from bigspatial_jax.errors import FitError
+from bigspatial_jax.models.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.observations import Rows
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.trend import Trend
+from bigspatial_jax.transforms import map_rows
 
 Components = Float[np.ndarray, "components rows"]
 
 _condition = eqx.filter_jit(GaussianModel.condition)
+
+
+@eqx.filter_jit
+def _nugget(covariance: AbstractCovarianceModel, values: Values, sites: np.ndarray) -> jax.Array:
+    return map_rows(lambda field, site: field(site), covariance.nugget(values), sites, 1)
+
+
+def _noise(model: GaussianModel, values: Values, new: Rows) -> Float[np.ndarray, " rows"]:
+    return np.asarray(_nugget(model.covariance, values, new.sites)) + new.known_variance
 
 
 def _states(model: GaussianModel, parameters: Sequence[Values]) -> Iterator[Conditioned]:
@@ -35,12 +46,12 @@ def marginals(
         for state in _states(model, parameters)
     ]
     covariates, offset = new.covariates @ trend.scale, new.covariates @ trend.mean
-    nuggets = np.array([values["nugget"] for values in parameters])[:, None]
+    noises = None if latent else np.array([_noise(model, values, new) for values in parameters])
     for batch in model.plan.kriging(new.sites).batches():
         rows = batch.rows
         means, variances = np.stack([batch.moments(state, covariates) for state in states], axis=1)
         _require_finite(means + variances)
-        noise = 0.0 if latent else nuggets + new.known_variance[rows]
+        noise = 0.0 if noises is None else noises[:, rows]
         yield rows, means + offset[rows], variances + noise
 
 
@@ -83,7 +94,7 @@ def joint_draws(
         for batch in batches:
             field[batch.rows] += batch.corrected(state, covariates, weights, misfit)
         if not latent:
-            sd = np.sqrt(np.asarray(parameters[k]["nugget"]) + new.known_variance)
+            sd = np.sqrt(_noise(model, parameters[k], new))
             field += sd[:, None] * rng.standard_normal(field.shape)
         mine = result[k :: len(parameters)]
         mine += field.T[: len(mine)]

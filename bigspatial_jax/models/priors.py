@@ -86,12 +86,14 @@ def resolve_priors(
 
 def _is_positive(name: str, default: Distribution) -> bool:
     """Whether a parameter can only be positive. An angle's default prior merely happens to be."""
-    return name != "angle" and _lower_bound(default) >= 0
+    return name != "angle" and bounds(default)[0] >= 0
 
 
-def _lower_bound(prior: Distribution) -> float:
+def bounds(prior: Distribution) -> tuple[float, float]:
+    """The least and the greatest value that a prior allows."""
     support = getattr(prior.support, "base_constraint", prior.support)
-    return float(np.min(getattr(support, "lower_bound", -np.inf)))
+    low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    return float(np.min(low)), float(np.max(high))
 
 
 def _fixed_value(name: str, given: Any, default: Distribution) -> jnp.ndarray:
@@ -113,9 +115,9 @@ def _matching_prior(name: str, prior: Distribution, default: Distribution) -> Di
             f"The prior of {name} must be a continuous numpyro distribution, such as Gamma(2, 1)."
         )
     support = getattr(prior.support, "base_constraint", prior.support)
-    if np.any(getattr(support, "upper_bound", np.inf) <= _lower_bound(prior)):
+    if np.any(getattr(support, "upper_bound", np.inf) <= bounds(prior)[0]):
         raise InputError(f"The prior of {name} has its lower bound at or above its upper bound.")
-    if _is_positive(name, default) and _lower_bound(prior) < 0:
+    if _is_positive(name, default) and bounds(prior)[0] < 0:
         raise InputError(
             f"{name} must be positive, but its {type(prior).__name__} prior allows negative values."
         )

@@ -16,7 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from bigspatial_jax.errors import InputError
-from bigspatial_jax.workflow.options import UNUSED_BY_APPROX
+from bigspatial_jax.workflow.options import UNUSED_BY_APPROX, VARYING_ONLY
 
 CONFIG_MODULE = "bigspatial_jax.configs"
 
@@ -29,6 +29,10 @@ class CovarianceGroup:
     smoothness: str | None = None
     regions: str | None = None
     vary: list[str] | None = None
+    vary_with: list[str] | None = None
+    # A count, or a list of centres.
+    basis: Any = None
+    basis_width: float | None = None
     priors: dict[str, str] = field(default_factory=dict)
     fix: dict[str, Any] = field(default_factory=dict)
 
@@ -36,11 +40,14 @@ class CovarianceGroup:
 @dataclass
 class ApproximationGroup:
     approx: str | None = None
-    knots: int | None = None
+    # A count, "random", or a list of places.
+    knots: Any = None
+    max_knots: int | None = None
     knot_design: str | None = None
     knots_file: str | None = None
     block_size: int | None = None
     neighbors: int | None = None
+    taper: float | None = None
 
 
 @dataclass
@@ -82,8 +89,16 @@ def overlay(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
         superseded.add("knots_file")
     if "knots_file" in top or np.ndim(top.get("knots", 0)):
         superseded |= {"knots", "knot_design"}
+    if "knots" in top or "knots_file" in top:
+        random = isinstance(top.get("knots"), str)
+        superseded.add("knot_design" if random else "max_knots")
+        named |= set() if random else {"n_knots"}
+    if "taper" in top:
+        superseded |= {"approx", *UNUSED_BY_APPROX["taper"]}
+    elif top.keys() & set(UNUSED_BY_APPROX["taper"]) and base.get("approx") != "taper":
+        superseded.add("taper")
     if "covariance" in top:
-        superseded |= {"isotropic", "smoothness", "regions", "vary"}
+        superseded |= {"model", "isotropic", "smoothness", "regions", "vary", *VARYING_ONLY}
     kept = {key: value for key, value in base.items() if key not in superseded}
     return (
         kept

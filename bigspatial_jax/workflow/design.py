@@ -1,5 +1,6 @@
 """From a data frame to a model's arrays, in the same way for training and for new sites."""
 
+import dataclasses
 import warnings
 from typing import Self
 
@@ -28,11 +29,16 @@ class Design(eqx.Module):
     regions: str | None = None
     # As a covariate, longitude is spelt within 180° of this, however the table spells it.
     central_longitude: float | None = None
+    vary_with: tuple[str, ...] = ()
+    # The mean, sd, least and greatest training value of each of their terms.
+    varying_scales: Float[np.ndarray, "4 terms"] | None = None
 
     @classmethod
     def learn(cls, frame: pd.DataFrame, options: Options) -> Self:
         """Find the text covariates of the training rows, and their levels."""
-        given = {name: columns.column(frame, name) for name in options.covariates}
+        given = {
+            name: columns.column(frame, name) for name in options.covariates + options.vary_with
+        }
         # Regions are labels even where they are written as numbers.
         text = [n for n, series in given.items() if n == options.regions or columns.is_text(series)]
         names = text if options.regions is None else [*text, options.regions]
@@ -40,7 +46,7 @@ class Design(eqx.Module):
         centre = None
         if options.lonlat and options.coords[0] in given:
             centre = central_longitude(columns.numbers(given[options.coords[0]]))
-        return cls(
+        design = cls(
             options.coords,
             options.lonlat,
             options.noise_sd,
@@ -48,19 +54,31 @@ class Design(eqx.Module):
             levels,
             options.regions,
             centre,
+            options.vary_with,
         )
+        if not options.vary_with:
+            return design
+        terms = design._varying_terms(frame)
+        for name in np.array(design.varying_names)[np.ptp(terms, axis=0) == 0]:
+            raise InputError(f"The column {str(name)!r} is constant; leave it out of vary_with.")
+        scales = np.array([measure(terms, axis=0) for measure in (np.mean, np.std, np.min, np.max)])
+        return dataclasses.replace(design, varying_scales=scales)
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
-        names = ["intercept"]
-        for name in self.covariates:
-            terms = (
-                [f"{name}={level}" for level in self.levels[name][1:]]
-                if name in self.levels
-                else [name]
-            )
-            names += [f"beta[{term}]" for term in terms]
-        return tuple(names)
+        return ("intercept", *(f"beta[{term}]" for term in self._term_names(self.covariates)))
+
+    @property
+    def varying_names(self) -> tuple[str, ...]:
+        """The terms with which the covariance varies."""
+        return self._term_names(self.vary_with)
+
+    def _term_names(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        terms: list[str] = []
+        for name in names:
+            levels = self.levels.get(name)
+            terms += [name] if levels is None else [f"{name}={level}" for level in levels[1:]]
+        return tuple(terms)
 
     def rows(self, frame: pd.DataFrame, *, with_noise: bool = True) -> Rows:
         """The frame's sites, covariates and, `with_noise`, known errors."""
@@ -70,13 +88,21 @@ class Design(eqx.Module):
             known = columns.numbers(series)
             columns.refuse_rows(series, known < 0, "is a negative standard deviation")
         terms = [self._term(frame, name) for name in self.covariates]
+        attributes = (self.regions is not None) + len(self.varying_names)
+        covariates = np.column_stack([np.ones(len(frame)), *terms])
+        return Rows(self.sites(frame), covariates, known**2, attributes)
+
+    def sites(self, frame: pd.DataFrame) -> Float[np.ndarray, "n e"]:
+        """The frame's positions, followed by whatever else the covariance reads."""
         attributes = [] if self.regions is None else [self._codes(frame, self.regions)]
-        return Rows(
-            np.column_stack([self.positions(frame), *attributes]),
-            np.column_stack([np.ones(len(frame)), *terms]),
-            known**2,
-            len(attributes),
-        )
+        if self.varying_scales is not None:
+            mean, sd, least, greatest = self.varying_scales
+            # Extrapolating a log-linear variance could give any size of error bar.
+            attributes.append((np.clip(self._varying_terms(frame), least, greatest) - mean) / sd)
+        return np.column_stack([self.positions(frame), *attributes])
+
+    def _varying_terms(self, frame: pd.DataFrame) -> Float[np.ndarray, "n terms"]:
+        return np.column_stack([self._term(frame, name) for name in self.vary_with]).astype(float)
 
     def positions(self, frame: pd.DataFrame) -> Float[np.ndarray, "n d"]:
         """The frame's coordinates, as the covariance sees them."""

@@ -1,4 +1,4 @@
-"""From the mode to a result, by each method, with the checks that go with it."""
+"""From the mode to a result: which method, which kernel, for how long, and with what warnings."""
 
 import time
 from collections.abc import Callable
@@ -9,111 +9,101 @@ import numpy as np
 
 from bigspatial_jax.evaluation import diagnostics
 from bigspatial_jax.inference import importance
-from bigspatial_jax.inference.chains import AbstractSampler, Chains, advance, start_chains
+from bigspatial_jax.inference.chains import AbstractSampler, Chains, Record, advance, start_chains
+from bigspatial_jax.inference.hamiltonian import SplitHMC
 from bigspatial_jax.inference.independence import Independence
-from bigspatial_jax.inference.laplace import Laplace
+from bigspatial_jax.inference.laplace import AbstractGaussian, Laplace
 from bigspatial_jax.inference.nuts import NUTS
 from bigspatial_jax.inference.proposal import Proposal
-from bigspatial_jax.inference.target import Point
+from bigspatial_jax.inference.random_knots import RandomKnots
+from bigspatial_jax.inference.target import Point, evaluate_with_gradient
+from bigspatial_jax.inference.whitened import StandardNormal, Whitened, WhitenedTarget
+from bigspatial_jax.models.covariance_model import Draws
 from bigspatial_jax.models.gaussian import GaussianModel
-from bigspatial_jax.runtime import device_count
+from bigspatial_jax.transforms import to_host
+from bigspatial_jax.workflow.direct import (
+    all_fixed,
+    at_mode,
+    by_gaussian,
+    by_importance,
+    key_for,
+    spare_devices,
+)
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.progress import progress_bar
 from bigspatial_jax.workflow.result import Result, free_traces, recover
 
 # Without a number of draws, chains run to the goal of `diagnostics`, within these bounds.
 _LEAST_TOTAL, _MOST_DRAWS = 800, 2000
-_LAPLACE_DRAWS = 1000
-_LAPLACE_EVALUATIONS = 384
 # Below this many effective draws an evaluation, gradients are worth their cost.
 _LEAST_EFFICIENCY = 0.15
 _STALLED_EFFICIENCY = 0.05
 _CHECKPOINT_SECONDS = 5.0
 
 
-def _key(problem: Problem, purpose: int) -> jax.Array:
-    return jax.random.fold_in(jax.random.key(problem.options.seed), purpose)
+def without_chains(
+    problem: Problem, model: GaussianModel, gaussian: AbstractGaussian, show: bool
+) -> Result | None:
+    """The result, or None if it takes MCMC."""
+    if problem.options.method == "map":
+        return at_mode(problem, gaussian)
+    if not problem.space.priors and problem.knot_prior is None:
+        return all_fixed(problem, gaussian)
+    if problem.options.method == "mcmc":
+        return None
+    if isinstance(gaussian, Laplace):
+        return by_importance(problem, model, gaussian, show)
+    return by_gaussian(problem, model, gaussian, show)
 
 
-def _spare_devices(model: GaussianModel) -> int:
-    """Devices among which whole evaluations can be shared, when the blocks are too few to be."""
-    return device_count() if model.plan.tuning.devices == 1 else 1
+def begin_chains(
+    problem: Problem, model: GaussianModel, gaussian: AbstractGaussian, show: bool
+) -> Chains:
+    """Choose the kernel, and scatter the chains."""
+    options, knots = problem.options, problem.knot_prior
+    if isinstance(gaussian, Laplace) and knots is None and options.sampler != "hmc":
+        sampler, points = _adapted(problem, model, gaussian, show)
+    else:
+        # Each chain is evaluated once here, which would not repay a long compilation.
+        model = model.with_plan(model.plan.retuned())
+        sampler, points = _whitened(problem, model, gaussian)
+    if knots is not None:
+        sampler = RandomKnots(sampler, knots.log_mass, *knots.start())
+    # Such draws are overdispersed, as R-hat wants; the least probable half may be absurd.
+    density = points.log_density
+    plausible = np.flatnonzero(density >= np.median(density[np.isfinite(density)]))
+    return start_chains(sampler, model, points.take(np.resize(plausible, options.chains)))
 
 
-def _mode_warnings(laplace: Laplace) -> tuple[str, ...]:
-    if laplace.converged:
-        return ()
-    return ("The optimiser did not reach a mode. Use method mcmc, or fix a parameter.",)
-
-
-def at_mode(problem: Problem, laplace: Laplace) -> Result:
-    """The mode alone."""
-    values, coefficients = recover(problem, laplace.mode.take((None, None)), at_mean=True)
-    statistics = {"lp": np.reshape(laplace.mode.log_density, (1, 1))}
-    found = {"method": "map", "converged": laplace.converged}
-    return Result(values, coefficients, statistics, found, _mode_warnings(laplace))
-
-
-def all_fixed(problem: Problem, laplace: Laplace) -> Result:
-    """With every covariance parameter fixed, the coefficients are drawn exactly."""
-    shape = (problem.options.chains, problem.options.draws or _LAPLACE_DRAWS)
-    points = laplace.mode.take(None).take(np.zeros(shape, dtype=int))
-    return Result(*recover(problem, points), {"lp": points.log_density}, {"method": "exact"}, ())
-
-
-def by_importance(problem: Problem, model: GaussianModel, laplace: Laplace, show: bool) -> Result:
-    """Laplace's approximation, corrected by importance resampling where its weights allow."""
-    devices, draws = _spare_devices(model), problem.options.draws or _LAPLACE_DRAWS
-    with progress_bar(show, "importance sampling", "evaluations") as bar:
-        proposal, _ = importance.adapt_proposal(
-            _key(problem, 0), model, Proposal.around(laplace), devices, bar.update
-        )
-        count = problem.options.draws or _LAPLACE_EVALUATIONS
-        sample = importance.importance_sample(
-            _key(problem, 1), model, proposal, count, devices, bar.update
-        )
-    rng = np.random.default_rng([problem.options.seed, 1])
-    points = sample.resample(rng, draws)
-    warnings: tuple[str, ...] = ()
-    # Nearly equal weights have no tail, and the index that is fitted to it means nothing.
-    heavy = sample.pareto_k > 0.7 and sample.efficiency < 0.5
-    if heavy or sample.effective_size < 100:
-        warnings = _mode_warnings(laplace)
-        warnings += (
-            f"The Laplace approximation failed its importance-sampling check (Pareto k "
-            f"{sample.pareto_k:.2f}, ESS {sample.effective_size:.0f} of {len(sample.weights)}). "
-            f"Use method mcmc.",
-        )
-    if sample.effective_size < 10:
-        # So few distinct draws would hide the uncertainty that the plain Gaussian does show.
-        offsets = rng.standard_normal((draws, len(laplace.scale))) @ laplace.scale.T
-        points = Point(laplace.mode.position + offsets, np.full(draws, np.nan), points.extras)
-    found = {
-        "method": "laplace",
-        "pareto_k": sample.pareto_k,
-        "importance_ess": sample.effective_size,
-    }
-    return Result(
-        *recover(problem, points.take(None)), {"lp": points.log_density[None]}, found, warnings
-    )
-
-
-def begin_chains(problem: Problem, model: GaussianModel, laplace: Laplace, show: bool) -> Chains:
-    """Adapt a proposal, choose the kernel by how well it does, and scatter the chains."""
+def _adapted(
+    problem: Problem, model: GaussianModel, laplace: Laplace, show: bool
+) -> tuple[AbstractSampler, Point]:
+    """For few parameters: adapt a proposal, and choose the kernel by how well it does."""
     with progress_bar(show, "adapting", "evaluations") as bar:
         proposal, sample = importance.adapt_proposal(
-            _key(problem, 0), model, Proposal.around(laplace), _spare_devices(model), bar.update
+            key_for(problem, 0), model, Proposal.around(laplace), spare_devices(model), bar.update
         )
     wanted = problem.options.sampler
-    sampler: AbstractSampler = NUTS(laplace.scale)
     if wanted == "independence" or (wanted == "auto" and sample.efficiency >= _LEAST_EFFICIENCY):
-        sampler = Independence(proposal)
-    # Unweighted draws are overdispersed, as R-hat wants; the least probable half may be absurd.
-    density = sample.points.log_density
-    plausible = np.flatnonzero(density >= np.median(density[np.isfinite(density)]))
-    return start_chains(
-        sampler, model, sample.points.take(np.resize(plausible, problem.options.chains))
-    )
+        return Independence(proposal), sample.points
+    return NUTS(laplace.scale), sample.points
+
+
+def _whitened(
+    problem: Problem, model: GaussianModel, gaussian: AbstractGaussian
+) -> tuple[AbstractSampler, Point]:
+    dimension, target = problem.space.dimension, WhitenedTarget(model, gaussian)
+    sampler: AbstractSampler = SplitHMC()
+    if problem.options.sampler == "independence" or not dimension:
+        sampler = Independence(StandardNormal(dimension))
+    elif problem.options.sampler == "nuts":
+        sampler = NUTS(np.ones(dimension))
+    rng = np.random.default_rng([problem.options.seed, 2])
+    draws = rng.standard_normal((2 * problem.options.chains, dimension))
+    points = [to_host(evaluate_with_gradient(target, draw))[0] for draw in draws]
+    if not any(np.isfinite(point.log_density) for point in points):
+        points = [to_host(evaluate_with_gradient(target, np.zeros(dimension)))[0]]
+    return Whitened(sampler, gaussian), jax.tree.map(lambda *leaves: np.stack(leaves), *points)
 
 
 def by_chains(
@@ -125,7 +115,7 @@ def by_chains(
 ) -> Result:
     """Run the chains to their end, and `save` them every few seconds and when interrupted."""
     wanted = problem.options.draws
-    steps = advance(_key(problem, 2), model, chains, _spare_devices(model))
+    steps = advance(key_for(problem, 2), model, chains, spare_devices(model))
     total = None if wanted is None else chains.sampler.warmup + wanted
     description = f"sampling ({problem.options.chains} chains, {chains.sampler.name})"
     saved_at = time.monotonic()
@@ -145,13 +135,18 @@ def by_chains(
     return _conclude(problem, chains)
 
 
+def _draws(problem: Problem, kept: Record) -> tuple[Draws, np.ndarray]:
+    values, coefficients = recover(problem, kept.point)
+    return values | kept.others, coefficients
+
+
 def _verdict(problem: Problem, chains: Chains) -> Literal["go on", "done", "stalled"]:
     options, draws = problem.options, chains.draws
     if options.draws is not None:
         return "done" if draws >= options.draws else "go on"
     if chains.kept is None or draws < max(100, _LEAST_TOTAL // options.chains) or draws % 50:
         return "go on"
-    traces = free_traces(problem, *recover(problem, chains.kept.point))
+    traces = free_traces(problem, *_draws(problem, chains.kept))
     if not diagnostics.unconverged(traces, diagnostics.GOAL_RHAT, diagnostics.GOAL_ESS):
         return "done"
     # The proposal may have missed a shoulder of the posterior, on which chains then stick.
@@ -174,7 +169,7 @@ def _restart_with_nuts(model: GaussianModel, chains: Chains) -> Chains:
 
 def _conclude(problem: Problem, chains: Chains) -> Result:
     kept = jax.tree.map(lambda leaf: leaf[:, : problem.options.draws], chains.kept)
-    values, coefficients = recover(problem, kept.point)
+    values, coefficients = _draws(problem, kept)
     statistics = kept.statistics | {"lp": kept.point.log_density}
     found: dict[str, Any] = {
         "method": "mcmc",
@@ -191,5 +186,13 @@ def _conclude(problem: Problem, chains: Chains) -> Result:
     if "diverging" in statistics:
         found["divergences"] = int(statistics["diverging"].sum())
         if found["divergences"] > 0.01 * statistics["diverging"].size:
-            warnings.append(f"{found['divergences']} NUTS steps diverged; the tails may be missed.")
+            warnings.append(f"{found['divergences']} steps diverged; the tails may be missed.")
+    if problem.knot_prior is not None:
+        found["knot_acceptance_rate"] = float(statistics["knot_acceptance_rate"].mean())
+        capped = np.flatnonzero(statistics["at_cap"].any(axis=1))
+        if len(capped) and "n_knots" not in problem.options.fix:
+            warnings.append(
+                f"{len(capped)} of {len(coefficients)} chains reached the cap of "
+                f"{problem.knot_prior.cap} knots, which cuts off the posterior. Raise max_knots."
+            )
     return Result(values, coefficients, statistics, found, tuple(warnings))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
+from matplotlib.figure import Figure
 
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import ConvergenceWarning, DataWarning, InputError, require_count
@@ -24,6 +25,7 @@ from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.observations import Rows
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.runtime import numerics
+from bigspatial_jax.workflow import maps
 from bigspatial_jax.workflow.checks import warn_of_distant_sites
 from bigspatial_jax.workflow.design import with_response
 from bigspatial_jax.workflow.problem import Problem
@@ -32,6 +34,7 @@ from bigspatial_jax.workflow.result import Result, as_datatree, free_traces, tra
 PREDICTED = ("mean", "sd", "lower", "upper")
 # Parameter uncertainty shrinks with n while the cost of each draw grows.
 _MANY_SITES, _FEW_COMPONENTS, _MANY_COMPONENTS = 5000, 16, 64
+_LOCAL_DRAWS = 200
 
 
 class Fit:
@@ -47,7 +50,8 @@ class Fit:
         """The data, covariance, approximation and method, in one line."""
         return (
             f"{self.problem.options.response} at {len(self.problem.data.response):,} rows; "
-            f"{self.problem.covariance.describe()}; {self.plan.describe()}; "
+            f"{self.problem.covariance.describe()}; "
+            f"{self.plan.describe(self.problem.knot_prior is not None)}; "
             f"{self.problem.options.method}"
         )
 
@@ -82,7 +86,7 @@ class Fit:
                 table.loc[name, ["sd", "lower", "upper"]] = np.nan
             elif "importance_ess" in self.result.diagnostics:
                 table.loc[name, "ess_bulk"] = self.result.diagnostics["importance_ess"]
-            else:
+            elif self.result.diagnostics["method"] != "laplace":
                 table.loc[name, ["rhat", "ess_bulk"]] = diagnostics.convergence(trace)
         return table.rename_axis("parameter")
 
@@ -128,6 +132,23 @@ class Fit:
                 self._model, self.problem.trend, parameters, rows, latent, draws, seed
             )
 
+    def local_parameters(self, sites: Table) -> pd.DataFrame:
+        """The rows of `sites`, with the covariance's parameters there and the knots' intensity.
+
+        Each parameter has its posterior median, and NAME_lower and NAME_upper (95%).
+        """
+        frame = _with_rows(as_frame(sites))
+        table = self._local(self.problem.design.sites(frame.reset_index(drop=True)))
+        return with_columns(frame, list(table.columns), table.to_numpy())
+
+    def local_maps(self, sites: Table | None = None) -> Figure:
+        """Maps of those that vary, at `sites` or else at the training sites."""
+        if sites is None:
+            places = maps.shown_sites(self.problem)
+        else:
+            places = self.problem.design.sites(_with_rows(as_frame(sites)).reset_index(drop=True))
+        return maps.local_maps(self.problem, places, self._local(places))
+
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write a run folder, which is enough by itself to predict."""
         folder = RunFolder(path)
@@ -146,9 +167,7 @@ class Fit:
         return self.problem.model(self.plan.retuned())
 
     def _rows(self, frame: pd.DataFrame, latent: bool, numbered: bool = False) -> Rows:
-        if not len(frame):
-            raise InputError("The table of sites has no rows.")
-        design = self.problem.design
+        frame, design = _with_rows(frame), self.problem.design
         with_noise = design.noise_sd is not None and not latent
         if with_noise and not has_column(frame, str(design.noise_sd)):
             with_noise = False
@@ -170,12 +189,15 @@ class Fit:
             count = _FEW_COMPONENTS if len(self.plan.coords) > _MANY_SITES else _MANY_COMPONENTS
         require_count("parameter_draws", count, 1)
         values = {name: v.reshape(-1, *v.shape[2:]) for name, v in self.result.values.items()}
-        free = [
-            values[name].reshape(len(values[name]), -1)
-            for name in sorted(self.problem.space.priors)
-        ]
+        names = sorted({*self.problem.space.priors, *values.keys() & {"n_knots"}})
+        free = [values[name].reshape(len(values[name]), -1) for name in names]
         picks = representatives(np.hstack(free), int(min(count, most))) if free else [0]
         return [{name: draws[pick, ...] for name, draws in values.items()} for pick in picks]
+
+    def _local(self, sites: Float[np.ndarray, "n e"]) -> pd.DataFrame:
+        with numerics():
+            parameters = self._parameters(_LOCAL_DRAWS)
+            return maps.local_table(self.problem, self.result.values, parameters, sites)
 
     def _mixtures(
         self, rows: Rows, latent: bool, count: int | None
@@ -186,3 +208,9 @@ class Fit:
                 self._model, self.problem.trend, parameters, rows, latent
             ):
                 yield numbers, Mixture(*moments)
+
+
+def _with_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    if not len(frame):
+        raise InputError("The table of sites has no rows.")
+    return frame

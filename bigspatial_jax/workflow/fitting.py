@@ -88,18 +88,15 @@ def _read_plan(problem: Problem, folder: RunFolder) -> Plan:
 
 
 def _complete(problem: Problem, plan: Plan, folder: RunFolder | None, show: bool) -> Fit:
-    announce(show, f"finding the mode: {len(problem.data.response):,} rows, {plan.describe()}")
+    described = plan.describe(problem.knot_prior is not None)
+    announce(show, f"finding the mode: {len(problem.data.response):,} rows, {described}")
     plan, laplace = find_mode(problem, plan)
     if folder:
         folder.write("plan", plan.stored())
-    if problem.options.method == "map":
-        result = estimate.at_mode(problem, laplace)
-    elif not problem.space.priors:
-        result = estimate.all_fixed(problem, laplace)
-    elif problem.options.method == "laplace":
-        result = estimate.by_importance(problem, problem.model(plan), laplace, show)
-    else:
-        chains = estimate.begin_chains(problem, problem.model(plan), laplace, show)
+    model = problem.model(plan)
+    result = estimate.without_chains(problem, model, laplace, show)
+    if result is None:
+        chains = estimate.begin_chains(problem, model, laplace, show)
         return _finish(_sample(problem, plan, chains, folder, show), folder)
     return _finish(Fit(problem, plan, result), folder)
 

@@ -14,13 +14,17 @@ from bigspatial_jax.covariance.bessel import MAX_SMOOTHNESS
 from bigspatial_jax.errors import InputError, require_count
 from bigspatial_jax.evaluation.diagnostics import LEAST_DRAWS
 from bigspatial_jax.models.priors import parse_prior
+from bigspatial_jax.models.varying import TYPICAL_SPREAD
 
 _DEFAULT_KNOTS = 256
+_DEFAULT_CAP = 48
 _BLOCKS = ("block_size", "neighbors")
+VARYING_ONLY = ("vary_with", "basis", "basis_width")
 UNUSED_BY_APPROX = {
-    "exact": ("knots", "knot_design", "knots_file", *_BLOCKS),
-    "pp": _BLOCKS,
-    "mpp": _BLOCKS,
+    "exact": ("knots", "knot_design", "knots_file", "max_knots", "taper", *_BLOCKS),
+    "pp": ("taper", *_BLOCKS),
+    "mpp": ("taper", *_BLOCKS),
+    "taper": _BLOCKS,
 }
 
 
@@ -45,8 +49,12 @@ def _smoothness(value: Any) -> float | str | None:
     return number
 
 
-def _knots(value: Any) -> Any:
-    return value if np.ndim(value) == 0 else np.asarray(value, dtype=float)
+def _places(value: Any) -> Any:
+    """A count or a word as it is, and a list of places as an array."""
+    try:
+        return value if np.ndim(value) == 0 else np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"Places must be an array of numbers (m, d), not {value!r}.") from None
 
 
 def _mapping(value: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -86,7 +94,7 @@ class Options(eqx.Module):
     fix: dict[str, Any] = eqx.field(converter=_mapping, default_factory=dict)
 
     approx: str = "auto"
-    knots: Any = eqx.field(converter=_knots, default=None)
+    knots: Any = eqx.field(converter=_places, default=None)
     knot_design: str | None = None
     knots_file: str | None = eqx.field(converter=_file, default=None)
     block_size: int | None = None
@@ -98,31 +106,57 @@ class Options(eqx.Module):
     draws: int | None = None
     seed: int = 0
 
+    vary_with: tuple[str, ...] = eqx.field(converter=_names, default=())
+    basis: Any = eqx.field(converter=_places, default=None)
+    basis_width: float | None = None
+    max_knots: int | None = None
+    taper: float | None = None
+
     def __check_init__(self) -> None:
         for name, offered in choices.CHOICES.items():
             if getattr(self, name) not in (*offered, self.__dataclass_fields__[name].default):
                 raise InputError(
                     f"{name} must be one of {', '.join(offered)}; got {getattr(self, name)!r}."
                 )
-        least = {"block_size": 1, "neighbors": 0, "chains": 1, "draws": LEAST_DRAWS, "seed": 0}
+        least = {
+            "block_size": 1,
+            "neighbors": 0,
+            "chains": 1,
+            "draws": LEAST_DRAWS,
+            "seed": 0,
+            "max_knots": 1,
+        }
         for name, bound in least.items():
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name), bound)
         if self.seed >= 2**63:
             raise InputError(f"seed must be below 2**63, not {self.seed}.")
-        if self.knots is not None and np.ndim(self.knots) == 0:
+        for name in ("basis_width", "taper"):
+            length = getattr(self, name)
+            if length is not None and not (
+                isinstance(length, numbers.Real) and 0 < float(length) < np.inf
+            ):
+                raise InputError(f"{name} must be a positive length, not {length!r}.")
+        if self.basis is not None and np.ndim(self.basis) == 0:
+            require_count("basis", self.basis, 0)
+        if self.knots is not None and np.ndim(self.knots) == 0 and not self.random_knots:
             require_count("knots", self.knots, 1 if self.approx in ("pp", "mpp") else 0)
         self._check_columns()
         self._check_combinations()
         self._check_knots()
-        self._check_regions()
+        self._check_random_knots()
+        self._check_variation()
 
     def _check_columns(self) -> None:
         if self.lonlat and len(self.coords) != 2:
             raise InputError("With lonlat, coords must name two columns: longitude, then latitude.")
         if not 1 <= len(self.coords) <= 3:
             raise InputError(f"coords must name one to three columns, not {len(self.coords)}.")
-        for what, names in (("coords", self.coords), ("covariates", self.covariates)):
+        for what, names in (
+            ("coords", self.coords),
+            ("covariates", self.covariates),
+            ("vary_with", self.vary_with),
+        ):
             if self.response in names:
                 raise InputError(f"The response {self.response!r} cannot also be among the {what}.")
             for name in names:
@@ -135,6 +169,14 @@ class Options(eqx.Module):
         for name in UNUSED_BY_APPROX.get(self.approx, ()):
             if getattr(self, name) is not None:
                 raise InputError(f"approx {self.approx} has no {name}; use approx fsa to set it.")
+        if self.approx == "taper" and self.taper is None:
+            raise InputError("approx taper needs the taper's length; set taper.")
+        if self.taper is not None and (
+            self.approx == "fsa" or (self.block_size, self.neighbors) != (None, None)
+        ):
+            raise InputError(
+                "The residual is either tapered or blocked; leave out taper or blocks."
+            )
         if self.covariance is None:
             if "smoothness" in self.fix and isinstance(self.smoothness, numbers.Real):
                 raise InputError("smoothness is set twice, by its own option and by fix.")
@@ -156,16 +198,46 @@ class Options(eqx.Module):
             if not self.knot_count(1):
                 raise InputError("knot_design needs a number of knots.")
 
-    def _check_regions(self) -> None:
+    def _check_random_knots(self) -> None:
+        if not self.random_knots:
+            if self.max_knots is not None or "n_knots" in self.fix | self.priors:
+                raise InputError("max_knots and n_knots are for random knots; set knots to random.")
+        elif self.method != "mcmc":
+            raise InputError(
+                f"Random knots need method mcmc; {self.method} needs a number of knots."
+            )
+        elif self.knot_design is not None:
+            raise InputError("Random knots place themselves; leave out knot_design.")
+
+    def _check_variation(self) -> None:
+        if self.model == "varying":
+            if self.covariance is not None:
+                raise InputError("Give model varying or your own covariance, not both.")
+            if self.regions is not None:
+                raise InputError("Model varying has no regions; name that column in vary_with.")
+            for name in set(self.vary) - set(TYPICAL_SPREAD):
+                raise InputError(f"{name!r} cannot vary; these can: {', '.join(TYPICAL_SPREAD)}.")
+            return
+        for name in VARYING_ONLY:
+            if getattr(self, name) is not None and np.size(getattr(self, name)):
+                raise InputError(f"{name} is for model varying.")
         if self.regions is not None and self.covariance is not None:
             raise InputError("regions describes the built-in model, not your covariance.")
         if self.vary and self.regions is None:
-            raise InputError("vary says what differs between regions, so it needs regions.")
+            raise InputError(
+                "vary says what differs over space, so it needs regions or model varying."
+            )
         for name in set(self.vary) - {"variance", "range"}:
             raise InputError(f"Only variance and range can vary between regions, not {name!r}.")
 
+    @property
+    def random_knots(self) -> bool:
+        return isinstance(self.knots, str) and self.knots == "random"
+
     def knot_count(self, n: int) -> int:
-        """How many knots to place among n sites, unless the user's own are given."""
+        """How many knots to place among n sites, or the cap on random ones; not the user's own."""
+        if self.random_knots:
+            return self.max_knots or _DEFAULT_CAP
         if self.knots is not None:
             return self.knots
         return min(n, _DEFAULT_KNOTS) if self.approx in ("pp", "mpp") else 0
@@ -173,13 +245,17 @@ class Options(eqx.Module):
     def matern_smoothness(self) -> float | None:
         """The built-in model's smoothness; None if it is to be estimated."""
         value = _smoothness(self.fix.get("smoothness", self.smoothness))
-        return None if isinstance(value, str) or "smoothness" in self.priors else value or 0.5
+        if isinstance(value, str) or "smoothness" in self.priors:
+            return None
+        return value or (None if "smoothness" in self.vary else 0.5)
 
     def approximation(self, n: int, knots: np.ndarray) -> methods.Approximation:
         """The approximation for n distinct sites, with `knots` in the covariance's coordinates."""
         block_size, neighbors = self.block_size, self.neighbors
         if self.approx == "exact":
             return methods.Exact()
+        if self.taper is not None:
+            return methods.Tapered(knots, self.taper)
         if self.approx in ("pp", "mpp"):
             return methods.PredictiveProcess(knots, modified=self.approx == "mpp")
         if self.approx == "auto" and not len(knots) and block_size is None and neighbors is None:

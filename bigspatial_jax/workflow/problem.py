@@ -5,6 +5,7 @@ from typing import Self
 
 import equinox as eqx
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 from jaxtyping import Float
 from scipy.spatial import KDTree
@@ -12,6 +13,7 @@ from scipy.spatial import KDTree
 from bigspatial_jax.approximation.methods import require_memory
 from bigspatial_jax.approximation.plan import Plan, as_sites
 from bigspatial_jax.errors import InputError
+from bigspatial_jax.evaluation.variogram import variogram_nugget
 from bigspatial_jax.geometry.knots import place_knots, place_knots_on_sphere
 from bigspatial_jax.io import columns
 from bigspatial_jax.io.tables import as_frame
@@ -19,6 +21,7 @@ from bigspatial_jax.models import priors
 from bigspatial_jax.models.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.models.custom import CustomModel
 from bigspatial_jax.models.gaussian import GaussianModel
+from bigspatial_jax.models.knots import KnotPrior
 from bigspatial_jax.models.observations import Observations
 from bigspatial_jax.models.parameters import ParameterSpace
 from bigspatial_jax.models.regional import RegionalModel
@@ -28,6 +31,9 @@ from bigspatial_jax.models.trend import Trend, make_trend
 from bigspatial_jax.workflow import checks
 from bigspatial_jax.workflow.design import Design, with_response
 from bigspatial_jax.workflow.options import Options
+from bigspatial_jax.workflow.varying import BY_AXES, varying_model
+
+_EXPECTED_KNOTS = 10.0
 
 
 class Problem(eqx.Module):
@@ -39,6 +45,7 @@ class Problem(eqx.Module):
     covariance: AbstractCovarianceModel
     space: ParameterSpace
     trend: Trend
+    knot_prior: KnotPrior | None = None
 
     @classmethod
     def pose(cls, frame: pd.DataFrame, options: Options) -> Self:
@@ -50,11 +57,13 @@ class Problem(eqx.Module):
         data = checks.without_copies(Observations(design.rows(frame), response))
         checks.require_informative(data, design, options.response)
         checks.warn_of_wild_values(response, frame.index.to_numpy(), options.response)
+        if isinstance(options.fix.get("nugget"), str) and options.fix["nugget"] == "variogram":
+            options = dataclasses.replace(options, fix=options.fix | {"nugget": _nugget(data)})
 
         covariance = _covariance_model(options, design, data)
         scales = data.scales()
         defaults = covariance.default_priors(scales) | {"nugget": priors.nugget_prior(scales)}
-        known = [*defaults, *design.coefficient_names]
+        known = [*defaults, *design.coefficient_names, *["n_knots"] * options.random_knots]
         if options.covariance is None and "smoothness" not in known:
             known.append("smoothness")
         if "log_stretch" in known and defaults["log_stretch"].event_shape == (2,):
@@ -66,7 +75,7 @@ class Problem(eqx.Module):
         if space.fixed.get("nugget") == 0:
             _require_noise(data, options)
         trend = make_trend(data, design.coefficient_names, options.priors, options.fix)
-        return cls(options, design, data, covariance, space, trend)
+        return cls(options, design, data, covariance, space, trend, _knot_prior(options, data))
 
     def prepare(self, metric: Float[np.ndarray, "k d"] | None = None) -> Plan:
         """Lay out the distinct sites under the chosen approximation."""
@@ -89,12 +98,16 @@ class Problem(eqx.Module):
         if count == 0:
             return positions[:0]
         require_memory(count, "knots")
+        if self.knot_prior is not None:
+            return np.asarray(self.knot_prior.positions(self.knot_prior.start()[0]))
         place = place_knots_on_sphere if options.lonlat else place_knots
         return place(positions, count, options.knot_design or "kmeans")
 
     def model(self, plan: Plan) -> GaussianModel:
         """The target of inference."""
-        return GaussianModel(self.space, self.covariance, self.trend, self.data, plan)
+        knots = self.knot_prior
+        model = GaussianModel(self.space, self.covariance, self.trend, self.data, plan, knots)
+        return model if knots is None else model.with_knots(*knots.start())
 
 
 def _covariance_model(
@@ -104,12 +117,35 @@ def _covariance_model(
         return CustomModel(options.covariance)
     positions, stretch = data.rows.positions, None
     if not options.isotropic and (options.lonlat or checks.spans_its_axes(positions)):
-        stretch = choose_stretch(positions, options.lonlat, [*options.fix, *options.priors])
+        named = [*options.fix, *options.priors, *(BY_AXES if {*BY_AXES} & {*options.vary} else ())]
+        stretch = choose_stretch(positions, options.lonlat, named)
     stationary = StationaryModel(stretch, options.matern_smoothness(), options.coords)
+    if options.model == "varying":
+        return varying_model(stationary, options, design, data)
     if options.regions is None:
         return stationary
     vary = options.vary or ("variance", "range")
     return RegionalModel(stationary, design.levels[options.regions], vary, positions.shape[1])
+
+
+def _knot_prior(options: Options, data: Observations) -> KnotPrior | None:
+    if not options.random_knots:
+        return None
+    cap = options.knot_count(len(data.response))
+    require_memory(cap, "knots")
+    count = options.priors.get("n_knots", dist.Poisson(_EXPECTED_KNOTS))
+    if "n_knots" in options.fix:
+        fixed = options.fix["n_knots"]
+        if np.ndim(fixed) or fixed not in range(1, cap + 1):
+            raise InputError(f"n_knots must be fixed at a whole number from 1 to max_knots, {cap}.")
+        count = dist.DiscreteUniform(int(fixed), int(fixed))
+    return KnotPrior.around(data.rows.positions, options.lonlat, count, cap)
+
+
+def _nugget(data: Observations) -> float:
+    """The variogram's intercept, less the part of it that is known error."""
+    found = variogram_nugget(data.rows.positions, data.residual())
+    return max(0.0, found - float(data.rows.known_variance.mean()))
 
 
 def _with_knots_read(options: Options, file: str) -> Options:

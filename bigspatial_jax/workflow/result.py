@@ -54,7 +54,7 @@ def recover(problem: Problem, points: Point, *, at_mean: bool = False) -> tuple[
 
 def reported(problem: Problem, values: Draws) -> Draws:
     """The covariance's parameters as a user reads them, the usual ones first."""
-    draws = problem.covariance.report(values)
+    draws = problem.covariance.report({name: v for name, v in values.items() if name != "knots"})
     usual = [name for name in ("variance", "range", "nugget", "smoothness") if name in draws]
     return {name: draws[name] for name in (*usual, *sorted(draws))}
 

@@ -1,0 +1,89 @@
+"""Parameters that vary smoothly through a basis (Katzfuss 2013, equation 15)."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, ArrayLike, Float
+
+from bigspatial_jax.covariance.base import Site, require_positive
+from bigspatial_jax.covariance.fields import AbstractField
+from bigspatial_jax.errors import InputError
+
+Link = Literal["log", "identity"] | tuple[float, float]
+
+
+class GaussianBasis(eqx.Module):
+    """exp(−(‖s − centre‖ / width)²) for each centre, then a site's last `covariates` entries."""
+
+    centres: Float[np.ndarray, "bumps d"]
+    widths: Float[np.ndarray, " bumps"]
+    covariates: int = eqx.field(static=True)
+
+    def __init__(self, centres: ArrayLike, widths: ArrayLike, covariates: int = 0) -> None:
+        centres, widths = np.asarray(centres, dtype=float), np.asarray(widths, dtype=float)
+        if centres.ndim not in (1, 2) or widths.shape not in ((), centres.shape[:1]):
+            raise InputError(
+                f"A basis needs centres of shape (k, d), and one width or k; got shapes "
+                f"{centres.shape} and {widths.shape}."
+            )
+        require_positive("A basis function's width", widths)
+        self.centres = centres[:, None] if centres.ndim == 1 else centres
+        self.widths = widths * np.ones(len(centres))
+        self.covariates = covariates
+
+    @property
+    def size(self) -> int:
+        return len(self.centres) + self.covariates
+
+    def combine(self, weights: Float[Array, "... size"], site: Site) -> Array:
+        """weights · b(site)."""
+        bumps, dimension = self.centres.shape
+        if weights.shape[-1:] != (self.size,) or len(site) < dimension + self.covariates:
+            raise InputError(
+                f"The basis has {self.size} functions of {dimension + self.covariates} entries, "
+                f"but the weights have shape {weights.shape} and the sites {len(site)} entries."
+            )
+        centres = jnp.asarray(self.centres)
+        squared = sum((site[axis] - centres[:, axis]) ** 2 for axis in range(dimension))
+        # The floor keeps subnormal numbers, which are very slow, out of the product.
+        total = weights[..., :bumps] @ jnp.exp(-jnp.minimum(squared * self.widths**-2.0, 60.0))
+        if self.covariates:
+            total += weights[..., bumps:] @ site[-self.covariates :]
+        return total
+
+
+class BasisField(AbstractField):
+    """g(g⁻¹(baseline) + weights · b(s)), which is `baseline` where the weights are zero.
+
+    With the `link` "log", g is exp. With a pair (low, high), g is low + (high − low) Φ.
+    """
+
+    baseline: ArrayLike
+    weights: Float[Array, "... size"] = eqx.field(converter=lambda w: jnp.asarray(w, dtype=float))
+    basis: GaussianBasis
+    link: Link = eqx.field(static=True, default="log")
+
+    def __check_init__(self) -> None:
+        if self.link not in ("log", "identity") and np.shape(self.link) != (2,):
+            raise InputError(f"link must be 'log', 'identity' or (low, high), not {self.link!r}.")
+
+    def __call__(self, site: Site) -> Array:
+        change = self.basis.combine(self.weights, site)
+        if isinstance(self.link, str):
+            return jnp.exp(change) * self.baseline if self.link == "log" else change + self.baseline
+        low, high = self.link
+        return low + (high - low) * ndtr(ndtri((self.baseline - low) / (high - low)) + change)
+
+
+def is_basis(node: Any) -> bool:
+    """For `is_leaf`: a basis is a setting, and its arrays are not parameters."""
+    return isinstance(node, GaussianBasis)
+
+
+def has_basis(tree: Any) -> bool:
+    """Whether localizing a site needs room for a whole row of some basis."""
+    return any(map(is_basis, jax.tree.leaves(tree, is_leaf=is_basis)))

@@ -1,0 +1,170 @@
+"""A Laplace approximation for many parameters, with the scales of shrinkage integrated over.
+
+A position has *outer* entries h and *inner* ones u. The likelihood sees only m(h) · u, for some
+multipliers m, and the inner entries that are weights are standard normal a priori. The joint mode
+of such a posterior is useless. But once the likelihood is expanded to second order, u given h is
+Gaussian, and h has a marginal density in closed form.
+"""
+
+import abc
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from scipy.linalg import solve_triangular
+
+from bigspatial_jax import linalg
+from bigspatial_jax.inference.laplace import LEAST_CURVATURE, AbstractGaussian, fit_laplace
+from bigspatial_jax.inference.optimize import Evaluated, Vector, climb, evaluate_on_host
+from bigspatial_jax.inference.target import Point, Target
+from bigspatial_jax.transforms import AnyArray, to_host
+
+Matrix = Float[np.ndarray, "dimension dimension"]
+Curvature = Callable[[Vector, int], Matrix]
+
+_ROUNDS, _STEPS_A_ROUND = 20, 6
+# How far h may go on the strength of one expansion.
+_LONGEST_STEP = 1.5
+
+
+class AbstractHierarchy(eqx.Module):
+    """The places of the outer and inner entries in a position, and how they are linked."""
+
+    outer: eqx.AbstractVar[Int[np.ndarray, " outer"]]
+    inner: eqx.AbstractVar[Int[np.ndarray, " inner"]]
+    is_weight: eqx.AbstractVar[Bool[np.ndarray, " inner"]]
+
+    @abc.abstractmethod
+    def __call__(self, outer: Float[Array, " outer"]) -> tuple[Array, Array]:
+        """The multipliers m(h), and the log prior density of h."""
+
+
+class Quadratic(eqx.Module):
+    """pullᵀe − ½ eᵀ information e for e = m(h) · u: all but the priors of the weights and of h.
+
+    Called as a target, it gives the marginal density of h.
+    """
+
+    hierarchy: AbstractHierarchy
+    information: Float[AnyArray, "inner inner"]
+    pull: Float[AnyArray, " inner"]
+
+    def given(self, outer: Array) -> tuple[Array, Array, Array]:
+        """L and c such that u ~ N(L⁻ᵀc, (L Lᵀ)⁻¹) given h, and the log prior density of h."""
+        multipliers, log_prior = self.hierarchy(outer)
+        precision = multipliers * multipliers[:, None] * self.information
+        factor = linalg.cholesky(precision + jnp.diag(self.hierarchy.is_weight * 1.0))
+        return factor, linalg.solve_lower(factor, (multipliers * self.pull)[:, None]), log_prior
+
+    def __call__(self, outer: Array) -> tuple[Array, None]:
+        factor, centre, log_prior = self.given(outer)
+        return log_prior + 0.5 * (jnp.sum(centre**2) - linalg.log_determinant(factor)), None
+
+
+class Expansion(AbstractGaussian):
+    """h is Gaussian about its marginal mode, and u is Gaussian given h.
+
+    `mode` has that h, and the centre of u given it.
+    """
+
+    mode: Point
+    converged: bool
+    quadratic: Quadratic
+    outer_scale: Float[AnyArray, "outer outer"]
+
+    def transport(self, standard: Array) -> tuple[Array, Array]:
+        hierarchy, position = self.quadratic.hierarchy, jnp.asarray(self.mode.position)
+        outer = position[hierarchy.outer] + self.outer_scale @ standard[hierarchy.outer]
+        factor, centre, _ = self.quadratic.given(outer)
+        inner = linalg.solve_lower(factor, centre + standard[hierarchy.inner][:, None], True)
+        position = position.at[hierarchy.outer].set(outer).at[hierarchy.inner].set(inner[:, 0])
+        return position, -0.5 * linalg.log_determinant(factor)
+
+
+_multipliers = eqx.filter_jit(lambda hierarchy, outer: hierarchy(outer)[0])
+
+
+def _averaged(target: Target, offset: Vector, position: Vector) -> Evaluated:
+    """The mean of the target, and of its gradient, at position ± offset."""
+    (one, up), (two, down) = (evaluate_on_host(target, position + s * offset) for s in (1, -1))
+    return Point(position, (one.log_density + two.log_density) / 2, None), (up + down) / 2
+
+
+def _information(
+    hierarchy: AbstractHierarchy, curvature: Curvature, position: Vector, offset: Vector
+) -> Matrix:
+    """The mean curvature at position ± offset, less the weights' prior, in terms of m(h) · u."""
+    matrix = curvature(position + offset, 0)
+    if offset.any():
+        matrix = (matrix + curvature(position - offset, 1)) / 2
+    inner, weight = hierarchy.inner, hierarchy.is_weight
+    values, vectors = np.linalg.eigh(matrix[np.ix_(inner, inner)] - np.diag(weight * 1.0))
+    matrix = vectors * np.maximum(values, 0) @ vectors.T + np.diag(LEAST_CURVATURE * ~weight)
+    multipliers = np.asarray(_multipliers(hierarchy, position[hierarchy.outer]))
+    return matrix / np.outer(multipliers, multipliers)
+
+
+def _expand(hierarchy: AbstractHierarchy, information: Matrix, at: Evaluated) -> Quadratic:
+    position, inner = at[0].position, hierarchy.inner
+    multipliers = np.asarray(_multipliers(hierarchy, position[hierarchy.outer]))
+    slope = (at[1][inner] + hierarchy.is_weight * position[inner]) / multipliers
+    return Quadratic(hierarchy, information, information @ (multipliers * position[inner]) + slope)
+
+
+def _rescale(quadratic: Quadratic, start: Vector) -> tuple[Vector, Matrix, float]:
+    """Move h towards its marginal mode, keeping m(h) · u. Give the factor L there, and the gain."""
+    hierarchy, position = quadratic.hierarchy, np.array(start)
+    outer = start[hierarchy.outer]
+    before = evaluate_on_host(quadratic, outer)
+    after = climb(partial(evaluate_on_host, quadratic), before, 10, np.arange(len(outer)))[0]
+    position[hierarchy.outer] += np.clip(after.position - outer, -_LONGEST_STEP, _LONGEST_STEP)
+    old, new = (np.asarray(_multipliers(hierarchy, x[hierarchy.outer])) for x in (start, position))
+    position[hierarchy.inner] *= old / new
+    precision = np.outer(new, new) * quadratic.information + np.diag(hierarchy.is_weight * 1.0)
+    return position, np.linalg.cholesky(precision), after.log_density - before[0].log_density
+
+
+def fit_expansion(
+    target: Target, hierarchy: AbstractHierarchy, curvature: Curvature, start: Vector
+) -> Expansion:
+    """In turn: expand the likelihood, move h to its marginal mode, and climb in u.
+
+    `curvature(position, seed)` stands for minus the Hessian. What is climbed is the target's mean
+    at u plus and minus one draw's worth of spread, as in variational inference. The plain mode
+    will not do: other parameters can scale the weights' effect just as h does, and it would run
+    off along them.
+    """
+    inner, size = hierarchy.inner, len(hierarchy.inner)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], size)
+    offset, state = np.zeros(len(start)), evaluate_on_host(target, start)
+    information = _information(hierarchy, curvature, start, offset)
+    stale, converged = 0.0, False
+    for _ in range(_ROUNDS):
+        position, factor, outer_gain = _rescale(
+            _expand(hierarchy, information, state), state[0].position
+        )
+        offset[inner] = solve_triangular(factor, signs, trans=True, lower=True)
+        objective = partial(_averaged, target, offset)
+        begun = objective(position)
+        if not np.isfinite(begun[0].log_density):
+            break
+        state = climb(objective, begun, _STEPS_A_ROUND, inner, factor)
+        # The squared length of the Newton step that is left, in posterior sds.
+        left = np.sum(solve_triangular(factor, state[1][inner], lower=True) ** 2)
+        stale += state[0].log_density - begun[0].log_density
+        # While u has moved by less than its own spread, the old curvature is as good as any.
+        if stale > size / 4:
+            information, stale = _information(hierarchy, curvature, state[0].position, offset), 0.0
+        elif converged := bool(left < 0.01 * size and outer_gain < 1.0):
+            break
+    quadratic, centre = _expand(hierarchy, information, state), state[0].position
+    outer = fit_laplace(quadratic, centre[hierarchy.outer], steps=1)
+    return Expansion(
+        mode=evaluate_on_host(target, centre)[0],
+        converged=converged,
+        quadratic=to_host(quadratic),
+        outer_scale=outer.scale,
+    )

@@ -1,0 +1,78 @@
+"""Hamiltonian Monte Carlo for a target that is nearly standard normal.
+
+The integrator follows the standard normal's circular orbits exactly, and kicks the momentum only
+with what is left of the gradient (split HMC; Shahbaba et al. 2014). The step size then depends on
+how far the target is from Gaussian, and hardly on the number of parameters.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc import hmc
+from blackjax.mcmc.integrators import IntegratorState
+from jaxtyping import Array, PRNGKeyArray
+
+from bigspatial_jax.inference.chains import AbstractSampler, Record
+from bigspatial_jax.inference.step_size import StepSize
+from bigspatial_jax.inference.target import Point, Position, Target, evaluate_with_gradient
+
+# A quarter of an orbit, π/2, gives an independent draw. Varying it prevents resonance.
+_DURATION = (1.1, 2.3)
+_MOST_STEPS = 32
+_STEP_SIZE = StepSize(acceptance=0.75)
+
+# The point and its gradient, and the state of the step size's adaptation.
+State = tuple[tuple[Point, Position], tuple]
+
+
+def _split_integrator(target: Target, kinetic_energy: Any) -> Callable:
+    # The whole point rides with the gradient, so that its by-products need no further evaluation.
+    def step(state: IntegratorState, size: Array) -> IntegratorState:
+        position, cos, sin = state.position, jnp.cos(size), jnp.sin(size)
+        momentum = state.momentum + 0.5 * size * (state.logdensity_grad[1] + position)
+        position, momentum = cos * position + sin * momentum, cos * momentum - sin * position
+        point, gradient = evaluate_with_gradient(target, position)
+        momentum += 0.5 * size * (gradient + position)
+        return IntegratorState(position, momentum, point.log_density, (point, gradient))
+
+    return step
+
+
+class SplitHMC(AbstractSampler):
+    """A few gradients a draw, for any number of parameters. Use it through `Whitened`."""
+
+    name: ClassVar[str] = "hmc"
+    warmup: ClassVar[int] = 50
+
+    def init(self, target: Target, point: Point) -> State:
+        return evaluate_with_gradient(target, point.position), _STEP_SIZE.start(0.3)
+
+    def refresh(self, target: Target, state: State) -> State:
+        return evaluate_with_gradient(target, state[0][0].position), state[1]
+
+    def step(
+        self, key: PRNGKeyArray, target: Target, state: State, iteration: Array
+    ) -> tuple[State, Record]:
+        (point, _), adaptation = state
+        duration_key, kernel_key = jax.random.split(key)
+        warming = iteration < self.warmup
+        size = _STEP_SIZE.current(adaptation, warming)
+        duration = jax.random.uniform(duration_key, (), float, *_DURATION)
+        steps = jnp.clip(jnp.ceil(duration / size), 1, _MOST_STEPS).astype(int)
+        moved, info = hmc.build_kernel(_split_integrator)(
+            kernel_key,
+            hmc.HMCState(point.position, point.log_density, state[0]),
+            target,
+            jnp.minimum(size, duration / steps),
+            jnp.ones_like(point.position),
+            steps,
+        )
+        statistics = {
+            "acceptance_rate": info.acceptance_rate,
+            "diverging": info.is_divergent,
+            "n_steps": steps,
+        }
+        adaptation = _STEP_SIZE.update(adaptation, info.acceptance_rate, warming)
+        return (moved.logdensity_grad, adaptation), Record(moved.logdensity_grad[0], statistics)

@@ -1,0 +1,92 @@
+"""Tables and maps of what a fit says about each place: local parameters, and where knots go."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from matplotlib.figure import Figure
+from scipy.spatial import KDTree
+
+from bigspatial_jax.errors import InputError
+from bigspatial_jax.evaluation import plots
+from bigspatial_jax.geometry.sphere import cartesian_to_lonlat, east_and_north
+from bigspatial_jax.models.covariance_model import Draws, wrap_axes
+from bigspatial_jax.models.local import local_parameters
+from bigspatial_jax.models.parameters import Values
+from bigspatial_jax.workflow.problem import Problem
+
+KNOT_INTENSITY = "knot_intensity"
+
+_ORDER = ("variance", "range", "anisotropy", "angle", "smoothness", "nugget")
+_BATCH, _MOST_DRAWN, _MOST_KNOTS = 16_384, 20_000, 20_000
+# The radius within which knots are counted, as a share of the domain's diameter.
+_RADIUS = 0.04
+
+
+def local_table(
+    problem: Problem, draws: Draws, parameters: Sequence[Values], sites: Float[np.ndarray, "n e"]
+) -> pd.DataFrame:
+    """The median and 95% interval of each local parameter, and the intensity of random knots."""
+    batches = np.array_split(sites, -(-len(sites) // _BATCH))
+    table = pd.concat([_quantiles(problem, parameters, b) for b in batches], ignore_index=True)
+    if problem.knot_prior is not None:
+        table[KNOT_INTENSITY] = _knot_intensity(problem, draws, sites)
+    return table
+
+
+def _quantiles(problem: Problem, parameters: Sequence[Values], sites: np.ndarray) -> pd.DataFrame:
+    frames = east_and_north(sites[:, :3]) if problem.options.lonlat else None
+    local = local_parameters(problem.covariance, parameters, sites, frames)
+    if "anisotropy" in local and np.allclose(local["anisotropy"], 1.0):
+        local = {name: v for name, v in local.items() if name not in ("anisotropy", "angle")}
+    table: dict[str, np.ndarray] = {}
+    for name in sorted(local, key=_ORDER.index):
+        values = wrap_axes(local[name][None])[0] if name == "angle" else local[name]
+        names = (name, f"{name}_lower", f"{name}_upper")
+        table |= dict(zip(names, np.quantile(values, [0.5, 0.025, 0.975], axis=0), strict=True))
+    return pd.DataFrame(table)
+
+
+def _knot_intensity(problem: Problem, draws: Draws, sites: np.ndarray) -> Float[np.ndarray, " n"]:
+    """Expected knots for each unit of length, area or volume, by counting those nearby."""
+    assert problem.knot_prior is not None
+    counts, unit = draws["n_knots"].ravel(), draws["knots"].reshape(-1, *draws["knots"].shape[2:])
+    stride = 1 + counts.sum() // _MOST_KNOTS
+    counts, unit = counts[::stride], unit[::stride]
+    knots = np.asarray(
+        problem.knot_prior.positions(unit[np.arange(unit.shape[1]) < counts[:, None]])
+    )
+    radius = _RADIUS * problem.data.scales().diameter
+    near = KDTree(knots).query_ball_point(sites[:, : knots.shape[1]], radius, return_length=True)
+    # A cap of chordal radius r on a sphere has the area of a disc.
+    ball = (2 * radius, np.pi * radius**2, 4 / 3 * np.pi * radius**3)[unit.shape[2] - 1]
+    return near / (len(counts) * ball)
+
+
+def shown_sites(problem: Problem) -> Float[np.ndarray, "n e"]:
+    """As many of the training sites as a figure can show."""
+    sites = problem.data.distinct_sites()[0]
+    return sites[np.sort(np.random.default_rng(0).permutation(len(sites))[:_MOST_DRAWN])]
+
+
+def local_maps(problem: Problem, sites: Float[np.ndarray, "n e"], table: pd.DataFrame) -> Figure:
+    """A panel for each column of `local_table` that differs between the sites."""
+    names = [
+        name
+        for name in (*_ORDER, KNOT_INTENSITY)
+        if name in table and np.ptp(table[name]) > 1e-9 * table[name].abs().max()
+    ]
+    if not names:
+        raise InputError(
+            "Nothing in this model differs between the sites, so there is nothing to map. "
+            "Fit with model varying, regions or random knots."
+        )
+    coords = problem.options.coords
+    if len(coords) == 1:
+        parts = {
+            name: table.filter(regex=f"^{name}(_lower|_upper)?$").to_numpy().T for name in names
+        }
+        return plots.profiles(sites[:, 0], parts, coords[0])
+    x, y = (cartesian_to_lonlat(sites[:, :3]) if problem.options.lonlat else sites[:, :2]).T
+    return plots.parameter_maps(x, y, {name: table[name].to_numpy() for name in names}, coords[:2])

@@ -1,0 +1,116 @@
+"""The varying model that a set of options asks for: what varies, and through which basis."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Float
+
+from bigspatial_jax.approximation.plan import as_sites
+from bigspatial_jax.covariance.basis import GaussianBasis, Link
+from bigspatial_jax.covariance.bessel import VARYING_SMOOTHNESS
+from bigspatial_jax.errors import InputError
+from bigspatial_jax.geometry.bases import bump_widths, level_sizes
+from bigspatial_jax.geometry.knots import place_knots, place_knots_on_sphere
+from bigspatial_jax.models import priors
+from bigspatial_jax.models.observations import Observations
+from bigspatial_jax.models.stationary import StationaryModel
+from bigspatial_jax.models.stretch import AxesStretch, VolumeStretch
+from bigspatial_jax.models.varying import TYPICAL_SPREAD, VaryingModel
+from bigspatial_jax.workflow.design import Design
+from bigspatial_jax.workflow.options import Options
+
+BY_AXES = ("range_1", "range_2", "angle")
+_MANY_BUMPS = 64
+
+
+def varying_model(
+    within: StationaryModel, options: Options, design: Design, data: Observations
+) -> VaryingModel:
+    """The stationary model `within`, made to vary."""
+    vary = _what_varies(within, options)
+    bumps = _bumps(options, design, data)
+    names = design.varying_names
+    levels = [(level, len(centres)) for level, (centres, _) in bumps.items()]
+    levels += [("covariates", len(names))] * bool(names)
+    if not levels:
+        raise InputError("With no basis and no vary_with, nothing varies; use model stationary.")
+    basis = GaussianBasis(
+        np.concatenate([data.rows.positions[:0], *(centres for centres, _ in bumps.values())]),
+        np.concatenate([[], *(widths for _, widths in bumps.values())]),
+        len(names),
+    )
+    given = within.default_priors(data.scales()) | options.priors
+    links = tuple((name, _link(name, given, options)) for name in vary)
+    axes = getattr(within.stretch, "axes", None)
+    # Nearby sites mostly show variance and range as one roughness, which the variance can carry.
+    costly = not options.vary and dict(levels).get("fine", 0) > _MANY_BUMPS
+    coarse = tuple(name for name in vary if costly and name not in ("variance", "nugget"))
+    return VaryingModel(within, basis, axes, vary, coarse, tuple(levels), names, links)
+
+
+def _what_varies(within: StationaryModel, options: Options) -> tuple[str, ...]:
+    directed = within.stretch is not None and not isinstance(within.stretch, VolumeStretch)
+    vary = set(options.vary or ["variance", "range", "nugget", *["anisotropy"] * directed])
+    by_axes = isinstance(within.stretch, AxesStretch)
+    for name in sorted(vary & {"anisotropy", *BY_AXES}):
+        if not directed:
+            raise InputError(
+                f"{name} can vary only in an anisotropic model on the plane or the sphere."
+            )
+        if name in BY_AXES and not by_axes:
+            raise InputError(f"On the whole globe there is no one {name}; vary anisotropy instead.")
+    if by_axes:
+        vary |= set(BY_AXES if "anisotropy" in vary else BY_AXES[:2] if "range" in vary else ())
+        vary -= {"anisotropy", "range"}
+    if not options.vary:
+        # A known value is known everywhere, unless the user says that it varies.
+        vary -= {*options.fix, *["anisotropy"] * ("angle" in options.fix)}
+        if not vary:
+            raise InputError("All that would vary is fixed. Name what varies with vary.")
+    if "nugget" in vary and not np.any(options.fix.get("nugget", 1.0)):
+        raise InputError("A nugget that is fixed at 0 cannot vary.")
+    return tuple(name for name in TYPICAL_SPREAD if name in vary)
+
+
+def _bumps(
+    options: Options, design: Design, data: Observations
+) -> dict[str, tuple[Float[np.ndarray, "k d"], Float[np.ndarray, " k"]]]:
+    """The centres and widths at each level. A basis that the user shapes has one level."""
+    if np.ndim(options.basis):
+        levels = [np.unique(design.embed(as_sites(options.basis, len(options.coords))), axis=0)]
+    else:
+        places = np.unique(data.rows.positions, axis=0)
+        if (options.basis or 0) > len(places):
+            raise InputError(f"basis is {options.basis}, but there are only {len(places)} sites.")
+        sizes = level_sizes(len(places), options.basis)
+        place = place_knots_on_sphere if options.lonlat else place_knots
+        kept = sizes[-1:] if options.basis_width else sizes
+        levels = [place(places, size, "kmeans") for size in kept]
+    diameter = data.scales().diameter
+    return {
+        name: (
+            centres,
+            np.ones(len(centres)) * (options.basis_width or bump_widths(centres, diameter)),
+        )
+        for name, centres in zip(
+            ("coarse", "fine") if levels[1:] else ("space",), levels, strict=False
+        )
+    }
+
+
+def _link(name: str, given: Mapping[str, object], options: Options) -> Link:
+    """A bounded parameter keeps everywhere to the bounds of its prior."""
+    if name not in ("angle", "smoothness"):
+        return "identity" if name == "anisotropy" else "log"
+    if name == "angle":
+        bounds = priors.bounds(given[name])
+        return bounds if name not in options.fix and np.isfinite(bounds).all() else "identity"
+    low, high = priors.bounds(given.get(name, priors.smoothness_prior()))
+    if low < VARYING_SMOOTHNESS[0] or high > VARYING_SMOOTHNESS[1]:
+        raise InputError(
+            f"A smoothness that varies needs a prior within {VARYING_SMOOTHNESS}, such as "
+            f"Uniform(0.05, 2)."
+        )
+    if not low < (options.matern_smoothness() or 1e-9 + low) < high:
+        raise InputError(f"A smoothness that varies must be set between {low:g} and {high:g}.")
+    return low, high

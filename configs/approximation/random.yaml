@@ -1,0 +1,1 @@
+knots: random

@@ -1,0 +1,22 @@
+# @package _global_
+defaults:
+  - /design: katzfuss
+  - _self_
+
+covariance:
+  priors:
+    variance: LogNormal(-2.538, 1)
+    range: LogNormal(3.6566, 0.25)
+  fix: {nugget: 0.004}
+experiment:
+  name: katzfuss_sim1
+  columns:
+    # With a knot at every site, nothing is left to taper.
+    full_spc:
+      approximation: &exact {approx: exact}
+      sampler: &cheap
+        method: ${by_profile:laplace,laplace,mcmc}
+    full_npc:
+      approximation: *exact
+      sampler: *cheap
+      covariance: ${experiment.columns.fixed8_npc.covariance}

@@ -1,0 +1,9 @@
+# @package _global_
+defaults:
+  - /design: katzfuss
+  - _self_
+
+experiment:
+  name: katzfuss_sim2
+  columns:
+    true_model: {}
