@@ -69,7 +69,7 @@ class Exact:
 class Tapered:
     """The predictive process on `knots`, plus its residual times Kanter's taper of `length`.
 
-    The factorisation is dense, so this is for a few thousand sites at most.
+    Its factorisation fills in, and prediction uses every site, so it is for small data only.
     """
 
     knots: int | ArrayLike

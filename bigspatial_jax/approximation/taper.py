@@ -1,4 +1,8 @@
-"""The residual multiplied by Kanter's taper (Katzfuss 2013, section 2.3), factorised densely."""
+"""The residual multiplied by Kanter's taper (Katzfuss 2013, section 2.3).
+
+Along the widest axis, the sites fall into slabs that reach only their next neighbours. The tapered
+matrix is then block tridiagonal, and is factorised exactly, slab by slab.
+"""
 
 import equinox as eqx
 import jax
@@ -12,36 +16,61 @@ from bigspatial_jax.approximation.gram import Gram, Sites
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.covariance.stationary import kanter
 
+# Sizes are rounded up to a multiple of this, so that similar data sets share one compilation.
+_ROUNDING = 8
+
 
 class TaperedPairs(eqx.Module):
-    """For each site, itself and the earlier sites within `length`. Padding has no weight."""
+    """The sites in `order`, each with itself and its earlier `partners` within `length`."""
 
+    order: Int[Array, " n"]
     partners: Int[Array, "n width"]
     weights: Float[Array, "n width"]
     length: float = eqx.field(static=True)
+    slab: int = eqx.field(static=True)
 
     def __init__(self, points: Float[np.ndarray, "n d"], length: float) -> None:
+        order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
+        points, rows = points[order], np.arange(len(points))[:, None]
         found = KDTree(points).query_ball_point(points, length)
         earlier = [[j for j in near if j < i] for i, near in enumerate(found)]
-        # Rounded up, so that similar data sets share one compilation.
-        partners = np.full((len(points), 8 * (1 + max(map(len, earlier)) // 8)), -1)
+        partners = np.tile(rows, _ROUNDING * (1 + max(map(len, earlier)) // _ROUNDING))
         for i, near in enumerate(earlier):
-            partners[i, : len(near) + 1] = i, *near
+            partners[i, 1 : len(near) + 1] = near
         apart = np.linalg.norm(points[:, None] - points[partners], axis=-1)
-        # The matrix is these entries plus their transpose, which doubles the diagonal.
-        share = (partners >= 0) * np.r_[0.5, np.ones(partners.shape[1] - 1)]
-        self.partners = jnp.asarray(np.maximum(partners, 0))
-        self.weights = share * kanter(jnp.asarray(apart / length))
-        self.length = length
+        # Padding has no weight. The diagonal has half, since the transpose is added to it.
+        share = np.where(np.arange(partners.shape[1]) == 0, 0.5, partners != rows)
+        self.order, self.partners = jnp.asarray(order), jnp.asarray(partners)
+        self.weights, self.length = kanter(jnp.asarray(apart / length)) * share, length
+        self.slab = _ROUNDING * max(2, 1 + int(np.max(rows - partners)) // _ROUNDING)
 
     def gram(self, process: SplitProcess, sites: Sites) -> Gram:
         """The Gram matrix of [knot basis | values]. Only the non-zero entries are evaluated."""
-        n, basis = len(self.partners), process.basis(sites.local)
+        sites = jax.tree.map(lambda leaf: leaf[self.order], sites)
+        basis = process.basis(sites.local)
         others = jax.tree.map(lambda leaf: leaf[self.partners], sites.local)
         parent = jax.vmap(jax.vmap(process.covariance.pair, (None, 0)))(sites.local, others)
         residual = parent - jnp.sum(basis[:, None] * basis[self.partners], axis=-1)
         entries = (self.weights * residual).at[:, 0].add(0.5 * sites.noise)
-        half = jnp.zeros((n, n)).at[np.arange(n)[:, None], self.partners].add(entries)
-        factor = linalg.cholesky(half + half.T)
-        whitened = linalg.solve_lower(factor, jnp.concatenate([basis, sites.values], axis=1))
-        return Gram(whitened.T @ whitened, linalg.log_determinant(factor))
+
+        # Each row has the columns of the slab before its own, then those of its own.
+        n, slab = len(entries), self.slab
+        rows = np.arange(n + -n % slab)
+        band = jnp.zeros((len(rows), 2 * slab)).at[rows[n:], slab + rows[n:] % slab].set(0.5)
+        first = (rows[:n, None] // slab - 1) * slab
+        band = band.at[rows[:n, None], self.partners - first].add(entries)
+        values = jnp.pad(jnp.concatenate([basis, sites.values], axis=1), ((0, -n % slab), (0, 0)))
+        slabs = tuple(each.reshape(-1, slab, each.shape[1]) for each in (band, values))
+        start = (jnp.eye(slab), jnp.zeros_like(slabs[1][0]))
+        whitened, log_determinants = jax.lax.scan(_eliminate, start, slabs)[1]
+        whitened = whitened.reshape(values.shape)
+        return Gram(whitened.T @ whitened, log_determinants.sum())
+
+
+def _eliminate(before: tuple[Array, Array], slab: tuple[Array, ...]) -> tuple[tuple, tuple]:
+    """A slab's Cholesky factor and whitened values, given those of the slab before."""
+    (link, own), values = jnp.split(slab[0], 2, axis=1), slab[1]
+    gain = linalg.solve_lower(before[0], link.T, False)
+    factor = linalg.cholesky(own + own.T - gain.T @ gain)
+    whitened = linalg.solve_lower(factor, values - gain.T @ before[1], False)
+    return (factor, whitened), (whitened, linalg.log_determinant(factor))

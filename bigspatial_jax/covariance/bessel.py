@@ -46,12 +46,16 @@ def _grid() -> tuple[np.ndarray, np.ndarray]:
     return np.exp(-0.25 * np.exp(2.0 * nodes - _LOG_MIXING[:, None])), widths
 
 
-def _cubics(smoothness: Float[Array, ""]) -> Float[Array, "4 cells"]:
-    gaussians, widths = _grid()
+def _weights(smoothness: Float[Array, ""]) -> Float[Array, "2 nodes"]:
+    """The quadrature's weights for M, and for its slope in u."""
     mixing = np.exp(_LOG_MIXING)
     weights = _STEP * jnp.exp(smoothness * _LOG_MIXING - mixing - gammaln(smoothness))
     # Integration by parts moves d/du from the Gaussians to the weights.
-    value, slope = jnp.stack([weights, 2.0 * weights * (smoothness - mixing)]) @ gaussians
+    return jnp.stack([weights, 2.0 * weights * (smoothness - mixing)])
+
+
+def _cubics(value: Array, slope: Array) -> Float[Array, "4 cells"]:
+    widths = _grid()[1]
     rise, left, right = jnp.diff(value), slope[:-1] * widths, slope[1:] * widths
     return jnp.stack([value[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise])
 
@@ -60,7 +64,12 @@ def tabulate(smoothness: ArrayLike) -> Table:
     """Build the table for one smoothness; NaN beyond `MAX_SMOOTHNESS`."""
     fixed = jax.lax.stop_gradient(jnp.asarray(smoothness, dtype=float))
     fixed = jnp.where(fixed <= MAX_SMOOTHNESS, fixed, jnp.nan)
-    return Table(*jax.jvp(_cubics, (fixed,), (jnp.ones_like(fixed),)))
+    weights = jnp.concatenate(jax.jvp(_weights, (fixed,), (jnp.ones_like(fixed),)))
+    # Reading the Gaussians is the whole cost, and past the knee most of them are zero.
+    gaussians, first = _grid()[0], np.searchsorted(_LOG_MIXING, 2.0 * _KNEE - 6.0)
+    coarse, fine = gaussians[:, :_COARSE_CELLS], gaussians[first:, _COARSE_CELLS:]
+    nodes = jnp.concatenate([weights @ coarse, weights[:, first:] @ fine], axis=1)
+    return Table(_cubics(nodes[0], nodes[1]), _cubics(nodes[2], nodes[3]))
 
 
 def _locate(squared: Array) -> tuple[Array, Array, Array]:

@@ -127,5 +127,6 @@ def _in_threads(work: Any, cells: list[Cell], workers: int) -> Iterator[Any]:
         yield from map(work, cells)
         return
     # Tables list their costly columns last; starting there keeps all workers busy to the end.
+    # With every column's first replicate first, no two workers compile the same program.
     with ThreadPool(workers) as pool:
-        yield from pool.imap_unordered(work, cells[::-1])
+        yield from pool.imap_unordered(work, sorted(cells, key=lambda c: -c.replicate)[::-1])

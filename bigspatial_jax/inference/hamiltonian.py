@@ -21,7 +21,9 @@ from bigspatial_jax.inference.target import Point, Position, Target, evaluate_wi
 # A quarter of an orbit, π/2, gives an independent draw. Varying it prevents resonance.
 _DURATION = (1.1, 2.3)
 _MOST_STEPS = 32
-_STEP_SIZE = StepSize(acceptance=0.75)
+_STEP_SIZE = StepSize(acceptance=0.78)
+# Now and then the steps are shorter. A chain could otherwise stick far out in a heavy tail.
+_CAREFUL_SHARE, _CAREFUL_SIZE = 0.15, 0.3
 
 # The point and its gradient, and the state of the step size's adaptation.
 State = tuple[tuple[Point, Position], tuple]
@@ -56,9 +58,10 @@ class SplitHMC(AbstractSampler):
         self, key: PRNGKeyArray, target: Target, state: State, iteration: Array
     ) -> tuple[State, Record]:
         (point, _), adaptation = state
-        duration_key, kernel_key = jax.random.split(key)
+        duration_key, careful_key, kernel_key = jax.random.split(key, 3)
         warming = iteration < self.warmup
-        size = _STEP_SIZE.current(adaptation, warming)
+        size = jnp.minimum(_STEP_SIZE.current(adaptation, warming), jnp.pi / 2)
+        size *= jnp.where(jax.random.bernoulli(careful_key, _CAREFUL_SHARE), _CAREFUL_SIZE, 1.0)
         duration = jax.random.uniform(duration_key, (), float, *_DURATION)
         steps = jnp.clip(jnp.ceil(duration / size), 1, _MOST_STEPS).astype(int)
         moved, info = hmc.build_kernel(_split_integrator)(

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from scipy.linalg import solve_triangular
 
 from bigspatial_jax.errors import FitError
-from bigspatial_jax.inference.target import Point, Target, evaluate_with_gradient
+from bigspatial_jax.inference.target import Point, Position, Target, evaluate_with_gradient
 from bigspatial_jax.transforms import to_host
 
 Vector = Float[np.ndarray, " dimension"]
@@ -24,7 +24,7 @@ _UPDATE = {white: jax.jit(method.update) for white, method in _LBFGS.items()}
 _LONGEST_STEP = 2.0
 
 
-def evaluate_on_host(target: Target, position: Vector) -> Evaluated:
+def evaluate_on_host(target: Target, position: Position) -> Evaluated:
     """The point and the gradient as NumPy arrays."""
     return to_host(evaluate_with_gradient(target, np.asarray(position)))
 

@@ -5,12 +5,19 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from bigspatial_jax.inference.chains import AbstractSampler, Record
 from bigspatial_jax.inference.laplace import AbstractGaussian
-from bigspatial_jax.inference.target import Point, Target, evaluate
+from bigspatial_jax.inference.target import (
+    Point,
+    Position,
+    Target,
+    evaluate,
+    evaluate_with_gradient,
+)
 
 
 class WhitenedTarget(eqx.Module):
@@ -23,6 +30,23 @@ class WhitenedTarget(eqx.Module):
         position, log_jacobian = self.gaussian.transport(standard)
         point = evaluate(self.target, position)
         return point.log_density + log_jacobian, point
+
+
+class _Tangent(eqx.Module):
+    """A target's value and gradient at one point, which need no compiling."""
+
+    point: Point
+    gradient: Position
+
+    def __call__(self, position: Array) -> tuple[Array, PyTree]:
+        change = self.gradient @ (position - self.point.position)
+        return self.point.log_density + change, self.point.extras
+
+
+@eqx.filter_jit
+def place(gaussian: AbstractGaussian, standard: Position) -> Array:
+    """The position that a standard normal draw stands for."""
+    return gaussian.transport(jnp.asarray(standard))[0]
 
 
 class StandardNormal(eqx.Module):
@@ -44,7 +68,7 @@ class StandardNormal(eqx.Module):
 
 
 class Whitened(AbstractSampler):
-    """`sampler` on the whitened target. It starts at a point of that, and records the target's."""
+    """`sampler` on the whitened target. `init` reads only a position, which is a whitened one."""
 
     sampler: AbstractSampler
     gaussian: AbstractGaussian
@@ -58,7 +82,9 @@ class Whitened(AbstractSampler):
         return self.sampler.warmup
 
     def init(self, target: Target, point: Point) -> PyTree:
-        return self.sampler.init(WhitenedTarget(target, self.gaussian), point)
+        position = np.asarray(place(self.gaussian, point.position))
+        tangent = WhitenedTarget(_Tangent(*evaluate_with_gradient(target, position)), self.gaussian)
+        return self.sampler.init(tangent, evaluate_with_gradient(tangent, point.position)[0])
 
     def refresh(self, target: Target, state: PyTree) -> PyTree:
         return self.sampler.refresh(WhitenedTarget(target, self.gaussian), state)

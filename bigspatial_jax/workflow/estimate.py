@@ -14,13 +14,13 @@ from bigspatial_jax.inference.hamiltonian import SplitHMC
 from bigspatial_jax.inference.independence import Independence
 from bigspatial_jax.inference.laplace import AbstractGaussian, Laplace
 from bigspatial_jax.inference.nuts import NUTS
+from bigspatial_jax.inference.optimize import evaluate_on_host
 from bigspatial_jax.inference.proposal import Proposal
 from bigspatial_jax.inference.random_knots import RandomKnots
-from bigspatial_jax.inference.target import Point, evaluate_with_gradient
-from bigspatial_jax.inference.whitened import StandardNormal, Whitened, WhitenedTarget
+from bigspatial_jax.inference.target import Point
+from bigspatial_jax.inference.whitened import StandardNormal, Whitened, place
 from bigspatial_jax.models.covariance_model import Draws
 from bigspatial_jax.models.gaussian import GaussianModel
-from bigspatial_jax.transforms import to_host
 from bigspatial_jax.workflow.direct import (
     all_fixed,
     at_mode,
@@ -92,7 +92,7 @@ def _adapted(
 def _whitened(
     problem: Problem, model: GaussianModel, gaussian: AbstractGaussian
 ) -> tuple[AbstractSampler, Point]:
-    dimension, target = problem.space.dimension, WhitenedTarget(model, gaussian)
+    dimension = problem.space.dimension
     sampler: AbstractSampler = SplitHMC()
     if problem.options.sampler == "independence" or not dimension:
         sampler = Independence(StandardNormal(dimension))
@@ -100,10 +100,10 @@ def _whitened(
         sampler = NUTS(np.ones(dimension))
     rng = np.random.default_rng([problem.options.seed, 2])
     draws = rng.standard_normal((2 * problem.options.chains, dimension))
-    points = [to_host(evaluate_with_gradient(target, draw))[0] for draw in draws]
-    if not any(np.isfinite(point.log_density) for point in points):
-        points = [to_host(evaluate_with_gradient(target, np.zeros(dimension)))[0]]
-    return Whitened(sampler, gaussian), jax.tree.map(lambda *leaves: np.stack(leaves), *points)
+    density = np.array([evaluate_on_host(model, place(gaussian, d))[0].log_density for d in draws])
+    if not np.isfinite(density).any():
+        draws, density = np.zeros_like(draws), np.zeros_like(density)
+    return Whitened(sampler, gaussian), Point(draws, density, None)
 
 
 def by_chains(

@@ -26,7 +26,7 @@ experiment:
       approximation: &fixed14
         knots: [-4, 36, 76, 116, 156, 196, 236, 276, 316, 356, 396, 436, 476, 516]
     random_spc:
-      approximation: &random {knots: random, max_knots: 32}
+      approximation: &random {knots: random, max_knots: 24}
       covariance:
         priors: &count {n_knots: Poisson(1)}
     fixed8_npc:
