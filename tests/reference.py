@@ -105,3 +105,31 @@ def gradient(function, x, step=1e-3):
             for h in np.diag(step * x)
         ]
     )
+
+
+def stein(a, b, local):
+    """Stein's Matérn; `local(sites)` gives each site's variance, kernel matrix and smoothness."""
+    (v, k, nu), (w, m, mu) = local(a), local(b)
+    k, m, d = k / (2 * nu[:, None, None]), m / (2 * mu[:, None, None]), k.shape[1]
+    mean, order, offset = (k[:, None] + m) / 2, (nu[:, None] + mu) / 2, a[:, None, :d] - b[:, :d]
+    x = np.sqrt(np.einsum("ijk,ijkl,ijl->ij", offset, np.linalg.inv(mean), offset))
+    safe = np.where(x > 0, x, 1.0)
+    shape = np.where(
+        x > 0, 2 ** (1 - order) * safe**order * special.kv(order, safe), special.gamma(order)
+    )
+    left = np.sqrt(v / special.gamma(nu)) * np.linalg.det(k) ** 0.25
+    right = np.sqrt(w / special.gamma(mu)) * np.linalg.det(m) ** 0.25
+    return np.outer(left, right) / np.sqrt(np.linalg.det(mean)) * shape
+
+
+def tapered(kernel, knots, length):
+    """The kernel of the predictive process plus the residual under Kanter's taper."""
+
+    def both(a, b):
+        t = np.maximum(cdist(a, b) / length, 1e-12)
+        turn = 2 * np.pi * t
+        taper = (1 - t) * np.sin(turn) / turn + (1 - np.cos(turn)) / (np.pi * turn)
+        smooth = low_rank(kernel, knots, a, b)
+        return smooth + np.where(t < 1, taper, 0) * (kernel(a, b) - smooth)
+
+    return both

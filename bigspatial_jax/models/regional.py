@@ -26,7 +26,7 @@ class RegionalModel(AbstractCovarianceModel):
     dimension: int = eqx.field(static=True)
 
     def _varies(self, name: str) -> bool:
-        if name in ("smoothness", "nugget"):
+        if name in ("smoothness", "nugget", "knots", "n_knots"):
             return False
         return ("variance" if name == "variance" else "range") in self.vary
 

@@ -1,0 +1,91 @@
+"""Shrinkage in a linear model, where the posterior is known by quadrature over the spread."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+from bigspatial_jax.evaluation.diagnostics import convergence
+from bigspatial_jax.inference.chains import advance, start_chains
+from bigspatial_jax.inference.expansion import fit_expansion
+from bigspatial_jax.inference.hamiltonian import SplitHMC
+from bigspatial_jax.inference.laplace import differenced_curvature
+from bigspatial_jax.inference.optimize import evaluate_on_host
+from bigspatial_jax.inference.target import Point
+from bigspatial_jax.inference.whitened import Whitened, place
+from bigspatial_jax.models.covariance_model import Shrunk
+from bigspatial_jax.models.parameters import ParameterSpace
+from bigspatial_jax.models.shrinkage import Shrinkage
+
+N, SIZE = 200, 120
+SPACE = ParameterSpace(
+    {
+        "level": dist.Normal(0.0, 2.0),
+        "spread": dist.LogNormal(np.full(1, -2.0), 1.0),
+        "weights": dist.Normal(np.zeros(SIZE), 1.0),
+    },
+    {},
+)
+
+
+class Regression(eqx.Module):
+    design: np.ndarray
+    y: np.ndarray
+
+    def __call__(self, position):
+        values, log_prior = SPACE.constrain(position)
+        mean = values["level"] + self.design @ (values["spread"] * values["weights"])
+        return log_prior - 0.5 * jnp.sum((self.y - mean) ** 2), None
+
+
+def quadrature(target):
+    """The posterior mean and sd of the log spread, and of the first effect."""
+    logs, masses, moments = np.linspace(-8, 1.5, 120), [], []
+    for log in logs:
+        variance = np.exp(2 * log)
+        covariance = 4 + np.eye(N) + variance * target.design @ target.design.T
+        masses.append(
+            stats.multivariate_normal(cov=covariance).logpdf(target.y) - (log + 2) ** 2 / 2
+        )
+        cross = variance * target.design[:, 0]
+        mean, explained = cross @ np.linalg.solve(covariance, np.c_[target.y, cross])
+        moments.append([[log, mean], [log**2, mean**2 + variance - explained]])
+    first, second = np.average(moments, axis=0, weights=np.exp(masses - np.max(masses)))
+    return first, np.sqrt(second - first**2)
+
+
+@pytest.mark.parametrize(
+    ("spread", "informative"), [(1.0, 1), (0.0, 1), (0.0, 0)], ids=["strong", "absent", "flat"]
+)
+def test_laplace_and_hmc_learn_how_much_to_shrink(spread, informative):
+    rng = np.random.default_rng(0)
+    design = informative * rng.normal(size=(N, SIZE)) * 0.98 ** np.arange(SIZE)
+    target = Regression(design, 1 + design @ rng.normal(0, spread, SIZE) + rng.normal(size=N))
+    mean, sd = quadrature(target)
+
+    def errors(positions):
+        found = np.stack([positions[..., 1], np.exp(positions[..., 1]) * positions[..., 2]], -1)
+        return found, (found.mean(axis=(0, 1)) - mean) / sd, found.std(axis=(0, 1)) / sd
+
+    gaussian = fit_expansion(
+        target,
+        Shrinkage(SPACE, [Shrunk("weights", "spread", np.zeros(SIZE, dtype=int))]),
+        lambda at, _: differenced_curvature(target, at, evaluate_on_host(target, at)[1]),
+        np.r_[0, -2, np.zeros(SIZE)],
+    )
+    standard = rng.normal(size=(1000, SIZE + 2))
+    _, shift, ratio = errors(np.array([[place(gaussian, draw) for draw in standard]]))
+    assert gaussian.converged
+    assert np.abs(shift).max() < 0.45
+    np.testing.assert_allclose(ratio[0], 1, atol=0.25)
+
+    chains = start_chains(Whitened(SplitHMC(), gaussian), target, Point(standard[:4], None, None))
+    chains = next(c for c in advance(jax.random.key(0), target, chains, 2) if c.draws >= 500)
+    found, shift, ratio = errors(chains.kept.point.position)
+    ess = np.array([convergence(found[..., k])[1] for k in range(2)])
+    assert ess.min() > 400
+    assert np.abs(shift * np.sqrt(ess)).max() < 3.5
+    np.testing.assert_allclose(ratio, 1, atol=0.12)
