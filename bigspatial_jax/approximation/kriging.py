@@ -10,6 +10,7 @@ under every approximation: they differ only in N.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,11 +22,13 @@ from jaxtyping import Array, Float, Int
 from bigspatial_jax import linalg
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.weights import Weights
+from bigspatial_jax.covariance.base import Local
 from bigspatial_jax.geometry.conditioning import Groups
 from bigspatial_jax.runtime import device_count
-from bigspatial_jax.transforms import map_batch
+from bigspatial_jax.transforms import fenced, map_batch, map_rows
 
 _BATCH_SITES = 16_384
+_FEWEST_USED = 32_768
 
 
 class Conditioned(NamedTuple):
@@ -81,6 +84,14 @@ class Batch:
         """The new sites that this batch's results belong to."""
         return self.members[self.members >= 0]
 
+    @cached_property
+    def _used(self) -> tuple[Float[np.ndarray, "used d"], Int[np.ndarray, "tiles size"]]:
+        """The training sites in any set, padded to one of few lengths, and the sets among them."""
+        training = np.asarray(self.kriging.training)
+        used, places = np.unique(self.sets, return_inverse=True)
+        size = min(len(training) + 1, max(_FEWEST_USED, 1 << len(used).bit_length()))
+        return training[np.resize(used, size)], places.reshape(self.sets.shape)
+
     def moments(
         self, state: Conditioned, covariates: Float[np.ndarray, "new p"]
     ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
@@ -100,29 +111,34 @@ class Batch:
         return self._run(_corrected, state, covariates)
 
     def _run(self, finish: Callable, state: Conditioned, covariates: np.ndarray) -> Any:
-        kriging = self.kriging
-        tiles = (kriging.sites[self.members], covariates[self.members], self.sets)
-        results = _map_tiles(finish, kriging.residual, self.devices, kriging.training, state, tiles)
+        kriging, (used, places) = self.kriging, self._used
+        tiles = (kriging.sites[self.members], covariates[self.members], self.sets, places)
+        results = _map_tiles(finish, kriging.residual, self.devices, used, state, tiles)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[self.members >= 0], results)
 
 
 @eqx.filter_jit
 def _map_tiles(
-    finish: Callable, residual: bool, devices: int, training: Array, state: Conditioned, tiles: Any
+    finish: Callable, residual: bool, devices: int, used: np.ndarray, state: Conditioned, tiles: Any
 ) -> Any:
-    def one(shared: tuple[Array, Conditioned], tile: Any) -> Any:
+    def one(shared: tuple[Local, Conditioned], tile: Any) -> Any:
         return finish(shared[1].weights, *_krige_tile(residual, *shared, *tile))
 
+    # A training site is in many sets, and localizing it may cost as much as hundreds of pairs.
+    training = map_rows(
+        lambda each, site: each.localize(site), state.process.covariance, used, devices
+    )
     return map_batch(one, (training, state), tiles, devices)
 
 
 def _krige_tile(
     residual: bool,
-    training: Float[Array, "n d"],
+    training: Local,
     state: Conditioned,
     sites: Float[Array, "width d"],
     covariates: Float[Array, "width p"],
     members: Int[Array, " size"],
+    places: Int[Array, " size"],
 ) -> tuple[Float[Array, "width targets"], Float[Array, "width k"], Float[Array, " width"]]:
     """wᵀ y_N, h, and the conditional variance of the residual."""
     process = state.process
@@ -133,7 +149,8 @@ def _krige_tile(
     kriged = jnp.zeros((len(sites), process.n_knots + state.values.shape[1]))
     if len(members):
         real = members >= 0
-        known = process.at(training[members])
+        near = fenced(lambda places: jax.tree.map(lambda leaf: leaf[places], training), places)
+        known = near, process.basis(near)
         factor = process.factorize(known, state.noise[members], real)
         right = [process.residual(known, (local, basis)), known[1], state.values[members]]
         solved = linalg.solve_lower(

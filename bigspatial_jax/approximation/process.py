@@ -108,7 +108,8 @@ class SplitProcess(eqx.Module):
         # A product, because a choice lets the compiler skip work and so stop vectorising.
         weight, diagonal = fenced(lambda r: (r.astype(float), jnp.where(r, noise, 1.0)), real)
         matrix = weight * weight[:, None] * self.residual(sites, sites)
-        return linalg.cholesky(matrix + jnp.eye(len(real)) * diagonal)
+        # LAPACK wants columns in a row in memory, which the transpose has without a copy.
+        return linalg.cholesky((matrix + jnp.eye(len(real)) * diagonal).T)
 
     def variance(self, sites: Local) -> Float[Array, " n"]:
         """C(s, s) at localized sites."""

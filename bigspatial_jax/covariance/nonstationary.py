@@ -13,6 +13,7 @@ from bigspatial_jax.covariance.base import AbstractCovariance, Site, Value
 from bigspatial_jax.covariance.fields import AbstractField, as_field
 from bigspatial_jax.covariance.stationary import MaternCorrelation
 from bigspatial_jax.errors import InputError
+from bigspatial_jax.transforms import fenced
 
 # The lower triangle of a symmetric matrix, as rows of scalars.
 Triangle = list[list[Array]]
@@ -74,9 +75,7 @@ class NonstationaryMatern(AbstractCovariance):
         return _Local(position, kernel, jnp.sqrt(variance * jnp.sqrt(determinant)), smoothness)
 
     def pair(self, a: _Local, b: _Local) -> Value:
-        mean = jax.tree.map(lambda x, y: 0.5 * (x + y), a.kernel, b.kernel)
-        offset = jax.tree.map(jnp.subtract, a.position, b.position)
-        determinant, squared = _determinant_and_form(mean, offset)
+        determinant, squared = _fenced_separation(a, b)
         scale = a.scale * b.scale * jax.lax.rsqrt(determinant)
         if self._correlation is not None:
             return scale * self._correlation.at(squared)
@@ -84,6 +83,22 @@ class NonstationaryMatern(AbstractCovariance):
         return (
             scale * jnp.exp(gammaln(smoothness)) * bessel.varying_correlation(smoothness, squared)
         )
+
+
+def _separation(a: _Local, b: _Local) -> tuple[Array, Array]:
+    """|Σ̄| and h²."""
+    mean = jax.tree.map(lambda x, y: 0.5 * (x + y), a.kernel, b.kernel)
+    return _determinant_and_form(mean, jax.tree.map(jnp.subtract, a.position, b.position))
+
+
+@jax.custom_jvp
+def _fenced_separation(a: _Local, b: _Local) -> tuple[Array, Array]:
+    # In one loop with the exponential, the elimination runs at half the speed.
+    return fenced(_separation, a, b)
+
+
+# A derivative through the fence would have all of its workings stored.
+_fenced_separation.defjvp(lambda sites, changes: jax.jvp(_separation, sites, changes))
 
 
 def _determinant_and_form(matrix: Triangle, vector: list[Array]) -> tuple[Array, Array]:

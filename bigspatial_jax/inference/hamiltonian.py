@@ -18,15 +18,16 @@ from bigspatial_jax.inference.chains import AbstractSampler, Record
 from bigspatial_jax.inference.step_size import StepSize
 from bigspatial_jax.inference.target import Point, Position, Target, evaluate_with_gradient
 
-# A quarter of an orbit, π/2, gives an independent draw. Varying it prevents resonance.
+# A quarter of an orbit, π/2, gives an independent draw. Varying it prevents resonance. It is
+# lengthened by as much as the target proves in warm-up to be wider than the standard normal.
 _DURATION = (1.1, 2.3)
-_MOST_STEPS = 32
+_MOST_STEPS, _MOST_LENGTHENING = 32, 3.0
 _STEP_SIZE = StepSize(acceptance=0.78)
 # Now and then the steps are shorter. A chain could otherwise stick far out in a heavy tail.
 _CAREFUL_SHARE, _CAREFUL_SIZE = 0.15, 0.3
 
-# The point and its gradient, and the state of the step size's adaptation.
-State = tuple[tuple[Point, Position], tuple]
+# The point and its gradient, the state of the step size's adaptation, and the mean square position.
+State = tuple[tuple[Point, Position], tuple, Array]
 
 
 def _split_integrator(target: Target, kinetic_energy: Any) -> Callable:
@@ -49,20 +50,21 @@ class SplitHMC(AbstractSampler):
     warmup: ClassVar[int] = 50
 
     def init(self, target: Target, point: Point) -> State:
-        return evaluate_with_gradient(target, point.position), _STEP_SIZE.start(0.3)
+        return evaluate_with_gradient(target, point.position), _STEP_SIZE.start(0.3), jnp.ones(())
 
     def refresh(self, target: Target, state: State) -> State:
-        return evaluate_with_gradient(target, state[0][0].position), state[1]
+        return evaluate_with_gradient(target, state[0][0].position), *state[1:]
 
     def step(
         self, key: PRNGKeyArray, target: Target, state: State, iteration: Array
     ) -> tuple[State, Record]:
-        (point, _), adaptation = state
+        (point, _), adaptation, square = state
         duration_key, careful_key, kernel_key = jax.random.split(key, 3)
         warming = iteration < self.warmup
         size = jnp.minimum(_STEP_SIZE.current(adaptation, warming), jnp.pi / 2)
         size *= jnp.where(jax.random.bernoulli(careful_key, _CAREFUL_SHARE), _CAREFUL_SIZE, 1.0)
         duration = jax.random.uniform(duration_key, (), float, *_DURATION)
+        duration *= jnp.clip(jnp.sqrt(square), 1.0, _MOST_LENGTHENING)
         steps = jnp.clip(jnp.ceil(duration / size), 1, _MOST_STEPS).astype(int)
         moved, info = hmc.build_kernel(_split_integrator)(
             kernel_key,
@@ -78,4 +80,6 @@ class SplitHMC(AbstractSampler):
             "n_steps": steps,
         }
         adaptation = _STEP_SIZE.update(adaptation, info.acceptance_rate, warming)
-        return (moved.logdensity_grad, adaptation), Record(moved.logdensity_grad[0], statistics)
+        square += 0.1 * warming * (jnp.mean(moved.position**2) - square)
+        record = Record(moved.logdensity_grad[0], statistics)
+        return (moved.logdensity_grad, adaptation, square), record
