@@ -5,8 +5,10 @@ rows that a job sees have no response, and all jobs are scored here by the same 
 """
 
 import argparse
+import itertools
 import json
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -24,6 +26,7 @@ from bigspatial_jax.io.datasets import read_split
 # Each data set's response, and its options for `bigspatial fit`.
 JOBS = {
     "heaton_satellite": ("temp", ["--covariates", "lon,lat"]),
+    "heaton_simulated": ("temp", []),
     "argo2016": ("temp100", ["--lonlat"]),
 }
 
@@ -66,8 +69,8 @@ def timed(python: str, commands: list[list[str]], folder: Path) -> tuple[list[fl
     return seconds, peak
 
 
-def compare(dataset: str, pythons: list[str], folder: Path) -> None:
-    """Print a row for GPBoost, and one for this package under each interpreter."""
+def compare(dataset: str, pythons: list[str], variants: list[str], folder: Path) -> None:
+    """Print a row for GPBoost, and one for each variant of our options under each interpreter."""
     response, options = JOBS[dataset]
     train, test = read_split(dataset)
     train.to_csv(folder / "train.csv", index=False)
@@ -96,17 +99,17 @@ def compare(dataset: str, pythons: list[str], folder: Path) -> None:
         sys.executable, [[str(Path(__file__).resolve()), dataset, "--peer"]], folder
     )
     row("GPBoost, point estimate", [peer], peak, peer, "-")
-    for python in pythons:
+    for python, variant in itertools.product(pythons, variants):
         ours = ["-m", "bigspatial_jax"]
         fit = ["fit", "train.csv", "--coords", "lon,lat", "--response", response]
-        fit += ["--out", "run", "--overwrite", "--quiet"]
+        fit += ["--out", "run", "--overwrite", "--quiet", *shlex.split(variant)]
         predict = ["predict", "run", "sites.csv", "--out", "predicted.csv"]
         seconds, peak = timed(python, [[*ours, *fit, *options], [*ours, *predict]], folder)
         summary = subprocess.check_output([python, *ours, "summary", "run", "--json"], cwd=folder)
-        table = pd.DataFrame(json.loads(summary)["parameters"]).T
+        table = pd.DataFrame(json.loads(summary)["parameters"], dtype=float).T
         jax = json.loads((folder / "run" / "run.json").read_text())["packages"]["jax"]
         row(
-            f"MCMC, JAX {jax}",
+            f"{variant or 'default'}, JAX {jax}",
             seconds,
             peak,
             peer,
@@ -120,6 +123,12 @@ def main() -> None:
     parser.add_argument(
         "--python", nargs="+", default=[sys.executable], help="interpreters to run ours in"
     )
+    parser.add_argument(
+        "--fit",
+        action="append",
+        metavar="OPTIONS",
+        help="as in --fit='--model varying'; repeatable",
+    )
     parser.add_argument("--peer", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.peer:
@@ -127,7 +136,10 @@ def main() -> None:
         return
     with tempfile.TemporaryDirectory() as folder:
         compare(
-            arguments.dataset, [os.path.abspath(each) for each in arguments.python], Path(folder)
+            arguments.dataset,
+            [os.path.abspath(each) for each in arguments.python],
+            arguments.fit or [""],
+            Path(folder),
         )
 
 
