@@ -99,21 +99,22 @@ def compare(dataset: str, pythons: list[str], variants: list[str], folder: Path)
         sys.executable, [[str(Path(__file__).resolve()), dataset, "--peer"]], folder
     )
     row("GPBoost, point estimate", [peer], peak, peer, "-")
-    for python, variant in itertools.product(pythons, variants):
+    for number, (python, variant) in enumerate(itertools.product(pythons, variants)):
+        run = f"run{number}"
         ours = ["-m", "bigspatial_jax"]
         fit = ["fit", "train.csv", "--coords", "lon,lat", "--response", response]
-        fit += ["--out", "run", "--overwrite", "--quiet", *shlex.split(variant)]
-        predict = ["predict", "run", "sites.csv", "--out", "predicted.csv"]
+        fit += ["--out", run, "--overwrite", "--quiet", *shlex.split(variant)]
+        predict = ["predict", run, "sites.csv", "--out", "predicted.csv"]
         seconds, peak = timed(python, [[*ours, *fit, *options], [*ours, *predict]], folder)
-        summary = subprocess.check_output([python, *ours, "summary", "run", "--json"], cwd=folder)
+        summary = subprocess.check_output([python, *ours, "summary", run, "--json"], cwd=folder)
         table = pd.DataFrame(json.loads(summary)["parameters"], dtype=float).T
-        jax = json.loads((folder / "run" / "run.json").read_text())["packages"]["jax"]
+        jax = json.loads((folder / run / "run.json").read_text())["packages"]["jax"]
         row(
             f"{variant or 'default'}, JAX {jax}",
             seconds,
             peak,
             peer,
-            f"{table['rhat'].max():.3f}, {table['ess_bulk'].min():.0f}",
+            f"{table['rhat'].max():.3f}, {table['ess_bulk'].min():.0f}".replace("nan", "-"),
         )
 
 
@@ -129,17 +130,20 @@ def main() -> None:
         metavar="OPTIONS",
         help="as in --fit='--model varying'; repeatable",
     )
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the runs there")
     parser.add_argument("--peer", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.peer:
         run_peer(arguments.dataset, Path.cwd())
         return
+    if arguments.keep:
+        arguments.keep.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         compare(
             arguments.dataset,
             [os.path.abspath(each) for each in arguments.python],
             arguments.fit or [""],
-            Path(folder),
+            arguments.keep or Path(folder),
         )
 
 

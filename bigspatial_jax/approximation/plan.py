@@ -108,12 +108,12 @@ class Plan(eqx.Module):
 
     def retuned(self, tuning: Tuning | None = None) -> Self:
         """The same plan under another tuning; by default, the one that compiles soonest."""
+        if self.taper is not None:
+            return self
         tuning = tuning or choose_tuning(
             len(self.layout.blocks), self.system, len(self.knots), once=True
         )
-        return type(self)(
-            self.coords, self.knots, self.metric, self.layout, self.residual, tuning, self.taper
-        )
+        return type(self)(self.coords, self.knots, self.metric, self.layout, self.residual, tuning)
 
     def process(
         self, covariance: AbstractCovariance, knots: Array | None = None, count: Array | None = None

@@ -15,9 +15,11 @@ from bigspatial_jax import linalg
 from bigspatial_jax.approximation.gram import Gram, Sites
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.covariance.stationary import kanter
+from bigspatial_jax.errors import InputError
 
 # Sizes are rounded up to a multiple of this, so that similar data sets share one compilation.
 _ROUNDING = 8
+_MOST_PAIRS = 2_000_000
 
 
 class TaperedPairs(eqx.Module):
@@ -32,7 +34,15 @@ class TaperedPairs(eqx.Module):
     def __init__(self, points: Float[np.ndarray, "n d"], length: float) -> None:
         order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
         points, rows = points[order], np.arange(len(points))[:, None]
-        found = KDTree(points).query_ball_point(points, length)
+        tree = KDTree(points)
+        if (
+            len(points) * tree.query_ball_point(points, length, return_length=True).max()
+            > _MOST_PAIRS
+        ):
+            raise InputError(
+                f"A taper of {length:g} joins too many sites; shorten it, or use blocks."
+            )
+        found = tree.query_ball_point(points, length)
         earlier = [[j for j in near if j < i] for i, near in enumerate(found)]
         partners = np.tile(rows, _ROUNDING * (1 + max(map(len, earlier)) // _ROUNDING))
         for i, near in enumerate(earlier):

@@ -57,7 +57,8 @@ def predict(arguments: Namespace) -> None:
     shared = {"latent": arguments.latent, "parameter_draws": arguments.parameter_draws}
     table = fitted.predict(sites, **shared)
     if arguments.local:
-        local = fitted.local_parameters(sites).iloc[:, sites.shape[1] :]
+        local = fitted.local_parameters(sites, parameter_draws=arguments.parameter_draws)
+        local = local.iloc[:, sites.shape[1] :]
         table = with_columns(table, list(local.columns), local.to_numpy())
     if arguments.draws is not None:
         draws = fitted.sample(sites, arguments.draws, seed=arguments.seed, **shared)

@@ -17,6 +17,9 @@ Site = Float[Array, " d"]
 Value = Float[Array, ""]
 # What `localize` makes of a site: any tree of arrays.
 Local = Any
+# For a field's `metadata`, when a covariance is fitted: its arrays are not parameters, or they are
+# parameters that may have either sign.
+SETTING, SIGNED = {"setting": True}, {"signed": True}
 
 
 class AbstractCovariance(eqx.Module):

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
-from bigspatial_jax.covariance.base import Site, require_positive
+from bigspatial_jax.covariance.base import SETTING, SIGNED, Site, require_positive
 from bigspatial_jax.covariance.fields import AbstractField
 from bigspatial_jax.errors import InputError
 
@@ -19,8 +19,8 @@ Link = Literal["log", "identity"] | tuple[float, float]
 class GaussianBasis(eqx.Module):
     """exp(−(‖s − centre‖ / width)²) for each centre, then a site's last `covariates` entries."""
 
-    centres: Float[np.ndarray, "bumps d"]
-    widths: Float[np.ndarray, " bumps"]
+    centres: Float[np.ndarray, "bumps d"] = eqx.field(metadata=SETTING)
+    widths: Float[np.ndarray, " bumps"] = eqx.field(metadata=SETTING)
     covariates: int = eqx.field(static=True)
 
     def __init__(self, centres: ArrayLike, widths: ArrayLike, covariates: int = 0) -> None:
@@ -63,7 +63,9 @@ class BasisField(AbstractField):
     """
 
     baseline: ArrayLike
-    weights: Float[Array, "... size"] = eqx.field(converter=lambda w: jnp.asarray(w, dtype=float))
+    weights: Float[Array, "... size"] = eqx.field(
+        converter=lambda w: jnp.asarray(w, dtype=float), metadata=SIGNED
+    )
     basis: GaussianBasis
     link: Link = eqx.field(static=True, default="log")
 
@@ -79,11 +81,10 @@ class BasisField(AbstractField):
         return low + (high - low) * ndtr(ndtri((self.baseline - low) / (high - low)) + change)
 
 
-def is_basis(node: Any) -> bool:
-    """For `is_leaf`: a basis is a setting, and its arrays are not parameters."""
+def _is_basis(node: Any) -> bool:
     return isinstance(node, GaussianBasis)
 
 
 def has_basis(tree: Any) -> bool:
     """Whether localizing a site needs room for a whole row of some basis."""
-    return any(map(is_basis, jax.tree.leaves(tree, is_leaf=is_basis)))
+    return any(map(_is_basis, jax.tree.leaves(tree, is_leaf=_is_basis)))

@@ -1,9 +1,10 @@
 """Fields of kernel matrices Σ(s), for local ranges that depend on direction."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bigspatial_jax.covariance.base import Site
+from bigspatial_jax.covariance.base import SETTING, Site
 from bigspatial_jax.covariance.fields import AbstractField
 from bigspatial_jax.transforms import AnyArray
 
@@ -23,9 +24,9 @@ class StretchedKernel(AbstractField):
     """
 
     range: AbstractField
-    shape: Matrix
+    shape: Matrix = eqx.field(metadata=SETTING)
     stretch: AbstractField | None = None
-    axes: Axes | None = None
+    axes: Axes | None = eqx.field(default=None, metadata=SETTING)
 
     def __call__(self, site: Site) -> Matrix:
         shape = jnp.asarray(self.shape)
@@ -51,7 +52,7 @@ class AxesKernel(AbstractField):
     range_1: AbstractField
     range_2: AbstractField
     angle: AbstractField
-    axes: Axes
+    axes: Axes = eqx.field(metadata=SETTING)
 
     def __call__(self, site: Site) -> Matrix:
         one, two, turn = self.range_1(site), self.range_2(site), jnp.radians(self.angle(site))

@@ -12,6 +12,8 @@ Trace = Float[np.ndarray, "chains draws"]
 # Sampling aims for the first pair; a run that ends beyond the second is warned about.
 GOAL_RHAT, GOAL_ESS = 1.01, 400
 POOR_RHAT, POOR_ESS = 1.02, 200
+# For each of hundreds of basis weights, of which some would miss a tighter bound by chance.
+WEIGHT_RHAT, WEIGHT_ESS = 1.05, 100
 LEAST_DRAWS = 10
 
 

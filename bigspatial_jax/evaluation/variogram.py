@@ -12,11 +12,12 @@ _MOST_ANCHORS = 50_000
 
 
 def variogram_nugget(coords: ArrayLike, residuals: ArrayLike) -> float:
-    """The intercept, or zero if it is negative, of a line through the variogram's shortest lags.
+    """The intercept of a line through the variogram's shortest lags; never below zero.
 
     `residuals` should have no trend. Each site is paired with its nearest few, and the pairs are
     put in four bins by distance. The line is fitted to Cressie and Hawkins's robust estimates with
-    Cressie's weights. A smooth field bends the variogram upwards, and so lowers the estimate.
+    Cressie's weights. A smooth field bends the variogram upwards. If the intercept is negative,
+    the line is therefore in the power of the lag, from 1 to 2, that fits best.
     """
     sites, values = as_sites(coords), np.asarray(residuals, dtype=float)
     if values.shape != (len(sites),) or not np.isfinite(values).all():
@@ -39,4 +40,9 @@ def variogram_nugget(coords: ArrayLike, residuals: ArrayLike) -> float:
     gamma = 0.5 * (np.bincount(bins, roots) / counts) ** 4 / (0.457 + 0.494 / counts)
     if len(lags) == 1 or not gamma.all():
         return float(gamma.min())
-    return max(0.0, float(np.polyfit(lags, gamma, 1, w=np.sqrt(counts) / gamma)[1]))
+    weights, fits = np.sqrt(counts) / gamma, []
+    for power in np.linspace(1, 2, 11):
+        line = np.polyfit((lags / lags[-1]) ** power, gamma, 1, w=weights)
+        misfit = weights * (np.polyval(line, (lags / lags[-1]) ** power) - gamma)
+        fits.append((misfit @ misfit, float(line[1])))
+    return fits[0][1] if fits[0][1] > 0 else max(0.0, min(fits)[1])

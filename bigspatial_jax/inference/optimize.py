@@ -22,6 +22,7 @@ _LBFGS = {white: optax.scale_by_lbfgs(20, scale_init_precond=not white) for whit
 _UPDATE = {white: jax.jit(method.update) for white, method in _LBFGS.items()}
 # Unconstrained parameters are mostly logarithms, and a longer step may leave all sense behind.
 _LONGEST_STEP = 2.0
+MOST_STEPS = 300
 
 
 def evaluate_on_host(target: Target, position: Position) -> Evaluated:
@@ -32,7 +33,7 @@ def evaluate_on_host(target: Target, position: Position) -> Evaluated:
 def maximize(
     target: Target,
     starts: Iterable[Vector],
-    max_steps: int = 300,
+    max_steps: int = MOST_STEPS,
     free: Int[np.ndarray, " free"] | None = None,
 ) -> Evaluated:
     """`climb` from the best of `starts`."""

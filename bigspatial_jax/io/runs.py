@@ -14,7 +14,8 @@ from bigspatial_jax.io import codec
 from bigspatial_jax.io.archive import read_tree, write_tree
 from bigspatial_jax.io.atomic import LOCK, PARTIAL, locked, replacing
 
-FORMAT_VERSION = 1
+# Version 1 reads as it is. Its readers would overlook random knots and tapers, so they must refuse.
+FORMAT_VERSION = 2
 
 _MANIFEST, _POSTERIOR = "run.json", "posterior.nc"
 # Later parts depend on earlier ones, so they are removed in this order.

@@ -8,8 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 
-from bigspatial_jax.covariance.base import AbstractCovariance
-from bigspatial_jax.covariance.basis import is_basis
+from bigspatial_jax.covariance.base import SETTING, SIGNED, AbstractCovariance
 from bigspatial_jax.errors import InputError
 from bigspatial_jax.models import priors
 from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, scale_guesses
@@ -32,12 +31,28 @@ class CustomModel(AbstractCovarianceModel):
             )
 
     def _leaves(self) -> dict[str, Any]:
-        paths = jax.tree.leaves_with_path(self.template, is_leaf=is_basis)
-        return {_name(path): leaf for path, leaf in paths if _is_parameter(leaf)}
+        paths, settings = jax.tree.leaves_with_path(self.template), self._marked(SETTING)
+        named = {_name(path): leaf for path, leaf in paths if _is_parameter(leaf)}
+        return {name: leaf for name, leaf in named.items() if name not in settings}
+
+    def _marked(self, mark: dict[str, bool]) -> set[str]:
+        """The leaves that are fields of a module with this metadata."""
+        found = set()
+        for path, _ in jax.tree.leaves_with_path(self.template):
+            owner: Any = self.template
+            for key in path[:-1]:
+                owner = _child(owner, key)
+            field = getattr(owner, "__dataclass_fields__", {}).get(getattr(path[-1], "name", ""))
+            if field is not None and mark.items() <= field.metadata.items():
+                found.add(_name(path))
+        return found
 
     def default_priors(self, scales: priors.Scales) -> dict[str, Distribution]:
+        signed = self._marked(SIGNED)
         return {
-            name: _default_prior(_field(name), np.asarray(leaf, dtype=float), scales)
+            name: _default_prior(
+                _field(name), np.asarray(leaf, dtype=float), scales, name in signed
+            )
             for name, leaf in self._leaves().items()
         }
 
@@ -51,14 +66,18 @@ class CustomModel(AbstractCovarianceModel):
         ]
 
     def build(self, values: Values) -> AbstractCovariance:
+        names = self._leaves()
         return jax.tree.map_with_path(
-            lambda path, leaf: values[_name(path)] if _is_parameter(leaf) else leaf,
-            self.template,
-            is_leaf=is_basis,
+            lambda path, leaf: values[_name(path)] if _name(path) in names else leaf, self.template
         )
 
     def describe(self) -> str:
         return type(self.template).__name__
+
+
+def _child(node: Any, key: Any) -> Any:
+    children = jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node)
+    return next(child for path, child in children if path == (key,))
 
 
 def _is_parameter(leaf: Any) -> bool:
@@ -76,7 +95,9 @@ def _field(name: str) -> str:
     return name.rpartition(".")[2]
 
 
-def _default_prior(field: str, value: np.ndarray, scales: priors.Scales) -> Distribution:
+def _default_prior(
+    field: str, value: np.ndarray, scales: priors.Scales, signed: bool
+) -> Distribution:
     usual = {
         "variance": priors.variance_prior(scales),
         "range": priors.range_prior(scales),
@@ -85,6 +106,6 @@ def _default_prior(field: str, value: np.ndarray, scales: priors.Scales) -> Dist
     }
     if field in usual:
         return usual[field].expand(value.shape)
-    if np.all(value > 0) and field not in ("angle", "transform"):
+    if np.all(value > 0) and not signed and field not in ("angle", "transform"):
         return dist.LogNormal(np.log(value), 1.5)
     return dist.Normal(value, np.maximum(np.abs(value).max(), 1.0))

@@ -16,8 +16,6 @@ from bigspatial_jax.transforms import AnyArray
 
 # Of each side. It gives Katzfuss's −9 to 522 for sites from 1 to 512.
 _MARGIN = 0.02
-# A sampler is tuned at the first knots, and a prior of few says little of how many data will want.
-_FEWEST_AT_START = 15
 
 
 class KnotPrior(eqx.Module):
@@ -62,7 +60,8 @@ class KnotPrior(eqx.Module):
     def start(self) -> tuple[Float[np.ndarray, "cap k"], np.ndarray]:
         """Evenly spread points of the unit cube, and a count that the prior allows."""
         allowed = np.flatnonzero(np.isfinite(self.log_mass))
-        wanted = max(int(np.argmax(self.log_mass)), min(_FEWEST_AT_START, self.cap // 2))
+        # A prior of few knots says little of how many the data want, and spare ones go quickly.
+        wanted = max(int(np.argmax(self.log_mass)), self.cap // 2)
         points = qmc.Halton(len(self.low), scramble=False).random(self.cap + 1)[1:]
         return points, np.asarray(allowed[np.abs(allowed - wanted).argmin()])
 

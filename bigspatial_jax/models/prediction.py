@@ -27,8 +27,12 @@ def _nugget(covariance: AbstractCovarianceModel, values: Values, sites: np.ndarr
     return map_rows(lambda field, site: field(site), covariance.nugget(values), sites, 1)
 
 
-def _noise(model: GaussianModel, values: Values, new: Rows) -> Float[np.ndarray, " rows"]:
-    return np.asarray(_nugget(model.covariance, values, new.sites)) + new.known_variance
+def _noise(
+    model: GaussianModel, values: Values, new: Rows, rows: np.ndarray
+) -> Float[np.ndarray, " rows"]:
+    """The noise variance at `rows`, without their padding (−1), which keeps to one shape."""
+    nugget = np.asarray(_nugget(model.covariance, values, new.sites[rows]))
+    return (nugget + new.known_variance[rows])[rows >= 0]
 
 
 def _states(model: GaussianModel, parameters: Sequence[Values]) -> Iterator[Conditioned]:
@@ -46,13 +50,13 @@ def marginals(
         for state in _states(model, parameters)
     ]
     covariates, offset = new.covariates @ trend.scale, new.covariates @ trend.mean
-    noises = None if latent else np.array([_noise(model, values, new) for values in parameters])
     for batch in model.plan.kriging(new.sites).batches():
         rows = batch.rows
         means, variances = np.stack([batch.moments(state, covariates) for state in states], axis=1)
         _require_finite(means + variances)
-        noise = 0.0 if noises is None else noises[:, rows]
-        yield rows, means + offset[rows], variances + noise
+        if not latent:
+            variances += [_noise(model, each, new, batch.members.ravel()) for each in parameters]
+        yield rows, means + offset[rows], variances
 
 
 def joint_draws(
@@ -94,7 +98,7 @@ def joint_draws(
         for batch in batches:
             field[batch.rows] += batch.corrected(state, covariates, weights, misfit)
         if not latent:
-            sd = np.sqrt(_noise(model, parameters[k], new))
+            sd = np.sqrt(_noise(model, parameters[k], new, np.arange(len(field))))
             field += sd[:, None] * rng.standard_normal(field.shape)
         mine = result[k :: len(parameters)]
         mine += field.T[: len(mine)]

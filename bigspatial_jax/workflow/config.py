@@ -89,14 +89,18 @@ def overlay(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
         superseded.add("knots_file")
     if "knots_file" in top or np.ndim(top.get("knots", 0)):
         superseded |= {"knots", "knot_design"}
-    if "knots" in top or "knots_file" in top:
-        random = isinstance(top.get("knots"), str)
-        superseded.add("knot_design" if random else "max_knots")
-        named |= set() if random else {"n_knots"}
-    if "taper" in top:
+    given = {key for key, value in top.items() if value is not None}
+    if isinstance(top.get("knots"), str):
+        superseded.add("knot_design")
+    elif given & {"knots", "knots_file"} or top.get("approx") == "exact":
+        superseded.add("max_knots")
+        named.add("n_knots")
+    if "taper" in given:
         superseded |= {"approx", *UNUSED_BY_APPROX["taper"]}
-    elif top.keys() & set(UNUSED_BY_APPROX["taper"]) and base.get("approx") != "taper":
-        superseded.add("taper")
+    elif top.get("approx") == "fsa" or given & set(UNUSED_BY_APPROX["taper"]):
+        superseded |= {"taper", *["approx"] * (base.get("approx") == "taper")}
+    if top.get("model") == "stationary" and base.get("model") == "varying":
+        superseded |= {"vary", *VARYING_ONLY}
     if "covariance" in top:
         superseded |= {"model", "isotropic", "smoothness", "regions", "vary", *VARYING_ONLY}
     kept = {key: value for key, value in base.items() if key not in superseded}

@@ -140,14 +140,27 @@ def _draws(problem: Problem, kept: Record) -> tuple[Draws, np.ndarray]:
     return values | kept.others, coefficients
 
 
+def _unconverged_weights(problem: Problem, values: Draws) -> list[str]:
+    """A phrase for each field whose weights, which no summary shows, have not converged."""
+    phrases = []
+    for group in problem.covariance.shrunk():
+        draws = values[group.weights].reshape(*values[group.weights].shape[:2], -1)
+        traces = {str(k): draws[..., k] for k in range(draws.shape[2])}
+        if poor := diagnostics.unconverged(traces, diagnostics.WEIGHT_RHAT, diagnostics.WEIGHT_ESS):
+            phrases.append(f"{len(poor)} of {len(traces)} {group.weights}")
+    return phrases
+
+
 def _verdict(problem: Problem, chains: Chains) -> Literal["go on", "done", "stalled"]:
     options, draws = problem.options, chains.draws
     if options.draws is not None:
         return "done" if draws >= options.draws else "go on"
     if chains.kept is None or draws < max(100, _LEAST_TOTAL // options.chains) or draws % 50:
         return "go on"
-    traces = free_traces(problem, *_draws(problem, chains.kept))
-    if not diagnostics.unconverged(traces, diagnostics.GOAL_RHAT, diagnostics.GOAL_ESS):
+    values, coefficients = _draws(problem, chains.kept)
+    traces = free_traces(problem, values, coefficients)
+    short = diagnostics.unconverged(traces, diagnostics.GOAL_RHAT, diagnostics.GOAL_ESS)
+    if not short and not _unconverged_weights(problem, values):
         return "done"
     # The proposal may have missed a shoulder of the posterior, on which chains then stick.
     if options.sampler == "auto" and isinstance(chains.sampler, Independence) and draws % 500 == 0:
@@ -178,7 +191,8 @@ def _conclude(problem: Problem, chains: Chains) -> Result:
     }
     warnings = []
     traces = free_traces(problem, values, coefficients)
-    if poor := diagnostics.unconverged(traces, diagnostics.POOR_RHAT, diagnostics.POOR_ESS):
+    poor = diagnostics.unconverged(traces, diagnostics.POOR_RHAT, diagnostics.POOR_ESS)
+    if poor := _unconverged_weights(problem, values) + poor:
         warnings.append(
             f"The chains have not converged, or are too short: {'; '.join(poor[:8])}. Ask for more "
             f"draws, or fix a parameter that the data cannot tell from another."

@@ -132,13 +132,15 @@ class Fit:
                 self._model, self.problem.trend, parameters, rows, latent, draws, seed
             )
 
-    def local_parameters(self, sites: Table) -> pd.DataFrame:
+    def local_parameters(self, sites: Table, *, parameter_draws: int | None = None) -> pd.DataFrame:
         """The rows of `sites`, with the covariance's parameters there and the knots' intensity.
 
         Each parameter has its posterior median, and NAME_lower and NAME_upper (95%).
         """
         frame = _with_rows(as_frame(sites))
-        table = self._local(self.problem.design.sites(frame.reset_index(drop=True)))
+        table = self._local(
+            self.problem.design.sites(frame.reset_index(drop=True)), parameter_draws
+        )
         return with_columns(frame, list(table.columns), table.to_numpy())
 
     def local_maps(self, sites: Table | None = None) -> Figure:
@@ -194,9 +196,9 @@ class Fit:
         picks = representatives(np.hstack(free), int(min(count, most))) if free else [0]
         return [{name: draws[pick, ...] for name, draws in values.items()} for pick in picks]
 
-    def _local(self, sites: Float[np.ndarray, "n e"]) -> pd.DataFrame:
+    def _local(self, sites: Float[np.ndarray, "n e"], count: int | None = None) -> pd.DataFrame:
         with numerics():
-            parameters = self._parameters(_LOCAL_DRAWS)
+            parameters = self._parameters(_LOCAL_DRAWS if count is None else count)
             return maps.local_table(self.problem, self.result.values, parameters, sites)
 
     def _mixtures(

@@ -6,7 +6,7 @@ from bigspatial_jax.approximation.methods import default_fsa
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.inference.expansion import Curvature, fit_expansion
 from bigspatial_jax.inference.laplace import AbstractGaussian, differenced_curvature, fit_laplace
-from bigspatial_jax.inference.optimize import evaluate_on_host, maximize
+from bigspatial_jax.inference.optimize import MOST_STEPS, evaluate_on_host, maximize
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.information import Information
 from bigspatial_jax.models.shrinkage import Shrinkage
@@ -18,8 +18,7 @@ _MILD_ANISOTROPY = 1.5
 _COSTLY_EXACT = 800
 # Above this many parameters, differencing the gradient costs more than the Fisher information.
 _MANY_PARAMETERS = 40
-# With this many sites in a system, a plan's information is much like its parent's.
-_FAITHFUL_SYSTEM = 10
+_ROUGH_STEPS = 16
 
 
 def _for_search(problem: Problem, plan: Plan) -> Plan:
@@ -37,8 +36,8 @@ def _for_search(problem: Problem, plan: Plan) -> Plan:
     return plan.retuned()
 
 
-def _curvature(model: GaussianModel) -> Curvature:
-    if model.plan.system >= _FAITHFUL_SYSTEM and model.plan.taper is None:
+def _curvature(problem: Problem, model: GaussianModel) -> Curvature:
+    if problem.options.near_parent:
         return Information(model)
     return lambda at, _: differenced_curvature(model, at, evaluate_on_host(model, at)[1])
 
@@ -47,20 +46,22 @@ def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
     """The Laplace fit. Under strong anisotropy, the blocks are laid out anew in its metric."""
     model = problem.model(_for_search(problem, plan))
     shrinkage = Shrinkage(problem.space, problem.covariance.shrunk())
-    # Shrunk weights stay at zero until the other parameters have found their level.
-    plain = shrinkage.inner[~shrinkage.is_weight]
+    shrunk = shrinkage.is_weight.any()
+    expand = shrunk and (len(shrinkage.outer) or len(shrinkage.inner) > _MANY_PARAMETERS)
     guesses = problem.covariance.guesses(problem.data.scales())
     starts = [np.asarray(problem.space.unconstrain(guess)) for guess in guesses]
-    mode = maximize(model, starts, free=plain)[0]
+    # Shrunk weights stay at zero until the other parameters have roughly found their level.
+    plain = shrinkage.inner[~shrinkage.is_weight]
+    mode = maximize(model, starts, _ROUGH_STEPS if expand else MOST_STEPS, plain)[0]
+    relaid = False
     if len(plan.layout.blocks) > 1 and plan.system > 1:
         values = recover(problem, mode.take((None, None)), at_mean=True)[0]
         metric = problem.covariance.metric({name: value[0, 0] for name, value in values.items()})
         if metric is not None and np.linalg.cond(metric) > _MILD_ANISOTROPY:
-            plan = problem.prepare(metric)
+            plan, relaid = problem.prepare(metric), True
             model = model.with_plan(plan.retuned())
-            mode = maximize(model, [mode.position], free=plain)[0]
-    if len(shrinkage.outer) or len(shrinkage.inner) > _MANY_PARAMETERS:
-        return plan, fit_expansion(model, shrinkage, _curvature(model), mode.position)
-    if shrinkage.is_weight.any():
+    if expand:
+        return plan, fit_expansion(model, shrinkage, _curvature(problem, model), mode.position)
+    if shrunk or relaid:
         mode = maximize(model, [mode.position])[0]
     return plan, fit_laplace(model, mode.position)

@@ -134,11 +134,13 @@ class Options(eqx.Module):
         for name in ("basis_width", "taper"):
             length = getattr(self, name)
             if length is not None and not (
-                isinstance(length, numbers.Real) and 0 < float(length) < np.inf
+                isinstance(length, numbers.Real)
+                and length is not True
+                and 0 < float(length) < np.inf
             ):
                 raise InputError(f"{name} must be a positive length, not {length!r}.")
         if self.basis is not None and np.ndim(self.basis) == 0:
-            require_count("basis", self.basis, 0)
+            require_count("basis", self.basis, 0 if self.basis_width is None else 1)
         if self.knots is not None and np.ndim(self.knots) == 0 and not self.random_knots:
             require_count("knots", self.knots, 1 if self.approx in ("pp", "mpp") else 0)
         self._check_columns()
@@ -168,7 +170,10 @@ class Options(eqx.Module):
             raise InputError(f"{name} is both fixed and given a prior.")
         for name in UNUSED_BY_APPROX.get(self.approx, ()):
             if getattr(self, name) is not None:
-                raise InputError(f"approx {self.approx} has no {name}; use approx fsa to set it.")
+                other = "taper" if name == "taper" else "fsa"
+                raise InputError(
+                    f"approx {self.approx} has no {name}; use approx {other} to set it."
+                )
         if self.approx == "taper" and self.taper is None:
             raise InputError("approx taper needs the taper's length; set taper.")
         if self.taper is not None and (
@@ -233,6 +238,12 @@ class Options(eqx.Module):
     @property
     def random_knots(self) -> bool:
         return isinstance(self.knots, str) and self.knots == "random"
+
+    @property
+    def near_parent(self) -> bool:
+        """Whether the approximation keeps about as much information as the exact process."""
+        tiny_blocks = self.neighbors == 0 and (self.block_size or np.inf) < 10
+        return not (tiny_blocks or self.approx in ("pp", "mpp") or self.taper is not None)
 
     def knot_count(self, n: int) -> int:
         """How many knots to place among n sites, or the cap on random ones; not the user's own."""

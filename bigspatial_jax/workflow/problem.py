@@ -1,6 +1,7 @@
 """A fit before any computation: the data, and the model with every default filled in."""
 
 import dataclasses
+import warnings
 from typing import Self
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from scipy.spatial import KDTree
 
 from bigspatial_jax.approximation.methods import require_memory
 from bigspatial_jax.approximation.plan import Plan, as_sites
-from bigspatial_jax.errors import InputError
+from bigspatial_jax.errors import DataWarning, InputError
 from bigspatial_jax.evaluation.variogram import variogram_nugget
 from bigspatial_jax.geometry.knots import place_knots, place_knots_on_sphere
 from bigspatial_jax.io import columns
@@ -69,6 +70,8 @@ class Problem(eqx.Module):
         if "log_stretch" in known and defaults["log_stretch"].event_shape == (2,):
             # Naming one of these would have selected a form of anisotropy that has it.
             known += ["anisotropy", "angle", "range_1", "range_2"]
+        # Inference relies on these being standard normal.
+        known = [n for n in known if n not in {group.weights for group in covariance.shrunk()}]
         priors.refuse_unknown(options.fix, known, "fix")
         priors.refuse_unknown(options.priors, known, "set a prior for")
         space = priors.resolve_priors(defaults, options.priors, options.fix)
@@ -145,7 +148,13 @@ def _knot_prior(options: Options, data: Observations) -> KnotPrior | None:
 def _nugget(data: Observations) -> float:
     """The variogram's intercept, less the part of it that is known error."""
     found = variogram_nugget(data.rows.positions, data.residual())
-    return max(0.0, found - float(data.rows.known_variance.mean()))
+    found -= float(data.rows.known_variance.mean())
+    if found <= 0:
+        message = (
+            "The variogram shows no nugget, so it is fixed at 0. To estimate it, do not fix it."
+        )
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return max(0.0, found)
 
 
 def _with_knots_read(options: Options, file: str) -> Options:

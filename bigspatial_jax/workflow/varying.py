@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Float
+from numpyro.distributions import Distribution
 
 from bigspatial_jax.approximation.plan import as_sites
 from bigspatial_jax.covariance.basis import GaussianBasis, Link
@@ -21,6 +22,8 @@ from bigspatial_jax.workflow.options import Options
 
 BY_AXES = ("range_1", "range_2", "angle")
 _MANY_BUMPS = 64
+# For an approximation whose curvature takes two gradients a parameter.
+_FEW_BUMPS = 12
 
 
 def varying_model(
@@ -64,7 +67,7 @@ def _what_varies(within: StationaryModel, options: Options) -> tuple[str, ...]:
         vary -= {"anisotropy", "range"}
     if not options.vary:
         # A known value is known everywhere, unless the user says that it varies.
-        vary -= {*options.fix, *["anisotropy"] * ("angle" in options.fix)}
+        vary -= {*options.fix, *["anisotropy"] * bool({"angle", "log_stretch"} & {*options.fix})}
         if not vary:
             raise InputError("All that would vary is fixed. Name what varies with vary.")
     if "nugget" in vary and not np.any(options.fix.get("nugget", 1.0)):
@@ -83,6 +86,8 @@ def _bumps(
         if (options.basis or 0) > len(places):
             raise InputError(f"basis is {options.basis}, but there are only {len(places)} sites.")
         sizes = level_sizes(len(places), options.basis)
+        if options.basis is None and not options.near_parent and sizes[-1] > _FEW_BUMPS:
+            sizes = [_FEW_BUMPS]
         place = place_knots_on_sphere if options.lonlat else place_knots
         kept = sizes[-1:] if options.basis_width else sizes
         levels = [place(places, size, "kmeans") for size in kept]
@@ -102,6 +107,8 @@ def _link(name: str, given: Mapping[str, object], options: Options) -> Link:
     """A bounded parameter keeps everywhere to the bounds of its prior."""
     if name not in ("angle", "smoothness"):
         return "identity" if name == "anisotropy" else "log"
+    if not isinstance(given.get(name), Distribution | None):
+        raise InputError(f"The prior of {name} must be a numpyro distribution.")
     if name == "angle":
         bounds = priors.bounds(given[name])
         return bounds if name not in options.fix and np.isfinite(bounds).all() else "identity"

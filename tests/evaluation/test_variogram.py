@@ -34,6 +34,16 @@ def test_fix_takes_it_less_the_known_error():
     assert posed.space.fixed["nugget"] == pytest.approx(1 - 0.36, abs=0.15)
 
 
+def test_a_smooth_field_keeps_a_nugget_or_is_warned_of():
+    x, y = SCATTERED.T
+    frame = pd.DataFrame({"x": x, "y": y, "z": np.sin(12 * x) * np.cos(12 * y), "sd": 0.5})
+    noisy = frame["z"] + np.random.default_rng(1).normal(0, 0.05, len(x))
+    assert bsj.variogram_nugget(SCATTERED, noisy) == pytest.approx(0.0025, rel=0.5)
+    options = Options(coords="x,y", response="z", noise_sd="sd", fix={"nugget": "variogram"})
+    with pytest.warns(bsj.DataWarning, match="shows no nugget"):
+        Problem.pose(frame, options)
+
+
 def test_too_few_rows_are_refused():
     with pytest.raises(bsj.InputError, match="at least 30 rows"):
         bsj.variogram_nugget(np.arange(5.0), np.arange(5.0))

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from bigspatial_jax.experiments import STUDIES
+from bigspatial_jax.experiments import STUDIES, katzfuss_data
 
 from bigspatial_jax.cli.main import main
 from bigspatial_jax.harness import schema
@@ -71,6 +71,34 @@ def test_table_4_finds_the_three_intercepts(tmp_path):
     table = run(tmp_path, f"experiment=banerjee_table4 {SMALL}").xs("pp_144", level="column")
     np.testing.assert_allclose(table.loc[["β1", "β2", "β3"], "ours"], [50, 10, 25], atol=0.7)
     assert table.loc[table["published"].notna(), "ours"].notna().all()
+
+
+@pytest.mark.parametrize(
+    ("study", "floors"), [(2, [0.17, 1.36, 5.64]), (3, [0.16, 0.27, 2.98])], ids=["2", "3"]
+)
+def test_katzfuss_simulations_have_the_known_floors(study, floors):
+    frames = [katzfuss_data.simulate(study, seed) for seed in range(120)]
+    found = pd.concat(katzfuss_data.krige_with_the_truth(study, frame) for frame in frames)
+    errors = ((found["mean"] - found["truth"]) ** 2).groupby(found["group"])
+    assert errors.size().to_dict() == {"OBS": 275 * 120, "MAR": 137 * 120, "MBD": 100 * 120}
+    np.testing.assert_allclose(errors.mean()[["OBS", "MAR", "MBD"]], floors, rtol=0.15)
+
+
+def test_katzfuss_table_2_with_fixed_knots_is_near_the_published_one(tmp_path):
+    table = run(tmp_path, "experiment=katzfuss_sim1 sampler=map experiment.run=[fixed8_spc]")
+    column = table.xs("fixed8_spc", level="column").loc[["MSPE (ALL)", "MSPE (MBD)", "knots"]]
+    np.testing.assert_allclose(column["ours"], column["published"], rtol=0.15)
+
+
+def test_katzfuss_soil_on_a_stand_in_for_its_file(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    coords = rng.uniform([0, 1.5], [1.5, 3.8], (330, 2))
+    frame = pd.DataFrame(coords, columns=["easting", "northing"])
+    frame["resistivity"] = np.exp(4 + gaussian_field(rng, coords, 0.3, 0.5, 0.5, 0.01))
+    frame.to_csv(tmp_path / "cleveland_soil.csv.gz", index=False)
+    monkeypatch.setenv("BIGSPATIAL_DATA", str(tmp_path))
+    words = "experiment=katzfuss_soil sampler=map experiment.run=[stationary]"
+    assert 0.01 < run(tmp_path / "runs", words).loc[("MSPE", "stationary"), "ours"] < 0.3
 
 
 def test_heaton_on_small_stand_ins_for_its_files(tmp_path, monkeypatch):

@@ -22,7 +22,7 @@ def measure(cell):
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    def run(words, measure=measure):
+    def run(words, measure=measure, **more):
         published = {
             "model": {"value": Estimate(0.5, 0.25, 0.75)},
             "rival": {"value": Estimate(3.0)},
@@ -34,11 +34,23 @@ def run(tmp_path, monkeypatch):
             lambda outcomes: {},
             lambda: published,
             {"value": 0.0},
+            **more,
         )
         run_with_hydra(["experiment=holdout", *words.split()], {"holdout": study})
 
     monkeypatch.chdir(tmp_path)
     return run
+
+
+def test_a_contrast_has_the_error_of_paired_differences(run, tmp_path):
+    contrasts = {"gain": (("more",), ("model",)), "not run": (("other",), ("model",))}
+    run("replicates=3 +experiment.columns.more.approximation.knots=10", contrasts=contrasts)
+    table = pd.read_csv(next(tmp_path.glob("*/*/table.csv")), index_col="column")
+    np.testing.assert_allclose(
+        table.loc["gain", ["ours", "mc_error"]].astype(float), [10, 0], atol=1e-12
+    )
+    assert table.loc["more", "mc_error"] > 0.1
+    assert "not run" not in table.index
 
 
 def test_the_record_and_the_table(run, tmp_path):

@@ -11,6 +11,7 @@ import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
 from bigspatial_jax.inference.optimize import evaluate_on_host
 from bigspatial_jax.models.information import Information
+from bigspatial_jax.workflow.estimate import _unconverged_weights
 from bigspatial_jax.workflow.options import Options
 from bigspatial_jax.workflow.problem import Problem
 from tests import reference
@@ -195,6 +196,8 @@ def test_what_varies(frame, options, expected):
         ({"vary": "smoothness", "smoothness": 8}, "between 0.1 and 5"),
         ({"vary": "smoothness", "priors": {"smoothness": "Gamma(2, 1)"}}, "needs a prior within"),
         ({"vary": "nugget", "fix": {"nugget": 0}}, "cannot vary"),
+        ({"vary": "angle", "priors": {"angle": 3.0}}, "must be a numpyro distribution"),
+        ({"fix": {"variance_weights": 0}}, "Cannot fix 'variance_weights'"),
         ({"basis": 0}, "nothing varies"),
         ({"basis": 500}, "only 120 sites"),
         ({"basis_width": -1}, "positive length"),
@@ -207,6 +210,25 @@ def test_what_varies(frame, options, expected):
 def test_bad_options_are_named(frame, options, message):
     with pytest.raises(bsj.InputError, match=message):
         pose(frame, **{"model": "varying"} | options)
+
+
+def test_as_a_users_covariance_only_baselines_and_weights_are_parameters(frame):
+    field = bsj.BasisField(1.0, [0.1, 0.1], bsj.GaussianBasis([[0, 0], [1, 1]], 0.7))
+    kernel = bsj.StretchedKernel(bsj.ConstantField(0.2), np.eye(2), None, np.eye(2))
+    posed = pose(frame, covariance=bsj.NonstationaryMatern(field, kernel))
+    kinds = {name: type(prior).__name__ for name, prior in posed.space.priors.items()}
+    assert kinds.pop("variance.weights") == "Normal"
+    assert set(kinds) == {"variance.baseline", "kernel.range.value", "nugget"}
+    built = posed.covariance.build(dict.fromkeys(kinds, 2.0) | {"variance.weights": np.zeros(2)})
+    assert built([0.0, 0.0], [0.0, 1.0]) == pytest.approx(2 * np.exp(-0.5))
+
+
+def test_chains_that_disagree_on_a_weight_are_noticed(frame):
+    draws = np.random.default_rng(0).normal(size=(4, 200, 6))
+    posed = pose(frame, model="varying", vary="range")
+    assert not _unconverged_weights(posed, {"range_weights": draws})
+    draws[0, :, 2] += 1.5
+    assert _unconverged_weights(posed, {"range_weights": draws}) == ["1 of 6 range_weights"]
 
 
 def test_covariates_are_standardised_and_never_extrapolated(frame):

@@ -88,3 +88,21 @@ def test_mistakes_are_named(frame, tmp_path, text, message):
     (tmp_path / "c.yaml").write_text(text)
     with pytest.raises(bsj.InputError, match=message):
         bsj.fit(frame, "x,y", "z", config=tmp_path / "c.yaml")
+
+
+@pytest.mark.parametrize(
+    ("base", "top", "kept"),
+    [
+        ({"approx": "mpp"}, {"taper": None}, {"approx"}),
+        ({"taper": 1.0}, {"approx": "fsa"}, set()),
+        ({"approx": "taper", "taper": 1.0}, {"block_size": 16}, set()),
+        ({"approx": "fsa", "neighbors": 8}, {"taper": 1.0}, set()),
+        ({"knots": "random", "max_knots": 9, "priors": {"n_knots": "P"}}, {"knots": 4}, set()),
+        ({"knots": "random", "priors": {"n_knots": "P"}}, {"approx": "exact"}, set()),
+        ({"model": "varying", "basis": 20, "vary": ["range"]}, {"model": "stationary"}, set()),
+    ],
+)
+def test_an_option_removes_the_settings_that_it_rules_out(base, top, kept):
+    merged = overlay({"fix": {}, "priors": {}} | base, top)
+    assert not merged.pop("priors") | merged.pop("fix")
+    assert merged == top | {key: base[key] for key in kept}
