@@ -21,11 +21,18 @@ from bigspatial_jax.workflow.problem import Problem
 
 from . import common
 from . import katzfuss_data as data
-from .katzfuss_published import SCORES, TABLES
+from .katzfuss_published import COLUMNS, SCORES, TABLES
 
 # A column of this name is not fitted: it is kriged with the covariance that made the data.
 _TRUE_MODEL = "true_model"
 _SHOWN = ("s", "truth", "z", "mean", "lower", "upper")
+_NPC, _SPC = tuple(COLUMNS[:6:2]), tuple(COLUMNS[1:6:2])
+_CONTRASTS = {
+    "random − fixed": (tuple(COLUMNS[:2]), tuple(COLUMNS[2:6])),
+    "NPC − SPC": (_NPC, _SPC),
+    "blocks − taper": (("fixed14_npc_blocks",), ("fixed14_npc",)),
+    "neighbors − taper": (("fixed14_npc_neighbors",), ("fixed14_npc",)),
+}
 
 
 def _knots(fitted: Fit) -> dict[str, float]:
@@ -105,12 +112,6 @@ def _logged(rows: pd.DataFrame, response: str) -> pd.DataFrame:
     return rows.assign(**{response: np.log(values)})
 
 
-def _contrasts(*fixed: int) -> dict[str, tuple[tuple[str, ...], tuple[str, ...]]]:
-    knots = ["random", *(f"fixed{count}" for count in fixed)]
-    npc, spc = (tuple(f"{name}_{parent}" for name in knots) for parent in ("npc", "spc"))
-    return {"random − fixed": (npc[:1] + spc[:1], npc[1:] + spc[1:]), "NPC − SPC": (npc, spc)}
-
-
 def _simulation(study: int, title: str) -> Study:
     return Study(
         f"Katzfuss (2013), Table {study + 1}: {title}",
@@ -119,7 +120,7 @@ def _simulation(study: int, title: str) -> Study:
         _curves,
         lambda: TABLES[study],
         models_as_rows=True,
-        contrasts=_contrasts(8, 14),
+        contrasts=_CONTRASTS,
     )
 
 
