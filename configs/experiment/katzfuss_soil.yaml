@@ -19,7 +19,6 @@ experiment:
           angle: Uniform(0, 90)
           range_1: LogNormal(-1.2, 1)
           range_2: LogNormal(-1.2, 1)
-        fix: {nugget: variogram}
       # Independent blocks take the place of the paper's taper.
       approximation: &fixed64
         knots: 64
@@ -37,7 +36,6 @@ experiment:
         basis: 25
         basis_width: 0.55
         fix:
-          nugget: variogram
           variance_spread: 0.5
           range_1_spread: 0.125
           range_2_spread: 0.125
