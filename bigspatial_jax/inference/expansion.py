@@ -26,8 +26,8 @@ Matrix = Float[np.ndarray, "dimension dimension"]
 Curvature = Callable[[Vector, int], Matrix]
 
 _ROUNDS, _STEPS_A_ROUND = 20, 6
-# How far h may go on the strength of one expansion.
-_LONGEST_STEP = 1.5
+# How far h may go on the strength of one expansion, and how that shrinks each time it turns back.
+_LONGEST_STEP, _DAMPING = 1.5, 0.4
 
 
 class AbstractHierarchy(eqx.Module):
@@ -114,17 +114,21 @@ def _expand(hierarchy: AbstractHierarchy, information: Matrix, at: Evaluated) ->
     return Quadratic(hierarchy, information, information @ (multipliers * position[inner]) + slope)
 
 
-def _rescale(quadratic: Quadratic, start: Vector) -> tuple[Vector, Matrix, float]:
+def _rescale(quadratic: Quadratic, start: Vector, limit: Vector) -> tuple[Vector, Matrix, float]:
     """Move h towards its marginal mode, keeping m(h) · u. Give the factor L there, and the gain."""
     hierarchy, position = quadratic.hierarchy, np.array(start)
     outer = start[hierarchy.outer]
     before = evaluate_on_host(quadratic, outer)
     after = climb(partial(evaluate_on_host, quadratic), before, 10, np.arange(len(outer)))[0]
-    position[hierarchy.outer] += np.clip(after.position - outer, -_LONGEST_STEP, _LONGEST_STEP)
+    position[hierarchy.outer] += np.clip(after.position - outer, -limit, limit)
+    gain = (
+        evaluate_on_host(quadratic, position[hierarchy.outer])[0].log_density
+        - before[0].log_density
+    )
     old, new = (np.asarray(_multipliers(hierarchy, x[hierarchy.outer])) for x in (start, position))
     position[hierarchy.inner] *= old / new
     precision = np.outer(new, new) * quadratic.information + np.diag(hierarchy.is_weight * 1.0)
-    return position, np.linalg.cholesky(precision), after.log_density - before[0].log_density
+    return position, np.linalg.cholesky(precision), gain
 
 
 def fit_expansion(
@@ -142,10 +146,13 @@ def fit_expansion(
     offset, state = np.zeros(len(start)), evaluate_on_host(target, start)
     information = _information(hierarchy, curvature, start, offset)
     stale, converged = 0.0, False
+    limit, move = np.full(len(hierarchy.outer), _LONGEST_STEP), np.zeros(len(hierarchy.outer))
     for _ in range(_ROUNDS):
         position, factor, outer_gain = _rescale(
-            _expand(hierarchy, information, state), state[0].position
+            _expand(hierarchy, information, state), state[0].position, limit
         )
+        last, move = move, (position - state[0].position)[hierarchy.outer]
+        limit *= np.where(last * move < 0, _DAMPING, 1.0)
         offset[inner] = solve_triangular(factor, signs, trans=True, lower=True)
         objective = partial(_averaged, target, offset)
         begun = objective(position)
@@ -158,7 +165,7 @@ def fit_expansion(
         # While u has moved by less than its own spread, the old curvature is as good as any.
         if stale > size / 4:
             information, stale = _information(hierarchy, curvature, state[0].position, offset), 0.0
-        elif converged := bool(left < 0.01 * size and outer_gain < 1.0):
+        elif converged := bool(left < 0.01 * size and abs(outer_gain) < 1.0):
             break
     quadratic, centre = _expand(hierarchy, information, state), state[0].position
     outer = fit_laplace(quadratic, centre[hierarchy.outer], steps=1)

@@ -1,8 +1,9 @@
 """Hamiltonian Monte Carlo for a target that is nearly standard normal.
 
-The integrator follows the standard normal's circular orbits exactly, and kicks the momentum only
-with what is left of the gradient (split HMC; Shahbaba et al. 2014). The step size then depends on
-how far the target is from Gaussian, and hardly on the number of parameters.
+The integrator is a leapfrog with kicks of tan(ε/2) and a drift of sin ε. It follows the standard
+normal's circular orbits exactly, as split HMC does, so that the step size depends on how far the
+target is from Gaussian and hardly on the number of parameters. It is also exact where the target
+is flat, as it nearly is far out in a heavy tail.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,7 @@ from bigspatial_jax.inference.target import Point, Position, Target, evaluate_wi
 _DURATION = (1.1, 2.3)
 _MOST_STEPS, _MOST_LENGTHENING = 32, 3.0
 _STEP_SIZE = StepSize(acceptance=0.78)
-# Now and then the steps are shorter. A chain could otherwise stick far out in a heavy tail.
+# Now and then the steps are shorter. A chain could otherwise stick beside a steep wall.
 _CAREFUL_SHARE, _CAREFUL_SIZE = 0.15, 0.3
 
 # The point and its gradient, the state of the step size's adaptation, and the mean square position.
@@ -33,11 +34,10 @@ State = tuple[tuple[Point, Position], tuple, Array]
 def _split_integrator(target: Target, kinetic_energy: Any) -> Callable:
     # The whole point rides with the gradient, so that its by-products need no further evaluation.
     def step(state: IntegratorState, size: Array) -> IntegratorState:
-        position, cos, sin = state.position, jnp.cos(size), jnp.sin(size)
-        momentum = state.momentum + 0.5 * size * (state.logdensity_grad[1] + position)
-        position, momentum = cos * position + sin * momentum, cos * momentum - sin * position
+        momentum = state.momentum + jnp.tan(size / 2) * state.logdensity_grad[1]
+        position = state.position + jnp.sin(size) * momentum
         point, gradient = evaluate_with_gradient(target, position)
-        momentum += 0.5 * size * (gradient + position)
+        momentum += jnp.tan(size / 2) * gradient
         return IntegratorState(position, momentum, point.log_density, (point, gradient))
 
     return step

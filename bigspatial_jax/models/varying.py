@@ -23,16 +23,16 @@ from bigspatial_jax.models.priors import Scales
 from bigspatial_jax.models.stationary import StationaryModel
 from bigspatial_jax.models.stretch import AxesStretch
 
-# What can vary, and the prior median of its weights' standard deviation.
+# What can vary, and the prior mode of its weights' standard deviation.
 TYPICAL_SPREAD = {
-    "variance": 0.2,
-    "range": 0.1,
-    "anisotropy": 0.05,
-    "range_1": 0.1,
-    "range_2": 0.1,
-    "angle": 0.1,
-    "smoothness": 0.05,
-    "nugget": 0.2,
+    "variance": 0.15,
+    "range": 0.07,
+    "anisotropy": 0.03,
+    "range_1": 0.07,
+    "range_2": 0.07,
+    "angle": 0.07,
+    "smoothness": 0.03,
+    "nugget": 0.1,
 }
 
 
@@ -69,7 +69,8 @@ class VaryingModel(AbstractCovarianceModel):
             shape = (2, size) if name == "anisotropy" else (size,)
             chosen[f"{name}_weights"] = dist.Normal(np.zeros(shape), 1.0)
             typical = np.full(len(self._levels(name)), TYPICAL_SPREAD[name])
-            chosen[f"{name}_spread"] = dist.LogNormal(np.log(typical), 1.0)
+            # With a heavier tail, a few outliers can make the nugget swing by many powers of ten.
+            chosen[f"{name}_spread"] = dist.Gamma(np.full_like(typical, 2.0), 1 / typical)
         return chosen
 
     def shrunk(self) -> list[Shrunk]:

@@ -119,8 +119,9 @@ def by_gaussian(
     warnings = _mode_warnings(gaussian)
     if misfit > _WORST_MISFIT or len(usable) < 0.9 * len(sample.weights):
         warnings += (
-            f"The Laplace approximation is poor: it is off by {misfit:.2f} nats a parameter, and "
-            f"{len(usable)} of its {len(sample.weights)} draws were usable. Use method mcmc.",
+            f"The Laplace approximation failed its check (misfit {misfit:.2f}, limit "
+            f"{_WORST_MISFIT}; {len(usable)} of {len(sample.weights)} draws usable), so the "
+            f"parameters' intervals are unreliable. Score held-out rows, or use method mcmc.",
         )
     drawn = points.extras.take(None)
     found = {"method": "laplace", "parameters": normal.dimension, "misfit": misfit}

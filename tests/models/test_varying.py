@@ -11,6 +11,7 @@ import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
 from bigspatial_jax.inference.optimize import evaluate_on_host
 from bigspatial_jax.models.information import Information
+from bigspatial_jax.models.shrinkage import Shrinkage
 from bigspatial_jax.workflow.estimate import _unconverged_weights
 from bigspatial_jax.workflow.options import Options
 from bigspatial_jax.workflow.problem import Problem
@@ -82,16 +83,18 @@ def test_the_information_equals_the_dense_one_within_its_monte_carlo_error():
     slopes = np.array([matrix(position + h) - matrix(position - h) for h in steps]) / 2e-5
     relative = np.linalg.solve(matrix(position), slopes)
     expected = 0.5 * np.einsum("aij,bji->ab", relative, relative)
-    # The priors' curvature: log-normal, but for the nugget's gamma.
+    # The priors' curvature: gamma, normal or log-normal.
     for name, place in model.space.places().items():
         prior = model.space.priors[name]
         expected[place, place] += (
-            prior.rate * np.exp(position[place]) if name == "nugget" else prior.scale**-2
+            prior.rate * np.exp(position[place]) if hasattr(prior, "rate") else prior.scale**-2
         )
     information = Information(model)
     found = np.mean([information(position, seed) for seed in range(8)], axis=0)
     size = np.sqrt(np.diag(expected))
-    assert np.abs((found - expected) / size / size[:, None]).max() < 0.06
+    # Only these entries are used; the spreads have their own marginal density.
+    inner = Shrinkage(model.space, model.covariance.shrunk()).inner
+    assert np.abs((found - expected) / size / size[:, None])[np.ix_(inner, inner)].max() < 0.06
 
 
 @pytest.fixture(scope="module")
