@@ -6,6 +6,7 @@ defaults:
 workers: ${by_profile:null,1,1}
 experiment:
   name: heaton
+  run: ${by_profile:[satellite,simulated,simulated_true_model],null,null}
   columns:
     satellite:
       data: {dataset: heaton_satellite, covariates: [lon, lat]}
@@ -18,3 +19,11 @@ experiment:
       covariance:
         isotropic: true
         fix: {variance: 16.40771, range: 1.3333333, nugget: 0.05, intercept: 44.49105}
+    satellite_varying:
+      data: {dataset: heaton_satellite, covariates: [lon, lat]}
+      covariance: {model: varying}
+      sampler: &laplace {method: laplace}
+    # These data are stationary, so this shows what the varying model costs when it is not needed.
+    simulated_varying:
+      covariance: {model: varying}
+      sampler: *laplace

@@ -1,4 +1,4 @@
-"""Runs that format version 1 wrote must open in every later release. Never write them anew."""
+"""Runs of each format version must open in every later release. Never write them anew."""
 
 import shutil
 from pathlib import Path
@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 import bigspatial_jax as bsj
+from bigspatial_jax.inference.whitened import place
+from bigspatial_jax.io.runs import RunFolder
 
 SAVED = Path(__file__).parent / "format1"
 
@@ -15,7 +17,7 @@ SAVED = Path(__file__).parent / "format1"
 pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.errors.ConvergenceWarning")
 
 
-@pytest.mark.parametrize("name", ["stationary", "regional"])
+@pytest.mark.parametrize("name", ["stationary", "regional", "../format2/varying"])
 def test_a_saved_run_gives_its_summary_and_predictions(name):
     fitted = bsj.load(SAVED / name)
     summary = pd.read_csv(SAVED / name / "summary.csv", index_col=0)
@@ -25,6 +27,14 @@ def test_a_saved_run_gives_its_summary_and_predictions(name):
     expected = pd.read_csv(SAVED / name / "predicted.csv")
     found = fitted.predict(expected.iloc[:, :-4])
     np.testing.assert_allclose(found.iloc[:, -4:], expected.iloc[:, -4:], rtol=0.01)
+
+
+def test_a_saved_checkpoint_with_random_knots_opens():
+    run = SAVED / "../format2/varying"
+    size = bsj.load(run).problem.space.dimension
+    chains = RunFolder(run).read("checkpoint")
+    assert chains.sampler.name == "hmc + knots"
+    assert place(chains.sampler.sampler.gaussian, np.zeros(size)).shape == (size,)
 
 
 def test_a_saved_checkpoint_resumes(tmp_path):
