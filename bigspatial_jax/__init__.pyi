@@ -14,6 +14,7 @@ from .geometry.sphere import lonlat_to_cartesian
 from .runtime import configure
 from .workflow.fitted import Fit
 from .workflow.fitting import fit, load, resume
+from .workflow.grids import lonlat_grid
 
 __all__ = [
     "FSA",
@@ -49,6 +50,7 @@ __all__ = [
     "fit",
     "kernel_matrix",
     "load",
+    "lonlat_grid",
     "lonlat_to_cartesian",
     "place_knots",
     "resume",

@@ -24,12 +24,14 @@ from bigspatial_jax.workflow.fitting import fit
 from bigspatial_jax.workflow.options import Options
 from bigspatial_jax.workflow.problem import Problem
 
-from . import banerjee_data
+from . import banerjee_data, konomi_data
 
 # Simulations by name: each makes a frame of n rows from a seed.
 SOURCES: dict[str, Callable[[int, int], pd.DataFrame]] = {
     "banerjee_stationary": banerjee_data.simulate_stationary,
     "banerjee_regions": banerjee_data.simulate_regions,
+    "konomi_regions": konomi_data.simulate_regions,
+    "konomi_stationary": konomi_data.simulate_stationary,
 }
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from bigspatial_jax.approximation.panels import covariance_panels
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.systems import Lanewise, Lapack, Panels, Solver
-from bigspatial_jax.approximation.whitening import whiten
+from bigspatial_jax.approximation.whitening import Whitened, whiten
 from bigspatial_jax.covariance.base import Local
 from bigspatial_jax.transforms import fenced
 
@@ -42,6 +42,13 @@ class ChunkGram:
     def __call__(
         self, process: SplitProcess, sites: Sites, real: Bool[Array, "system lanes"]
     ) -> Gram:
+        whitened, log_determinant = self.whitened(process, sites, real)
+        return Gram(jnp.einsum("bil,bjl->ij", whitened, whitened), log_determinant.sum())
+
+    def whitened(
+        self, process: SplitProcess, sites: Sites, real: Bool[Array, "system lanes"]
+    ) -> Whitened:
+        """Each block's whitened [knot basis | values], and its log-determinant."""
         solver: Solver = Lanewise if self.lanewise else Lapack
         values, basis = sites.values, sites.basis
         if process.n_knots:
@@ -53,8 +60,7 @@ class ChunkGram:
         panels = self._residual(solver, process, sites.local, basis, real)
         # Padding gets the rows of the identity, and so adds nothing.
         noise = jnp.where(real, sites.noise, 1.0)
-        whitened, log_determinant = whiten(solver, self.block_size, panels, noise, values)
-        return Gram(jnp.einsum("bil,bjl->ij", whitened, whitened), log_determinant.sum())
+        return whiten(solver, self.block_size, panels, noise, values)
 
     def _residual(
         self,

@@ -92,14 +92,17 @@ class Tapered:
 Approximation = FSA | PredictiveProcess | Exact | Tapered
 
 
-def default_fsa(n: int) -> FSA:
-    """Large blocks for LAPACK while compile time matters; then small ones, lane-wise."""
-    return FSA(0, 32, 64) if n <= 20_000 else FSA(0, 8, 24)
+def default_fsa(n: int, often: bool = False) -> FSA:
+    """Large blocks for LAPACK while compile time matters; then small ones, lane-wise.
+
+    It matters less when the likelihood is computed very `often`.
+    """
+    return FSA(0, 32, 64) if n <= 20_000 and not often else FSA(0, 8, 24)
 
 
-def automatic(n: int) -> Approximation:
+def automatic(n: int, often: bool = False) -> Approximation:
     """The approximation for n sites when the user names none."""
-    return Exact() if n <= 400 else default_fsa(n)
+    return Exact() if n <= 400 else default_fsa(n, often)
 
 
 def _prepare(

@@ -6,7 +6,7 @@ from bigspatial_jax.runtime import device_count, on_cpu
 
 # The lane-wise code is unrolled: it compiles for some seconds, and longer the larger the system.
 _LANEWISE_MAX_SYSTEM = 40
-_LANEWISE_MIN_BLOCKS = 2500
+_LANEWISE_MIN_BLOCKS, _OFTEN_MIN_BLOCKS = 2500, 100
 _LANEWISE_ALWAYS = 4
 
 
@@ -19,10 +19,23 @@ class Tuning:
     devices: int
 
 
-def choose_tuning(n_blocks: int, system: int, knots: int, *, once: bool = False) -> Tuning:
-    """Tune for `n_blocks` systems of `system` sites; with `once`, for compile time instead."""
-    devices = min(device_count(), n_blocks)
-    many = n_blocks >= _LANEWISE_MIN_BLOCKS and not once
+def choose_tuning(
+    n_blocks: int,
+    system: int,
+    knots: int,
+    *,
+    once: bool = False,
+    often: bool = False,
+    devices: int | None = None,
+    columns: int = 1,
+) -> Tuning:
+    """Tune for `n_blocks` systems of `system` sites, on all the devices or on so many.
+
+    A pass that is made `once` is tuned for compile time; one made very `often`, for speed.
+    `columns` is the number of values at a site.
+    """
+    devices = min(devices or device_count(), n_blocks)
+    many = n_blocks >= (_OFTEN_MIN_BLOCKS if often else _LANEWISE_MIN_BLOCKS) and not once
     lanewise = system <= (_LANEWISE_MAX_SYSTEM if many else _LANEWISE_ALWAYS)
     entries = system * (system + knots)
     if not on_cpu():
@@ -34,5 +47,6 @@ def choose_tuning(n_blocks: int, system: int, knots: int, *, once: bool = False)
             # Products with the knots' matrices are efficient only over a few hundred sites.
             lanes = max(lanes, 256 // system)
     else:
-        lanes = 1
+        # With many columns, adding up a Gram matrix for each block costs more than whitening it.
+        lanes = max(1, 1024 // system) if columns > 2 * system else 1
     return Tuning(max(1, min(lanes, -(-n_blocks // devices))), lanewise, devices)

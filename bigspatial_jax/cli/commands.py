@@ -46,6 +46,11 @@ def resume(arguments: Namespace) -> None:
     _print_summary(fitted, fitted.summary())
 
 
+def _predicting(arguments: Namespace) -> dict[str, Any]:
+    names = ("parameter_draws", "map_tree", "separate_leaves")
+    return {name: getattr(arguments, name) for name in names}
+
+
 def predict(arguments: Namespace) -> None:
     require_writable(arguments.out)
     sites = read_table(arguments.sites)
@@ -54,7 +59,7 @@ def predict(arguments: Namespace) -> None:
             f"--out would replace the sites in {arguments.sites}; choose another file."
         )
     fitted = fitting.load(arguments.run)
-    shared = {"latent": arguments.latent, "parameter_draws": arguments.parameter_draws}
+    shared = {"latent": arguments.latent, **_predicting(arguments)}
     table = fitted.predict(sites, **shared)
     if arguments.local:
         local = fitted.local_parameters(sites, parameter_draws=arguments.parameter_draws)
@@ -69,15 +74,16 @@ def predict(arguments: Namespace) -> None:
 def maps(arguments: Namespace) -> None:
     if arguments.out.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--out must end in .png, .pdf or .svg; got {arguments.out.name}.")
-    figure = fitting.load(arguments.run).local_maps(arguments.sites)
+    if arguments.trees and arguments.sites:
+        raise InputError("--trees draws the whole domain; leave out --sites.")
+    fitted = fitting.load(arguments.run)
+    figure = fitted.tree_maps() if arguments.trees else fitted.local_maps(arguments.sites)
     with replacing(arguments.out) as partial:
         figure.savefig(partial, dpi=150, format=arguments.out.suffix[1:].lower())
 
 
 def score(arguments: Namespace) -> None:
-    scores = fitting.load(arguments.run).score(
-        arguments.test, parameter_draws=arguments.parameter_draws
-    )
+    scores = fitting.load(arguments.run).score(arguments.test, **_predicting(arguments))
     if arguments.json:
         _print_json(scores)
     else:

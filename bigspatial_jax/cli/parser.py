@@ -33,6 +33,20 @@ def _add_writing(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quiet", action="store_true", default=False, help="show no progress")
 
 
+def _add_tree(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model treed").add_argument
+    add("--tree", metavar="CUTS", help="where chains start: y=100, lat/20, 'x=20,60;y=100' or none")
+    add("--fixed-tree", action="store_true", help="keep that tree")
+    add("--leaves", choices=CHOICES["leaves"], help="the likelihood (default joint)")
+    add(
+        "--tree-prior", metavar="A,B|flat", help="a split's chance is A(1+depth)^-B (default 0.6,2)"
+    )
+    add("--max-depth", type=int, metavar="N", help="the most levels of splits (default 6)")
+    add("--split-on", metavar="X,Y", help="the coordinates that may be split (default all)")
+    add("--min-sites", type=int, metavar="N", help="the least sites in a region (default 30)")
+    add("--min-knots", type=int, metavar="N", help="the least knots in a region (default 0)")
+
+
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", type=Path, metavar="DATA", help="a CSV or TSV file, maybe gzipped")
     parser.add_argument(
@@ -45,6 +59,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--response", required=True, metavar="Z", help="the measured value")
     add("--covariates", metavar="A,B", help="numeric or text columns of the linear trend")
     add("--lonlat", action="store_true", help="coords are longitude, latitude; ranges are in km")
+    add("--harmonics", type=int, metavar="DEGREE", help="spherical harmonics in the trend")
     add("--noise-sd", metavar="COLUMN", help="each row's known error, as a standard deviation")
 
     add = parser.add_argument_group("model").add_argument
@@ -76,6 +91,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="hold a parameter; repeatable. nugget=variogram estimates it first",
     )
+
+    _add_tree(parser)
 
     add = parser.add_argument_group("approximation").add_argument
     add("--approx", choices=CHOICES["approx"], help="default auto: chosen from the number of sites")
@@ -139,6 +156,7 @@ def build_parser() -> argparse.ArgumentParser:
     maps = command("maps", "Map the local parameters, and the intensity of random knots.")
     maps.add_argument("--out", type=Path, required=True, metavar="FILE", help="PNG, PDF or SVG")
     maps.add_argument("--sites", type=Path, metavar="FILE", help="default: the training sites")
+    maps.add_argument("--trees", action="store_true", help="draw a treed fit's partitions instead")
 
     score = command("score", "Score predictions against held-out rows.")
     score.add_argument("test", type=Path, metavar="TEST", help="a table with the response")
@@ -151,6 +169,10 @@ def build_parser() -> argparse.ArgumentParser:
             type=int,
             metavar="N",
             help="posterior draws to average over (16 or 64)",
+        )
+        child.add_argument("--map-tree", action="store_true", help="treed: use the best tree alone")
+        child.add_argument(
+            "--separate-leaves", action="store_true", help="treed: each region from its own data"
         )
 
     resume = command("resume", "Finish a run that was interrupted.")

@@ -85,12 +85,17 @@ def parameter_maps(
 def profiles(x: np.ndarray, curves: Mapping[str, np.ndarray], label: str) -> Figure:
     """Each curve along a line: a row of values, and perhaps rows of lower and upper limits."""
     figure, axes = panel_grid(len(curves), 2, (5.0, 2.8))
-    order = np.argsort(x)
     for axis, (name, rows) in zip(axes, curves.items(), strict=True):
-        axis.plot(x[order], rows[0, order])
-        if len(rows) == 3:
-            axis.fill_between(x[order], rows[1, order], rows[2, order], alpha=0.25, linewidth=0)
-            axis.set_yscale("log" if _spans_decades(rows) else "linear")
-        axis.set_title(name)
-        axis.set_xlabel(label, parse_math=False)
+        profile(axis, name, x, rows, label)
     return figure
+
+
+def profile(axis: Axes, title: str, x: np.ndarray, rows: np.ndarray, label: str) -> None:
+    """One panel of `profiles`."""
+    order = np.argsort(x)
+    axis.plot(x[order], rows[0, order])
+    if len(rows) == 3:
+        axis.fill_between(x[order], rows[1, order], rows[2, order], alpha=0.25, linewidth=0)
+        axis.set_yscale("log" if _spans_decades(rows) else "linear")
+    axis.set_title(title)
+    axis.set_xlabel(label, parse_math=False)

@@ -14,8 +14,9 @@ from bigspatial_jax.io import codec
 from bigspatial_jax.io.archive import read_tree, write_tree
 from bigspatial_jax.io.atomic import LOCK, PARTIAL, locked, replacing
 
-# Version 1 reads as it is. Its readers would overlook random knots and tapers, so they must refuse.
-FORMAT_VERSION = 2
+# Older versions read as they are. Their own readers would overlook random knots and tapers (1) or
+# trees and harmonics (2), so they must refuse.
+FORMAT_VERSION = 3
 
 _MANIFEST, _POSTERIOR = "run.json", "posterior.nc"
 # Later parts depend on earlier ones, so they are removed in this order.

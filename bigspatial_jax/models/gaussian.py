@@ -1,7 +1,6 @@
 """The Gaussian spatial regression y = Xβ + w(s) + ε, with β and w integrated out."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -14,6 +13,7 @@ from bigspatial_jax.models.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.models.knots import KnotPrior
 from bigspatial_jax.models.observations import Observations
 from bigspatial_jax.models.parameters import ParameterSpace, Values
+from bigspatial_jax.models.repeats import Repeats
 from bigspatial_jax.models.trend import Trend
 from bigspatial_jax.transforms import AnyArray
 
@@ -36,6 +36,7 @@ class GaussianModel(eqx.Module):
     values: Float[Array, "rows columns"]
     known_variance: Float[Array, " rows"]
     site_of: Int[Array, " rows"] | None
+    repeats: Repeats | None
     knot_prior: KnotPrior | None
 
     def __init__(
@@ -58,6 +59,7 @@ class GaussianModel(eqx.Module):
         )
         site_of = data.distinct_sites()[1]
         self.site_of = None if site_of is None else jnp.asarray(site_of)
+        self.repeats = None if site_of is None else Repeats(site_of)
 
     def __call__(self, position: Float[Array, " dimension"]) -> tuple[Array, tuple[Array, ...]]:
         """The log posterior, and the conditional mean and precision factor of the trend's z."""
@@ -78,17 +80,19 @@ class GaussianModel(eqx.Module):
 
     def condition(self, values: Values) -> tuple[Float[Array, ""], Conditioned]:
         """The marginal log-likelihood at these parameters, and what prediction needs."""
-        knots = None
+        knots = count = None
         if self.knot_prior is not None:
-            knots = self.knot_prior.sites(values["knots"], self.plan.coords)
-        process = self.plan.process(self.covariance.build(values), knots, values.get("n_knots"))
+            knots, count = (
+                self.knot_prior.sites(values["knots"], self.plan.coords),
+                values["n_knots"],
+            )
+        process = self.plan.process(self.covariance.build(values), knots, count)
         # Together, so that a basis that they share is evaluated once.
         local, nugget = self.plan.at_sites(
             lambda fields, site: (fields[0].localize(site), fields[1](site)),
             (process.covariance, self.covariance.nugget(values)),
         )
-        nugget = nugget if self.site_of is None else nugget[self.site_of]
-        noise, columns, within = self._pool(nugget + self.known_variance)
+        noise, columns, within = self.pooled(nugget, self.values)
         gram = self.plan.gram(process, noise, columns, local)
         if within is not None:
             matrix = gram.matrix.at[process.n_knots :, process.n_knots :].add(within.matrix)
@@ -96,19 +100,11 @@ class GaussianModel(eqx.Module):
         log_likelihood, weights = integrate_weights(gram, len(self.values))
         return log_likelihood, Conditioned(process, noise, columns, weights)
 
-    def _pool(self, noise: Float[Array, " rows"]) -> tuple[Array, Array, Gram | None]:
-        """Replace the rows at one site by their weighted mean, and the Gram matrix about it.
+    def pooled(self, nugget: Float[Array, " n"], values: Array) -> tuple[Array, Array, Gram | None]:
+        """From each site's nugget and each row's values to each site's noise and values.
 
-        This is exact, and keeps repeats from using up each other's neighbours.
+        The last result is the Gram matrix of any repeats about their site's values.
         """
-        if self.site_of is None:
-            return noise, self.values, None
-        n = len(self.plan.coords)
-        pooled = 1 / jax.ops.segment_sum(1 / noise, self.site_of, n)
-        means = pooled[:, None] * jax.ops.segment_sum(self.values / noise[:, None], self.site_of, n)
-        scatter = (self.values - means[self.site_of]) / jnp.sqrt(noise)[:, None]
-        return (
-            pooled,
-            means,
-            Gram(scatter.T @ scatter, jnp.log(noise).sum() - jnp.log(pooled).sum()),
-        )
+        if self.repeats is None:
+            return nugget + self.known_variance, values, None
+        return self.repeats.pool(nugget[self.site_of] + self.known_variance, values)

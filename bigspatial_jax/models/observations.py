@@ -6,6 +6,8 @@ from jaxtyping import Float
 
 from bigspatial_jax.models.priors import Scales
 
+_FEW_COVARIATES = 32
+
 
 class Rows(eqx.Module):
     """Sites, covariates (the first is the constant) and known error variances, a row each."""
@@ -33,7 +35,13 @@ class Observations(eqx.Module):
         slopes = self.rows.covariates[:, 1:]
         slopes = (slopes - slopes.mean(axis=0)) / slopes.std(axis=0)
         centred = self.response - self.response.mean()
-        return centred - slopes @ np.linalg.lstsq(slopes, centred)[0]
+        if slopes.shape[1] <= _FEW_COVARIATES:
+            return centred - slopes @ np.linalg.lstsq(slopes, centred)[0]
+        # The normal equations are many times faster, and a second round mends their rounding.
+        products = slopes.T @ slopes
+        for _ in range(2):
+            centred -= slopes @ np.linalg.lstsq(products, slopes.T @ centred)[0]
+        return centred
 
     def scales(self) -> Scales:
         """What default priors are scaled by."""

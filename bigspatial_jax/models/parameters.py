@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 from numpyro.distributions import Distribution, biject_to
 
 # Arrays, on the device or the host.
@@ -40,17 +41,45 @@ class ParameterSpace(eqx.Module):
 
     def constrain(self, position: Float[Array, " dimension"]) -> tuple[Values, Float[Array, ""]]:
         """All parameters' values, and the log prior density of the position."""
-        values, log_prior, start = dict(self.fixed), jnp.zeros(()), 0
-        for name, shape in self._shapes().items():
-            prior = self.priors[name]
+        pieces = self.pieces(position)
+        log_prior = sum((density.sum() for _, density in pieces.values()), jnp.zeros(()))
+        return self.fixed | {name: value for name, (value, _) in pieces.items()}, log_prior
+
+    def pieces(self, position: Float[Array, " dimension"]) -> dict[str, tuple[Array, Array]]:
+        """Each free parameter's value, and the log prior density of each entry of its batch."""
+        found = {}
+        for name, places in self.places().items():
+            prior, start = self.priors[name], places.min(initial=self.dimension)
             transform = biject_to(prior.support)
-            free = position[start : start + math.prod(shape)].reshape(shape)
-            values[name] = value = transform(free)
-            log_prior += (
-                prior.log_prob(value).sum() + transform.log_abs_det_jacobian(free, value).sum()
+            free = position[start : start + places.size].reshape(places.shape)
+            value = transform(free)
+            jacobian = jnp.reshape(
+                transform.log_abs_det_jacobian(free, value), (*prior.batch_shape, -1)
             )
-            start += free.size
-        return values, log_prior
+            found[name] = value, prior.log_prob(value) + jacobian.sum(axis=-1)
+        return found
+
+    @eqx.filter_jit
+    def moments(self, entries: Int[np.ndarray, " k"]) -> tuple[Array, Array]:
+        """The prior mean and sd of some entries of the vector, with the others near theirs."""
+
+        def narrow(_: int, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            mean, sd = found
+            grid = mean[:, None] + sd[:, None] * np.linspace(-8, 8, 129)
+            centre = jnp.zeros(self.dimension).at[entries].set(mean)
+
+            def log_density(entry: Any, value: Array) -> Array:
+                return self.constrain(centre.at[entry].set(value))[1]
+
+            density = jax.vmap(jax.vmap(log_density, (None, 0)))(entries, grid)
+            weight = jax.nn.softmax(jnp.nan_to_num(density, nan=-jnp.inf), axis=1)
+            mean = jnp.sum(weight * grid, axis=1)
+            variance = jnp.sum(weight * (grid - mean[:, None]) ** 2, axis=1)
+            return mean, jnp.sqrt(variance + (sd / 16) ** 2)
+
+        return jax.lax.fori_loop(
+            0, 4, narrow, (jnp.zeros(len(entries)), jnp.full(len(entries), 6.0))
+        )
 
     @eqx.filter_jit
     def unconstrain(self, values: Mapping[str, ArrayLike]) -> Float[Array, " dimension"]:

@@ -14,12 +14,14 @@ from bigspatial_jax.models.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.observations import Rows
 from bigspatial_jax.models.parameters import Values
+from bigspatial_jax.models.repeats import Repeats
 from bigspatial_jax.models.trend import Trend
 from bigspatial_jax.transforms import map_rows
 
 Components = Float[np.ndarray, "components rows"]
 
 _condition = eqx.filter_jit(GaussianModel.condition)
+_spread = eqx.filter_jit(Repeats.spread)
 
 
 @eqx.filter_jit
@@ -44,15 +46,24 @@ def marginals(
     model: GaussianModel, trend: Trend, parameters: Sequence[Values], new: Rows, latent: bool
 ) -> Iterator[tuple[Int[np.ndarray, " rows"], Components, Components]]:
     """Batches of (row numbers, means, variances), with a Gaussian for each parameter draw."""
-    # Only the pooled repeats differ between draws; without any, all share one array of values.
+    # Only the pooled repeats' values differ between draws, so no more than those are kept.
+    repeats = model.repeats
     states = [
-        state._replace(values=model.values) if model.site_of is None else state
+        state._replace(values=model.values if repeats is None else state.values[repeats.sites])
         for state in _states(model, parameters)
     ]
+
+    def whole(state: Conditioned) -> Conditioned:
+        if repeats is None:
+            return state
+        return state._replace(values=_spread(repeats, model.values, state.values))
+
     covariates, offset = new.covariates @ trend.scale, new.covariates @ trend.mean
     for batch in model.plan.kriging(new.sites).batches():
         rows = batch.rows
-        means, variances = np.stack([batch.moments(state, covariates) for state in states], axis=1)
+        means, variances = np.stack(
+            [batch.moments(whole(each), covariates) for each in states], axis=1
+        )
         _require_finite(means + variances)
         if not latent:
             variances += [_noise(model, each, new, batch.members.ravel()) for each in parameters]

@@ -123,8 +123,8 @@ def _matching_prior(name: str, prior: Distribution, default: Distribution) -> Di
         )
     if prior.shape() == default.shape():
         return prior
-    if prior.shape() == ():
-        return prior.expand(default.shape())
+    if prior.shape() == default.shape()[len(default.shape()) - len(prior.shape()) :]:
+        return prior.expand(default.shape()[: len(default.shape()) - prior.event_dim])
     raise InputError(
         f"{name} has shape {default.shape()}, but its prior has shape {prior.shape()}."
     )

@@ -1,17 +1,21 @@
-"""A Matérn whose ranges, and perhaps variance, are constant within each of some given regions."""
+"""A Matérn whose parameters are constant within each of some regions."""
+
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array
 from numpyro.distributions import Distribution
 
-from bigspatial_jax.covariance.base import AbstractCovariance
-from bigspatial_jax.covariance.fields import RegionField
+from bigspatial_jax.covariance.fields import AbstractField, RegionField
 from bigspatial_jax.covariance.nonstationary import NonstationaryMatern
 from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, Draws, Labels
 from bigspatial_jax.models.parameters import Values
-from bigspatial_jax.models.priors import Scales
+from bigspatial_jax.models.priors import Scales, nugget_prior
 from bigspatial_jax.models.stationary import StationaryModel
+
+_OF_THE_KERNEL = ("range_1", "range_2", "angle", "anisotropy", "log_stretch", "axis_range")
 
 
 class RegionalModel(AbstractCovarianceModel):
@@ -25,27 +29,32 @@ class RegionalModel(AbstractCovarianceModel):
     vary: tuple[str, ...] = eqx.field(static=True)
     dimension: int = eqx.field(static=True)
 
-    def _varies(self, name: str) -> bool:
-        if name in ("smoothness", "nugget", "knots", "n_knots"):
-            return False
-        return ("variance" if name == "variance" else "range") in self.vary
+    def varies(self, name: str) -> bool:
+        """Whether each region has its own value of a parameter."""
+        return ("range" if name in _OF_THE_KERNEL else name) in self.vary
 
     def default_priors(self, scales: Scales) -> dict[str, Distribution]:
+        single = self.within.default_priors(scales) | {"nugget": nugget_prior(scales)}
         return {
-            name: prior.expand((len(self.regions),)) if self._varies(name) else prior
-            for name, prior in self.within.default_priors(scales).items()
+            name: prior.expand((len(self.regions),)) if self.varies(name) else prior
+            for name, prior in single.items()
         }
 
     def guesses(self, scales: Scales) -> list[dict[str, np.ndarray]]:
         return self.within.guesses(scales)
 
-    def build(self, values: Values) -> AbstractCovariance:
-        axes = {name: 0 if self._varies(name) else None for name in values}
+    def build(
+        self, values: Values, lookup: Callable[[Array], AbstractField] = RegionField
+    ) -> NonstationaryMatern:
+        """`lookup` makes a field of a value for each region."""
+        axes = {name: 0 if self.varies(name) else None for name in values}
         variances, kernels = jax.vmap(
-            lambda own: (own["variance"], self.within.kernel(own, self.dimension)), (axes,)
+            lambda own: (own["variance"], self.within.kernel(own, self.dimension)),
+            (axes,),
+            axis_size=len(self.regions),
         )(values)
         smoothness = self.within.smoothness_at(values)
-        return NonstationaryMatern(RegionField(variances), RegionField(kernels), smoothness)
+        return NonstationaryMatern(lookup(variances), lookup(kernels), smoothness)
 
     def describe(self) -> str:
         return f"{self.within.describe()}, {' and '.join(self.vary)} by {len(self.regions)} regions"
@@ -54,4 +63,4 @@ class RegionalModel(AbstractCovarianceModel):
         return self.within.report(draws)
 
     def labels(self, name: str) -> Labels:
-        return ((self.regions,) if self._varies(name) else ()) + self.within.labels(name)
+        return ((self.regions,) if self.varies(name) else ()) + self.within.labels(name)

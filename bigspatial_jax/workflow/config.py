@@ -16,7 +16,12 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from bigspatial_jax.errors import InputError
-from bigspatial_jax.workflow.options import UNUSED_BY_APPROX, VARYING_ONLY
+from bigspatial_jax.workflow.options import (
+    RANDOM_TREE_ONLY,
+    TREED_ONLY,
+    UNUSED_BY_APPROX,
+    VARYING_ONLY,
+)
 
 CONFIG_MODULE = "bigspatial_jax.configs"
 
@@ -33,6 +38,17 @@ class CovarianceGroup:
     # A count, or a list of centres.
     basis: Any = None
     basis_width: float | None = None
+    harmonics: int | None = None
+    # Text, or a nested list.
+    tree: Any = None
+    fixed_tree: bool | None = None
+    leaves: str | None = None
+    # "flat", or the two numbers.
+    tree_prior: Any = None
+    max_depth: int | None = None
+    split_on: list[str] | None = None
+    min_sites: int | None = None
+    min_knots: int | None = None
     priors: dict[str, str] = field(default_factory=dict)
     fix: dict[str, Any] = field(default_factory=dict)
 
@@ -70,12 +86,13 @@ def fit_options(config: ModelConfig) -> dict[str, Any]:
     """The keywords of `fit` that the groups set.
 
     Merging configs can add a key but not remove one, so the more particular of two rivals wins:
-    a fixed value over a prior, a knots file over a count, and `approx` over sizes that it lacks.
+    a fixed value over a prior, a knots file over a count, `approx` over sizes that it lacks, and
+    `isotropic` over the priors of an anisotropy.
     """
     merged = vars(config.covariance) | vars(config.approximation) | vars(config.sampler)
     options = {key: value for key, value in merged.items() if value is not None}
     particular: dict[str, Any] = {
-        key: options[key] for key in ("fix", "approx", "knots_file") if key in options
+        key: options[key] for key in ("fix", "approx", "knots_file", "isotropic") if key in options
     }
     return {"seed": config.seed} | overlay(options, particular)
 
@@ -85,6 +102,8 @@ def overlay(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
     own = {kind: top.get(kind) or {} for kind in ("fix", "priors")}
     named = {*own["fix"], *own["priors"], *(top.keys() & {"smoothness"})}
     superseded = {*UNUSED_BY_APPROX.get(top.get("approx", "auto"), ()), *(named & {"smoothness"})}
+    if top.get("isotropic"):
+        named |= {"range_1", "range_2", "angle", "anisotropy"}
     if "knots" in top:
         superseded.add("knots_file")
     if "knots_file" in top or np.ndim(top.get("knots", 0)):
@@ -99,10 +118,13 @@ def overlay(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
         superseded |= {"approx", *UNUSED_BY_APPROX["taper"]}
     elif top.get("approx") == "fsa" or given & set(UNUSED_BY_APPROX["taper"]):
         superseded |= {"taper", *["approx"] * (base.get("approx") == "taper")}
-    if top.get("model") == "stationary" and base.get("model") == "varying":
-        superseded |= {"vary", *VARYING_ONLY}
+    if "model" in given and base.get("model", "stationary") not in ("stationary", top["model"]):
+        superseded |= {"vary", *VARYING_ONLY, *TREED_ONLY}
+    if top.get("fixed_tree"):
+        superseded |= {*RANDOM_TREE_ONLY}
     if "covariance" in top:
-        superseded |= {"model", "isotropic", "smoothness", "regions", "vary", *VARYING_ONLY}
+        superseded |= {"model", "isotropic", "smoothness", "regions", "vary"}
+        superseded |= {*VARYING_ONLY, *TREED_ONLY}
     kept = {key: value for key, value in base.items() if key not in superseded}
     return (
         kept

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from bigspatial_jax.errors import DataWarning, InputError
+from bigspatial_jax.geometry.harmonics import harmonic_orders, spherical_harmonics
 from bigspatial_jax.geometry.sphere import central_longitude, lonlat_to_cartesian
 from bigspatial_jax.io import columns
 from bigspatial_jax.models.observations import Rows
@@ -27,11 +28,12 @@ class Design(eqx.Module):
     covariates: tuple[str, ...]
     levels: dict[str, tuple[str, ...]]
     regions: str | None = None
-    # As a covariate, longitude is spelt within 180° of this, however the table spells it.
+    # In a trend or a tree, longitude is spelt within 180° of this, however the table spells it.
     central_longitude: float | None = None
     vary_with: tuple[str, ...] = ()
     # The mean, sd, least and greatest training value of each of their terms.
     varying_scales: Float[np.ndarray, "4 terms"] | None = None
+    harmonics: int = 0
 
     @classmethod
     def learn(cls, frame: pd.DataFrame, options: Options) -> Self:
@@ -44,8 +46,8 @@ class Design(eqx.Module):
         names = text if options.regions is None else [*text, options.regions]
         levels = {name: _levels(columns.column(frame, name)) for name in names}
         centre = None
-        if options.lonlat and options.coords[0] in given:
-            centre = central_longitude(columns.numbers(given[options.coords[0]]))
+        if options.lonlat and (options.coords[0] in given or options.model == "treed"):
+            centre = central_longitude(columns.numbers(columns.column(frame, options.coords[0])))
         design = cls(
             options.coords,
             options.lonlat,
@@ -55,6 +57,7 @@ class Design(eqx.Module):
             options.regions,
             centre,
             options.vary_with,
+            harmonics=options.harmonics or 0,
         )
         if not options.vary_with:
             return design
@@ -66,7 +69,9 @@ class Design(eqx.Module):
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
-        return ("intercept", *(f"beta[{term}]" for term in self._term_names(self.covariates)))
+        waves = (f"Y{n},{m}" for n, m in harmonic_orders(self.harmonics))
+        terms = (*self._term_names(self.covariates), *waves)
+        return ("intercept", *(f"beta[{term}]" for term in terms))
 
     @property
     def varying_names(self) -> tuple[str, ...]:
@@ -88,6 +93,8 @@ class Design(eqx.Module):
             known = columns.numbers(series)
             columns.refuse_rows(series, known < 0, "is a negative standard deviation")
         terms = [self._term(frame, name) for name in self.covariates]
+        if self.harmonics:
+            terms.append(spherical_harmonics(self.positions(frame), self.harmonics))
         attributes = (self.regions is not None) + len(self.varying_names)
         covariates = np.column_stack([np.ones(len(frame)), *terms])
         return Rows(self.sites(frame), covariates, known**2, attributes)

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from bigspatial_jax.errors import FitError
 from bigspatial_jax.evaluation import diagnostics
 from bigspatial_jax.inference import importance
 from bigspatial_jax.inference.chains import AbstractSampler, Chains, Record, advance, start_chains
@@ -17,10 +18,13 @@ from bigspatial_jax.inference.nuts import NUTS
 from bigspatial_jax.inference.optimize import evaluate_on_host
 from bigspatial_jax.inference.proposal import Proposal
 from bigspatial_jax.inference.random_knots import RandomKnots
+from bigspatial_jax.inference.random_trees import RandomTrees
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.inference.whitened import StandardNormal, Whitened, place
 from bigspatial_jax.models.covariance_model import Draws
 from bigspatial_jax.models.gaussian import GaussianModel
+from bigspatial_jax.runtime import device_count
+from bigspatial_jax.workflow import tree_chains
 from bigspatial_jax.workflow.direct import (
     all_fixed,
     at_mode,
@@ -69,7 +73,7 @@ def begin_chains(
         sampler, points = _whitened(problem, model, gaussian)
     if knots is not None:
         sampler = RandomKnots(sampler, knots.log_mass, *knots.start())
-    # Such draws are overdispersed, as R-hat wants; the least probable half may be absurd.
+    # The least probable half of these draws may be absurd.
     density = points.log_density
     plausible = np.flatnonzero(density >= np.median(density[np.isfinite(density)]))
     return start_chains(sampler, model, points.take(np.resize(plausible, options.chains)))
@@ -115,7 +119,11 @@ def by_chains(
 ) -> Result:
     """Run the chains to their end, and `save` them every few seconds and when interrupted."""
     wanted = problem.options.draws
-    steps = advance(key_for(problem, 2), model, chains, spare_devices(model))
+    target: Any = model
+    devices = spare_devices(model)
+    if isinstance(chains.sampler, RandomTrees):
+        target, devices = tree_chains.tree_target(model), device_count()
+    steps = advance(key_for(problem, 2), target, chains, devices)
     total = None if wanted is None else chains.sampler.warmup + wanted
     description = f"sampling ({problem.options.chains} chains, {chains.sampler.name})"
     saved_at = time.monotonic()
@@ -140,6 +148,14 @@ def _draws(problem: Problem, kept: Record) -> tuple[Draws, np.ndarray]:
     return values | kept.others, coefficients
 
 
+def _watched(problem: Problem, values: Draws, coefficients: np.ndarray, kept: Record) -> Draws:
+    """The traces that must converge. Chains on unlike trees can agree in all the parameters."""
+    traces = free_traces(problem, values, coefficients)
+    if problem.options.random_tree and np.ptp(fit := kept.statistics["log_likelihood"]):
+        traces["log_likelihood"] = np.asarray(fit)
+    return traces
+
+
 def _unconverged_weights(problem: Problem, values: Draws) -> list[str]:
     """A phrase for each field whose weights, which no summary shows, have not converged."""
     phrases = []
@@ -153,12 +169,20 @@ def _unconverged_weights(problem: Problem, values: Draws) -> list[str]:
 
 def _verdict(problem: Problem, chains: Chains) -> Literal["go on", "done", "stalled"]:
     options, draws = problem.options, chains.draws
+    if isinstance(chains.sampler, RandomTrees) and chains.kept is not None:
+        if not np.isfinite(chains.kept.point.log_density[:, -1]).all():
+            raise FitError(
+                "A chain found no parameters at which the covariance is positive definite. "
+                "Check fixed values and priors, and allow a nugget."
+            )
+        if options.draws is None and draws >= tree_chains.most_draws(problem):
+            return "done"
     if options.draws is not None:
         return "done" if draws >= options.draws else "go on"
     if chains.kept is None or draws < max(100, _LEAST_TOTAL // options.chains) or draws % 50:
         return "go on"
     values, coefficients = _draws(problem, chains.kept)
-    traces = free_traces(problem, values, coefficients)
+    traces = _watched(problem, values, coefficients, chains.kept)
     short = diagnostics.unconverged(traces, diagnostics.GOAL_RHAT, diagnostics.GOAL_ESS)
     if not short and not _unconverged_weights(problem, values):
         return "done"
@@ -188,14 +212,19 @@ def _conclude(problem: Problem, chains: Chains) -> Result:
         "method": "mcmc",
         "sampler": chains.sampler.name,
         "acceptance_rate": float(statistics["acceptance_rate"].mean()),
-    }
+    } | tree_chains.move_rates(statistics)
     warnings = []
-    traces = free_traces(problem, values, coefficients)
+    traces = _watched(problem, values, coefficients, kept)
     poor = diagnostics.unconverged(traces, diagnostics.POOR_RHAT, diagnostics.POOR_ESS)
     if poor := _unconverged_weights(problem, values) + poor:
+        advice = "Ask for more draws, or fix a parameter that the data cannot tell from another."
+        if problem.options.random_tree:
+            advice = (
+                "Ask for more draws. On large data, chains seldom agree on one tree: predictions "
+                "then average over theirs, but the chances of the trees are not to be trusted."
+            )
         warnings.append(
-            f"The chains have not converged, or are too short: {'; '.join(poor[:8])}. Ask for more "
-            f"draws, or fix a parameter that the data cannot tell from another."
+            f"The chains have not converged, or are too short: {'; '.join(poor[:8])}. {advice}"
         )
     if "diverging" in statistics:
         found["divergences"] = int(statistics["diverging"].sum())

@@ -1,16 +1,15 @@
 """A fitted model: what a user predicts from, summarises and saves."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterator
-from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
-from matplotlib.figure import Figure
 
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import ConvergenceWarning, DataWarning, InputError, require_count
@@ -24,12 +23,16 @@ from bigspatial_jax.models import prediction
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.observations import Rows
 from bigspatial_jax.models.parameters import Values
+from bigspatial_jax.models.treed import TreedModel
 from bigspatial_jax.runtime import numerics
-from bigspatial_jax.workflow import maps
+from bigspatial_jax.workflow import maps, partitions
 from bigspatial_jax.workflow.checks import warn_of_distant_sites
 from bigspatial_jax.workflow.design import with_response
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.result import Result, as_datatree, free_traces, traces
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 PREDICTED = ("mean", "sd", "lower", "upper")
 # Parameter uncertainty shrinks with n while the cost of each draw grows.
@@ -37,11 +40,20 @@ _MANY_SITES, _FEW_COMPONENTS, _MANY_COMPONENTS = 5000, 16, 64
 _LOCAL_DRAWS = 200
 
 
+class _Choice(NamedTuple):
+    """Which draws of the parameters a prediction uses, and under which covariance."""
+
+    parameter_draws: int | None
+    map_tree: bool = False
+    separate_leaves: bool = False
+
+
 class Fit:
     """A spatial model's posterior, with the data that prediction needs. See `fit` and `load`."""
 
     def __init__(self, problem: Problem, plan: Plan, result: Result) -> None:
         self.problem, self.plan, self.result = problem, plan, result
+        self._models: dict[bool, GaussianModel] = {}
 
     def __repr__(self) -> str:
         return f"<Fit: {self.describe()}>"
@@ -91,24 +103,39 @@ class Fit:
         return table.rename_axis("parameter")
 
     def predict(
-        self, sites: Table, *, latent: bool = False, parameter_draws: int | None = None
+        self,
+        sites: Table,
+        *,
+        latent: bool = False,
+        parameter_draws: int | None = None,
+        map_tree: bool = False,
+        separate_leaves: bool = False,
     ) -> pd.DataFrame:
         """The rows of `sites`, with mean, sd, lower and upper (95%) for a new observation.
 
         With `latent`, they are for the noise-free field. The distribution is a mixture over
-        `parameter_draws` draws of the covariance parameters.
+        `parameter_draws` draws of the covariance parameters. A treed fit can predict from its
+        `map_tree` alone, or with `separate_leaves`, each from its own data.
         """
-        frame = as_frame(sites)
+        frame, choice = as_frame(sites), _Choice(parameter_draws, map_tree, separate_leaves)
         table = np.empty((len(PREDICTED), len(frame)))
-        for rows, mixture in self._mixtures(self._rows(frame, latent), latent, parameter_draws):
+        for rows, mixture in self._mixtures(self._rows(frame, latent), latent, choice):
             bounds = (mixture.quantile(p) for p in (scores.ALPHA / 2, 1 - scores.ALPHA / 2))
             table[:, rows] = mixture.mean(), mixture.sd(), *bounds
         return with_columns(frame, PREDICTED, table.T)
 
-    def score(self, test: Table, *, parameter_draws: int | None = None) -> dict[str, float]:
+    def score(
+        self,
+        test: Table,
+        *,
+        parameter_draws: int | None = None,
+        map_tree: bool = False,
+        separate_leaves: bool = False,
+    ) -> dict[str, float]:
         """mae, rmse, crps, interval_score and coverage on rows that have the response."""
         frame, observed = with_response(as_frame(test), self.problem.options.response)
-        batches = self._mixtures(self._rows(frame, False, numbered=True), False, parameter_draws)
+        choice = _Choice(parameter_draws, map_tree, separate_leaves)
+        batches = self._mixtures(self._rows(frame, False, numbered=True), False, choice)
         return scores.score((mixture, observed[rows]) for rows, mixture in batches)
 
     def sample(
@@ -119,23 +146,30 @@ class Fit:
         latent: bool = False,
         seed: int = 0,
         parameter_draws: int | None = None,
+        map_tree: bool = False,
+        separate_leaves: bool = False,
     ) -> Float[np.ndarray, "draws sites"]:
         """Joint posterior draws at all of `sites`, one map a row."""
         require_count("draws", draws, 1)
         require_count("seed", seed, 0)
-        rows, parameters = (
-            self._rows(as_frame(sites), latent),
-            self._parameters(parameter_draws, draws),
-        )
+        rows = self._rows(as_frame(sites), latent)
+        parameters = self._parameters(_Choice(parameter_draws, map_tree), draws)
         with numerics():
             return prediction.joint_draws(
-                self._model, self.problem.trend, parameters, rows, latent, draws, seed
+                self._model(separate_leaves),
+                self.problem.trend,
+                parameters,
+                rows,
+                latent,
+                draws,
+                seed,
             )
 
     def local_parameters(self, sites: Table, *, parameter_draws: int | None = None) -> pd.DataFrame:
-        """The rows of `sites`, with the covariance's parameters there and the knots' intensity.
+        """The rows of `sites`, with the covariance's parameters there.
 
-        Each parameter has its posterior median, and NAME_lower and NAME_upper (95%).
+        Each parameter has its posterior median, and NAME_lower and NAME_upper (95%). Random
+        knots add their intensity, and a random tree the chance of a boundary.
         """
         frame = _with_rows(as_frame(sites))
         table = self._local(
@@ -143,13 +177,25 @@ class Fit:
         )
         return with_columns(frame, list(table.columns), table.to_numpy())
 
-    def local_maps(self, sites: Table | None = None) -> Figure:
+    def local_maps(self, sites: Table | None = None) -> "Figure":
         """Maps of those that vary, at `sites` or else at the training sites."""
         if sites is None:
             places = maps.shown_sites(self.problem)
         else:
             places = self.problem.design.sites(_with_rows(as_frame(sites)).reset_index(drop=True))
         return maps.local_maps(self.problem, places, self._local(places))
+
+    def regions(self) -> pd.DataFrame:
+        """The regions of a treed fit's MAP tree: their limits, sites and parameters."""
+        with numerics():
+            return partitions.regions_table(self.problem, self.result)
+
+    def tree_maps(self) -> "Figure":
+        """A treed fit's partitions, boundaries, number of regions and profiles of parameters."""
+        from bigspatial_jax.evaluation.partition_plots import tree_figure
+
+        with numerics():
+            return tree_figure(partitions.drawn(self.problem, self.result))
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write a run folder, which is enough by itself to predict."""
@@ -164,9 +210,16 @@ class Fit:
         folder.write("result", self.result)
         folder.discard("checkpoint")
 
-    @cached_property
-    def _model(self) -> GaussianModel:
-        return self.problem.model(self.plan.retuned())
+    def _model(self, separate: bool) -> GaussianModel:
+        """However a tree's leaves were fitted, they are knitted together unless `separate`."""
+        if separate not in self._models:
+            problem = self.problem
+            if separate or isinstance(problem.covariance, TreedModel):
+                treed = partitions.treed(problem, "separate_leaves")
+                treed = dataclasses.replace(treed, separate=separate)
+                problem = dataclasses.replace(problem, covariance=treed)
+            self._models[separate] = problem.model(self.plan.retuned())
+        return self._models[separate]
 
     def _rows(self, frame: pd.DataFrame, latent: bool, numbered: bool = False) -> Rows:
         frame, design = _with_rows(frame), self.problem.design
@@ -185,29 +238,36 @@ class Fit:
         warn_of_distant_sites(self.problem.data.rows, rows)
         return rows
 
-    def _parameters(self, count: int | None, most: float = np.inf) -> list[Values]:
+    def _parameters(self, choice: _Choice, most: float = np.inf) -> list[Values]:
         """The draws that stand for the posterior in a prediction."""
+        count = choice.parameter_draws
         if count is None:
             count = _FEW_COMPONENTS if len(self.plan.coords) > _MANY_SITES else _MANY_COMPONENTS
         require_count("parameter_draws", count, 1)
+        if choice.map_tree:
+            return [partitions.best_draw(self.problem, self.result)]
         values = {name: v.reshape(-1, *v.shape[2:]) for name, v in self.result.values.items()}
         names = sorted({*self.problem.space.priors, *values.keys() & {"n_knots"}})
         free = [values[name].reshape(len(values[name]), -1) for name in names]
+        if self.problem.options.random_tree:
+            # A region's number means nothing from one draw to the next.
+            shown = self.problem.covariance.report(self.result.values).values()
+            free = [each.reshape(len(values["nugget"]), -1) for each in shown]
         picks = representatives(np.hstack(free), int(min(count, most))) if free else [0]
         return [{name: draws[pick, ...] for name, draws in values.items()} for pick in picks]
 
     def _local(self, sites: Float[np.ndarray, "n e"], count: int | None = None) -> pd.DataFrame:
         with numerics():
-            parameters = self._parameters(_LOCAL_DRAWS if count is None else count)
+            parameters = self._parameters(_Choice(_LOCAL_DRAWS if count is None else count))
             return maps.local_table(self.problem, self.result.values, parameters, sites)
 
     def _mixtures(
-        self, rows: Rows, latent: bool, count: int | None
+        self, rows: Rows, latent: bool, choice: _Choice
     ) -> Iterator[tuple[np.ndarray, Mixture]]:
         with numerics():
-            parameters = self._parameters(count)
+            parameters, model = self._parameters(choice), self._model(choice.separate_leaves)
             for numbers, *moments in prediction.marginals(
-                self._model, self.problem.trend, parameters, rows, latent
+                model, self.problem.trend, parameters, rows, latent
             ):
                 yield numbers, Mixture(*moments)
 

@@ -12,7 +12,7 @@ from bigspatial_jax.io.atomic import locked
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.runtime import numerics
-from bigspatial_jax.workflow import estimate
+from bigspatial_jax.workflow import estimate, tree_chains
 from bigspatial_jax.workflow.config import overlay, read_config
 from bigspatial_jax.workflow.fitted import Fit
 from bigspatial_jax.workflow.mode import find_mode
@@ -89,7 +89,14 @@ def _read_plan(problem: Problem, folder: RunFolder) -> Plan:
 
 def _complete(problem: Problem, plan: Plan, folder: RunFolder | None, show: bool) -> Fit:
     described = plan.describe(problem.knot_prior is not None)
-    announce(show, f"finding the mode: {len(problem.data.response):,} rows, {described}")
+    gibbs = tree_chains.uses_gibbs(problem)
+    sought = "a start" if gibbs else "the mode"
+    announce(show, f"finding {sought}: {len(problem.data.response):,} rows, {described}")
+    if gibbs:
+        plan, chains = tree_chains.begin_trees(problem, plan)
+        if folder:
+            folder.write("plan", plan.stored())
+        return _finish(_sample(problem, plan, chains, folder, show), folder)
     plan, laplace = find_mode(problem, plan)
     if folder:
         folder.write("plan", plan.stored())

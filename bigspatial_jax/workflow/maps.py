@@ -1,20 +1,24 @@
 """Tables and maps of what a fit says about each place: local parameters, and where knots go."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from bigspatial_jax.errors import InputError
-from bigspatial_jax.evaluation import plots
 from bigspatial_jax.geometry.sphere import cartesian_to_lonlat, east_and_north
 from bigspatial_jax.models.covariance_model import Draws, wrap_axes
 from bigspatial_jax.models.local import local_parameters
 from bigspatial_jax.models.parameters import Values
+from bigspatial_jax.workflow import partitions
 from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.workflow.treed import charted
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 KNOT_INTENSITY = "knot_intensity"
 
@@ -27,11 +31,15 @@ _RADIUS = 0.04
 def local_table(
     problem: Problem, draws: Draws, parameters: Sequence[Values], sites: Float[np.ndarray, "n e"]
 ) -> pd.DataFrame:
-    """The median and 95% interval of each local parameter, and the intensity of random knots."""
+    """The median and 95% interval of each local parameter, and where knots and splits fall."""
     batches = np.array_split(sites, -(-len(sites) // _BATCH))
     table = pd.concat([_quantiles(problem, parameters, b) for b in batches], ignore_index=True)
     if problem.knot_prior is not None:
         table[KNOT_INTENSITY] = _knot_intensity(problem, draws, sites)
+    if problem.options.random_tree:
+        model = partitions.treed(problem, "A boundary")
+        points = charted(model.chart, sites)
+        table[partitions.BOUNDARY_CHANCE] = partitions.boundary_chance(model, draws, points)
     return table
 
 
@@ -70,17 +78,19 @@ def shown_sites(problem: Problem) -> Float[np.ndarray, "n e"]:
     return sites[np.sort(np.random.default_rng(0).permutation(len(sites))[:_MOST_DRAWN])]
 
 
-def local_maps(problem: Problem, sites: Float[np.ndarray, "n e"], table: pd.DataFrame) -> Figure:
+def local_maps(problem: Problem, sites: Float[np.ndarray, "n e"], table: pd.DataFrame) -> "Figure":
     """A panel for each column of `local_table` that differs between the sites."""
+    from bigspatial_jax.evaluation import plots
+
     names = [
         name
-        for name in (*_ORDER, KNOT_INTENSITY)
+        for name in (*_ORDER, KNOT_INTENSITY, partitions.BOUNDARY_CHANCE)
         if name in table and np.ptp(table[name]) > 1e-9 * table[name].abs().max()
     ]
     if not names:
         raise InputError(
             "Nothing in this model differs between the sites, so there is nothing to map. "
-            "Fit with model varying, regions or random knots."
+            "Fit with model varying or treed, regions or random knots."
         )
     coords = problem.options.coords
     if len(coords) == 1:

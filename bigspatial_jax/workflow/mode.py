@@ -9,6 +9,7 @@ from bigspatial_jax.inference.laplace import AbstractGaussian, differenced_curva
 from bigspatial_jax.inference.optimize import MOST_STEPS, evaluate_on_host, maximize
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.information import Information
+from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.shrinkage import Shrinkage
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.result import recover
@@ -42,8 +43,17 @@ def _curvature(problem: Problem, model: GaussianModel) -> Curvature:
     return lambda at, _: differenced_curvature(model, at, evaluate_on_host(model, at)[1])
 
 
+def suited_plan(problem: Problem, plan: Plan, values: Values) -> Plan:
+    """Under strong anisotropy, the blocks laid out anew in its metric; or else the same plan."""
+    if len(plan.layout.blocks) > 1 and plan.system > 1:
+        metric = problem.covariance.metric(values)
+        if metric is not None and np.linalg.cond(metric) > _MILD_ANISOTROPY:
+            return problem.prepare(metric)
+    return plan
+
+
 def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
-    """The Laplace fit. Under strong anisotropy, the blocks are laid out anew in its metric."""
+    """The Laplace fit, under the plan that suits it."""
     model = problem.model(_for_search(problem, plan))
     shrinkage = Shrinkage(problem.space, problem.covariance.shrunk())
     shrunk = shrinkage.is_weight.any()
@@ -53,13 +63,10 @@ def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
     # Shrunk weights stay at zero until the other parameters have roughly found their level.
     plain = shrinkage.inner[~shrinkage.is_weight]
     mode = maximize(model, starts, _ROUGH_STEPS if expand else MOST_STEPS, plain)[0]
-    relaid = False
-    if len(plan.layout.blocks) > 1 and plan.system > 1:
-        values = recover(problem, mode.take((None, None)), at_mean=True)[0]
-        metric = problem.covariance.metric({name: value[0, 0] for name, value in values.items()})
-        if metric is not None and np.linalg.cond(metric) > _MILD_ANISOTROPY:
-            plan, relaid = problem.prepare(metric), True
-            model = model.with_plan(plan.retuned())
+    values = recover(problem, mode.take((None, None)), at_mean=True)[0]
+    suited = suited_plan(problem, plan, {name: value[0, 0] for name, value in values.items()})
+    if relaid := suited is not plan:
+        plan, model = suited, model.with_plan(suited.retuned())
     if expand:
         return plan, fit_expansion(model, shrinkage, _curvature(problem, model), mode.position)
     if shrunk or relaid:

@@ -20,6 +20,10 @@ _DEFAULT_KNOTS = 256
 _DEFAULT_CAP = 48
 _BLOCKS = ("block_size", "neighbors")
 VARYING_ONLY = ("vary_with", "basis", "basis_width")
+RANDOM_TREE_ONLY = ("tree_prior", "max_depth", "split_on", "min_sites", "min_knots")
+TREED_ONLY = ("tree", "fixed_tree", "leaves", *RANDOM_TREE_ONLY)
+BY_REGION = ("variance", "range", "nugget")
+_HIGHEST_DEGREE = 40
 UNUSED_BY_APPROX = {
     "exact": ("knots", "knot_design", "knots_file", "max_knots", "taper", *_BLOCKS),
     "pp": ("taper", *_BLOCKS),
@@ -112,6 +116,16 @@ class Options(eqx.Module):
     max_knots: int | None = None
     taper: float | None = None
 
+    harmonics: int | None = None
+    tree: Any = None
+    fixed_tree: bool = False
+    leaves: str | None = None
+    tree_prior: Any = None
+    max_depth: int | None = None
+    split_on: tuple[str, ...] = eqx.field(converter=_names, default=())
+    min_sites: int | None = None
+    min_knots: int | None = None
+
     def __check_init__(self) -> None:
         for name, offered in choices.CHOICES.items():
             if getattr(self, name) not in (*offered, self.__dataclass_fields__[name].default):
@@ -125,6 +139,10 @@ class Options(eqx.Module):
             "draws": LEAST_DRAWS,
             "seed": 0,
             "max_knots": 1,
+            "harmonics": 0,
+            "max_depth": 0,
+            "min_sites": 1,
+            "min_knots": 0,
         }
         for name, bound in least.items():
             if getattr(self, name) is not None:
@@ -148,10 +166,15 @@ class Options(eqx.Module):
         self._check_knots()
         self._check_random_knots()
         self._check_variation()
+        self._check_tree()
 
     def _check_columns(self) -> None:
         if self.lonlat and len(self.coords) != 2:
             raise InputError("With lonlat, coords must name two columns: longitude, then latitude.")
+        if self.harmonics and not self.lonlat:
+            raise InputError("harmonics are functions on the sphere, so they need lonlat.")
+        if (self.harmonics or 0) > _HIGHEST_DEGREE:
+            raise InputError(f"harmonics is a degree, of at most {_HIGHEST_DEGREE}.")
         if not 1 <= len(self.coords) <= 3:
             raise InputError(f"coords must name one to three columns, not {len(self.coords)}.")
         for what, names in (
@@ -226,6 +249,8 @@ class Options(eqx.Module):
         for name in VARYING_ONLY:
             if getattr(self, name) is not None and np.size(getattr(self, name)):
                 raise InputError(f"{name} is for model varying.")
+        if self.model == "treed":
+            return
         if self.regions is not None and self.covariance is not None:
             raise InputError("regions describes the built-in model, not your covariance.")
         if self.vary and self.regions is None:
@@ -234,6 +259,41 @@ class Options(eqx.Module):
             )
         for name in set(self.vary) - {"variance", "range"}:
             raise InputError(f"Only variance and range can vary between regions, not {name!r}.")
+
+    def _given(self, names: Sequence[str]) -> list[str]:
+        return [
+            name
+            for name in names
+            if (value := getattr(self, name)) is not None and value is not False and value != ()
+        ]
+
+    def _check_tree(self) -> None:
+        if self.model != "treed":
+            for name in self._given(TREED_ONLY) + ["sampler gibbs"] * (self.sampler == "gibbs"):
+                raise InputError(f"{name} is for model treed.")
+            return
+        for name in self._given(("covariance", "regions")):
+            raise InputError(f"Give model treed or {name}, not both.")
+        for name in set(self.vary) - set(BY_REGION):
+            raise InputError(f"Only {', '.join(BY_REGION)} can vary between leaves, not {name!r}.")
+        if self.random_knots:
+            raise InputError("Model treed needs fixed knots; set knots to a number.")
+        if "n_regions" in self.fix | self.priors:
+            raise InputError("To set n_regions, use tree_prior, or give a tree and fixed_tree.")
+        if self.fixed_tree:
+            if self.tree is None:
+                raise InputError("fixed_tree needs a tree, such as 'y=100' or 'lat/20'.")
+            for name in self._given(RANDOM_TREE_ONLY):
+                raise InputError(f"{name} is for a random tree; leave out it or fixed_tree.")
+        elif self.method != "mcmc" or self.sampler not in ("auto", "gibbs"):
+            raise InputError(
+                "A random tree needs method mcmc and sampler gibbs. For the others, give a tree "
+                "and fixed_tree."
+            )
+
+    @property
+    def random_tree(self) -> bool:
+        return self.model == "treed" and not self.fixed_tree
 
     @property
     def random_knots(self) -> bool:
@@ -270,8 +330,8 @@ class Options(eqx.Module):
         if self.approx in ("pp", "mpp"):
             return methods.PredictiveProcess(knots, modified=self.approx == "mpp")
         if self.approx == "auto" and not len(knots) and block_size is None and neighbors is None:
-            return methods.automatic(n)
-        default = methods.default_fsa(n)
+            return methods.automatic(n, self.random_tree)
+        default = methods.default_fsa(n, self.random_tree)
         if neighbors is None:
             neighbors = (
                 default.neighbors if block_size is None else min(64, max(24, 2 * block_size))

@@ -32,6 +32,7 @@ from bigspatial_jax.models.trend import Trend, make_trend
 from bigspatial_jax.workflow import checks
 from bigspatial_jax.workflow.design import Design, with_response
 from bigspatial_jax.workflow.options import Options
+from bigspatial_jax.workflow.treed import treed_model
 from bigspatial_jax.workflow.varying import BY_AXES, varying_model
 
 _EXPECTED_KNOTS = 10.0
@@ -63,7 +64,8 @@ class Problem(eqx.Module):
 
         covariance = _covariance_model(options, design, data)
         scales = data.scales()
-        defaults = covariance.default_priors(scales) | {"nugget": priors.nugget_prior(scales)}
+        defaults = covariance.default_priors(scales)
+        defaults.setdefault("nugget", priors.nugget_prior(scales))
         known = [*defaults, *design.coefficient_names, *["n_knots"] * options.random_knots]
         if options.covariance is None and "smoothness" not in known:
             known.append("smoothness")
@@ -75,7 +77,7 @@ class Problem(eqx.Module):
         priors.refuse_unknown(options.fix, known, "fix")
         priors.refuse_unknown(options.priors, known, "set a prior for")
         space = priors.resolve_priors(defaults, options.priors, options.fix)
-        if space.fixed.get("nugget") == 0:
+        if np.any(space.fixed.get("nugget") == 0):
             _require_noise(data, options)
         trend = make_trend(data, design.coefficient_names, options.priors, options.fix)
         return cls(options, design, data, covariance, space, trend, _knot_prior(options, data))
@@ -125,6 +127,8 @@ def _covariance_model(
     stationary = StationaryModel(stretch, options.matern_smoothness(), options.coords)
     if options.model == "varying":
         return varying_model(stationary, options, design, data)
+    if options.model == "treed":
+        return treed_model(stationary, options, design, data)
     if options.regions is None:
         return stationary
     vary = options.vary or ("variance", "range")

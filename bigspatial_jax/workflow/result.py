@@ -76,12 +76,14 @@ def traces(problem: Problem, values: Draws, coefficients: np.ndarray) -> dict[st
 
 
 def free_traces(problem: Problem, values: Draws, coefficients: np.ndarray) -> dict[str, Trace]:
-    """The traces of the parameters that the user has not fixed."""
+    """The traces of the parameters that the user has not fixed, nor the data left certain."""
     fixed = problem.options.fix
     return {
         name: trace
         for name, trace in traces(problem, values, coefficients).items()
-        if name not in fixed and name.partition("[")[0] not in fixed
+        if name not in fixed
+        and name.partition("[")[0] not in fixed
+        and (name != "n_regions" or np.ptp(trace))
     }
 
 

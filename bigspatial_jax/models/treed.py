@@ -1,0 +1,108 @@
+"""A Matérn for each leaf of a tree, knitted into one (Konomi, Sang and Mallick 2014)."""
+
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro.distributions import Distribution
+
+from bigspatial_jax.covariance.base import AbstractCovariance
+from bigspatial_jax.covariance.fields import AbstractField
+from bigspatial_jax.covariance.tree import Chart, Separated, Tree, TreeField
+from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, Draws, Labels, wrap_axes
+from bigspatial_jax.models.parameters import Values
+from bigspatial_jax.models.priors import Scales
+from bigspatial_jax.models.regional import RegionalModel
+from bigspatial_jax.models.tree_prior import TreePrior
+
+# The names under which a random tree, and each region's share of the sites, go with the values.
+TREE_VALUES = ("tree_axis", "tree_cut", "tree_region")
+SHARES = "tree_shares"
+
+# From a value for each region to the field that has them.
+Lookup = Callable[[Array], AbstractField]
+
+
+class TreedModel(AbstractCovarianceModel):
+    """The parameters of `regional`, whose regions are numbered leaves, used or not.
+
+    Without a `prior` the `tree` is fixed. With one, it is only a start, and the values hold their
+    own. `separate` regions are independent of each other.
+    """
+
+    regional: RegionalModel
+    chart: Chart
+    tree: Tree
+    prior: TreePrior | None
+    separate: bool = eqx.field(static=True)
+
+    def default_priors(self, scales: Scales) -> dict[str, Distribution]:
+        return self.regional.default_priors(scales)
+
+    def guesses(self, scales: Scales) -> list[dict[str, np.ndarray]]:
+        return self.regional.guesses(scales)
+
+    def tree_of(self, values: Values) -> Tree:
+        """The tree at these values."""
+        return self.tree if self.prior is None else Tree(*(values[name] for name in TREE_VALUES))
+
+    def _lookup(self, values: Values) -> Lookup:
+        return partial(TreeField, tree=self.tree_of(values), chart=self.chart)
+
+    def build(self, values: Values, lookup: Lookup | None = None) -> AbstractCovariance:
+        """Equations 2 and 3. With another `lookup`, a site finds its region in another way."""
+        lookup = lookup or self._lookup(values)
+        knitted = self.regional.build(values, lookup)
+        numbers = jnp.arange(len(self.regional.regions), dtype=float)
+        return Separated(knitted, lookup(numbers)) if self.separate else knitted
+
+    def nuggets(self, values: Values) -> Float[Array, " regions"]:
+        """The nugget of each region."""
+        return jnp.broadcast_to(values["nugget"], (len(self.regional.regions),))
+
+    def nugget(self, values: Values) -> AbstractField:
+        return self._lookup(values)(self.nuggets(values))
+
+    def fields(self, values: Values) -> dict[str, AbstractField]:
+        knitted = self.regional.build(values, self._lookup(values))
+        own = {"variance": knitted.variance, "kernel": knitted.kernel}
+        return own | {"nugget": self.nugget(values)}
+
+    def describe(self) -> str:
+        regional, joined = self.regional, "separate" if self.separate else "knitted"
+        count = "a random tree of" if self.prior else len(regional.regions)
+        return (
+            f"{regional.within.describe()}, {'/'.join(regional.vary)} by {count} {joined} regions"
+        )
+
+    def report(self, draws: Draws) -> Draws:
+        """For a random tree, whose regions have no lasting names: means over the sites."""
+        shown = {name: v for name, v in draws.items() if name not in (*TREE_VALUES, SHARES)}
+        if self.prior is None:
+            count = np.full(draws["nugget"].shape[:2], len(self.regional.regions))
+            return self.regional.report(shown) | {"n_regions": count}
+        count = np.sum(draws["tree_region"] >= 0, axis=-1)
+        return self.regional.report(self._averaged(shown, draws[SHARES])) | {"n_regions": count}
+
+    def _averaged(self, draws: Draws, shares: Float[np.ndarray, "chain draw regions"]) -> Draws:
+        def average(name: str, values: np.ndarray) -> np.ndarray:
+            if name == "log_stretch":
+                return np.sum(shares[..., None] * values, axis=2)
+            if name == "angle":
+                turns = np.sum(shares * np.exp(2j * np.radians(values)), axis=2)
+                return wrap_axes(np.angle(turns, deg=True) / 2)
+            return np.prod(values**shares, axis=2)
+
+        return {n: average(n, v) if self.regional.varies(n) else v for n, v in draws.items()}
+
+    def labels(self, name: str) -> Labels:
+        return (self.regional.within if self.prior else self.regional).labels(name)
+
+    def metric(self, values: Values) -> Float[np.ndarray, "k d"] | None:
+        count = len(self.regional.regions)
+        draws = {name: np.asarray(value)[None, None] for name, value in values.items()}
+        typical = self._averaged(draws, np.full((1, 1, count), 1 / count))
+        return self.regional.within.metric({name: v[0, 0] for name, v in typical.items()})

@@ -1,0 +1,52 @@
+# @package _global_
+defaults:
+  - override /data: konomi_regions
+  - override /covariance: konomi
+
+sampler:
+  chains: 2
+  draws: ${by_profile:50,100,2500}
+experiment:
+  name: konomi_regions
+  run: ${by_profile:[from_one,from_many],null,null}
+  columns:
+    # These three are not in the paper. They use the joint likelihood.
+    from_one:
+      covariance: {tree: none}
+      sampler: &longer
+        draws: ${by_profile:50,200,2500}
+    from_many:
+      covariance: {tree: x/4;y/3}
+      sampler: *longer
+    stationary_data:
+      data: {source: konomi_stationary}
+      sampler: *longer
+    full_flat:
+      covariance: &flat {leaves: separate, tree_prior: flat}
+      # At these short ranges, 24 neighbours are all but exact, and thirty times faster.
+      approximation: &full
+        approx: ${by_profile:fsa,fsa,exact}
+        block_size: 8
+        neighbors: 24
+    full_treed:
+      covariance: &treed {leaves: separate}
+      approximation: *full
+    pp121_flat:
+      covariance: *flat
+      approximation: {approx: pp, knots: 121, knot_design: lattice}
+    fsa121_flat:
+      covariance: *flat
+      approximation: {approx: fsa, knots: 121, knot_design: lattice, block_size: 80, neighbors: 0}
+    pp400_flat:
+      covariance: *flat
+      approximation: &pp400 {approx: pp, knots: 400, knot_design: lattice}
+    fsa400_flat:
+      covariance: *flat
+      approximation: &fsa400
+        {approx: fsa, knots: 400, knot_design: lattice, block_size: 80, neighbors: 0}
+    pp400_treed:
+      covariance: *treed
+      approximation: *pp400
+    fsa400_treed:
+      covariance: *treed
+      approximation: *fsa400

@@ -1,0 +1,39 @@
+# @package _global_
+defaults:
+  - override /data: konomi_regions
+  - override /covariance: konomi
+
+replicates: ${by_profile:1,2,1}
+sampler:
+  chains: 2
+  draws: ${by_profile:50,50,2500}
+experiment:
+  name: konomi_table2
+  run: ${by_profile:[full_correct,default],null,null}
+  columns:
+    full_correct:
+      covariance: {tree: y=100, fixed_tree: true}
+      # At these short ranges, 24 neighbours are all but exact, and thirty times faster.
+      approximation: &full
+        approx: ${by_profile:fsa,fsa,exact}
+        block_size: 8
+        neighbors: 24
+      sampler: &fixed
+        method: ${by_profile:map,map,mcmc}
+    btgp:
+      covariance: &separate {leaves: separate}
+      approximation: *full
+    # The package's own choices: the joint likelihood, and the approximation auto.
+    default: {}
+    fsa_wrong:
+      covariance: {tree: y/3, fixed_tree: true, leaves: separate}
+      approximation: &fsa
+        approx: fsa
+        knots: ${by_profile:121,400,400}
+        knot_design: lattice
+        block_size: 80
+        neighbors: 0
+      sampler: *fixed
+    fsa_tree:
+      covariance: *separate
+      approximation: *fsa

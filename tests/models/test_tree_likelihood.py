@@ -1,0 +1,150 @@
+"""The treed likelihood, updated move by move, against a dense reference."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from bigspatial_jax.approximation import tuning
+from bigspatial_jax.inference.guide import Partition
+from bigspatial_jax.workflow.options import Options
+from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.workflow.tree_chains import tree_target
+from bigspatial_jax.workflow.trees import to_arrays
+from tests import reference
+
+RNG = np.random.default_rng(0)
+FRAME = pd.DataFrame(RNG.random((160, 3)), columns=["x", "y", "z"])
+# Each region's log nugget, range and variance.
+OWN = np.log(RNG.uniform([0.05, 0.1, 0.5], [0.3, 0.4, 2.0], (4, 3)))
+NO_TREND = jnp.zeros(0)
+
+update = eqx.filter_jit(lambda target, *given: target.log_likelihood(*given))
+
+
+def target_of(frame=FRAME, **options):
+    fixed = {"model": "treed", "isotropic": True, "max_depth": 2, "fix": {"intercept": 0}}
+    problem = Problem.pose(frame, Options("x,y", "z", min_sites=5, **fixed | options))
+    return tree_target(problem.model(problem.prepare()))
+
+
+def partition(x=0.5, y=0.6, own=OWN, shared=()):
+    tree = to_arrays((0, x, None, None if y is None else (1, y, None, None)), 2)
+    return jax.tree.map(jnp.asarray, Partition(tree, own, np.array(shared, dtype=float)))
+
+
+def dense(x, y, own, separate):
+    """The kernel and the nugget of `partition`, as functions of sites."""
+
+    def labelled(sites):
+        above = False if y is None else sites[:, 1] > y
+        return np.c_[sites, (sites[:, 0] > x) * (1 + above)]
+
+    def kernel(a, b):
+        a, b, (_, ranges, variances) = labelled(a), labelled(b), np.exp(own).T
+        knitted = reference.paciorek(a, b, variances, ranges[:, None, None] ** 2 * np.eye(2), 0.5)
+        return knitted * (a[:, 2:] == b[:, 2]) if separate else knitted
+
+    return kernel, lambda sites: np.exp(own[labelled(sites)[:, 2].astype(int), 0])
+
+
+BUMPED = OWN + np.array([[0.0], [0.2], [0.0], [0.0]])
+WALK = [
+    (0.5, 0.6, OWN),
+    (0.5, 0.6, BUMPED),
+    (0.5, 0.3, BUMPED),
+    (0.4, None, BUMPED),
+    (0.4, 0.5, OWN),
+]
+APPROXIMATIONS = {
+    "neighbours, lane-wise": ("joint", {"block_size": 2, "neighbors": 4}),
+    "neighbours": ("separate", {"block_size": 8, "neighbors": 12}),
+    "knots and blocks": ("joint", {"knots": 12, "block_size": 16, "neighbors": 0}),
+    "knots and neighbours": ("separate", {"knots": 12, "block_size": 8, "neighbors": 8}),
+    "pp": ("separate", {"approx": "pp", "knots": 12}),
+    "taper": ("separate", {"knots": 12, "taper": 0.3}),
+}
+
+
+@pytest.mark.parametrize(("leaves", "options"), APPROXIMATIONS.values(), ids=APPROXIMATIONS)
+def test_each_update_equals_the_dense_likelihood(leaves, options, monkeypatch):
+    monkeypatch.setattr(tuning, "_OFTEN_MIN_BLOCKS", 50)
+    target = target_of(leaves=leaves, **options)
+    plan, sites, z = target.model.plan, FRAME[["x", "y"]].to_numpy(), FRAME["z"].to_numpy()
+    workings = target.blank(partition(), NO_TREND)
+    for step in WALK:
+        found, workings = update(target, partition(*step), workings)
+        kernel, nugget = dense(*step, leaves == "separate")
+        if plan.taper is None:
+            expected = reference.log_likelihood(kernel, nugget(sites), z, plan)
+        else:
+            matrix = reference.tapered(kernel, np.asarray(plan.knots), plan.taper)(sites, sites)
+            expected = stats.multivariate_normal(cov=matrix + np.diag(nugget(sites))).logpdf(z)
+        assert found == pytest.approx(expected, abs=1e-5)
+
+
+def test_repeats_known_errors_and_a_trend_are_exact():
+    frame = pd.concat([FRAME[:60], FRAME[:9].assign(z=RNG.random(9))]).assign(sd=RNG.random(69))
+    prior = {"intercept": "Normal(0, 2)"}
+    target = target_of(frame, noise_sd="sd", fix={}, priors=prior)
+    sites, (kernel, nugget) = frame[["x", "y"]].to_numpy(), dense(*WALK[0], False)
+    matrix = kernel(sites, sites) + np.diag(nugget(sites) + frame["sd"] ** 2)
+    found, _ = update(target, partition(), target.blank(partition(), jnp.array([0.3])))
+    assert found == pytest.approx(stats.multivariate_normal(cov=matrix).logpdf(frame["z"] - 0.6))
+
+    @eqx.filter_jit
+    def marginal(target, at):
+        return target.record(at)[0].log_density - target.log_prior(at)
+
+    expected = stats.multivariate_normal(cov=matrix + 4).logpdf(frame["z"])
+    assert marginal(target, partition()) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["neighbours", "knots and neighbours"])
+def test_a_move_computes_only_the_blocks_that_it_touches(name):
+    leaves, options = APPROXIMATIONS[name]
+    target = target_of(leaves=leaves, **options)
+    workings = update(target, partition(y=0.85), target.blank(partition(), NO_TREND))[1]
+    marked = workings._replace(terms=jax.tree.map(lambda t: t * np.nan, workings.terms))
+    own = OWN + np.array([[0.0], [0.0], [0.1], [0.0]])
+    redone = np.isfinite(update(target, partition(y=0.85, own=own), marked)[1].terms.blocks)
+    systems, corner = np.asarray(target.partial.systems), (FRAME["x"] > 0.5) & (FRAME["y"] > 0.85)
+    np.testing.assert_array_equal(redone, (corner.to_numpy()[systems] & (systems >= 0)).any(axis=1))
+    assert 0 < redone.mean() < 0.6
+
+
+def test_too_few_sites_or_knots_have_no_likelihood():
+    target = target_of(leaves="separate", approx="pp", knots=12, min_knots=2)
+    workings = target.blank(partition(y=None), NO_TREND)
+    knots = np.sort(np.asarray(target.model.plan.knots)[:, 0])
+    found = [update(target, partition(x + 1e-6, None), workings)[0] for x in knots[:2]]
+    assert np.isfinite(found).tolist() == [False, True]
+
+
+def test_the_guide_has_the_slope_and_the_fisher_information():
+    frame, at = FRAME[:30], partition(shared=[-1.5])
+    target = target_of(frame, smoothness="estimate")
+    terms = eqx.filter_jit(lambda t: t.guide_terms(at, NO_TREND))(target)
+    values = eqx.filter_jit(target.model.space.constrain)
+    sites, z = frame[["x", "y"]].to_numpy(), frame["z"].to_numpy()
+    region = (sites[:, 0] > 0.5) * (1 + (sites[:, 1] > 0.6))
+
+    def matrix(step):
+        moved = Partition(at.tree, at.own + step[:3], at.shared + step[3:])
+        v = jax.tree.map(np.asarray, values(target.position(moved))[0])
+        kernels, labelled = v["range"][:, None, None] ** 2 * np.eye(2), np.c_[sites, region]
+        found = reference.paciorek(labelled, labelled, v["variance"], kernels, v["smoothness"])
+        return found + np.diag(v["nugget"][region])
+
+    inverse = np.linalg.inv(matrix(np.zeros(4)))
+    slopes = np.array([inverse @ (matrix(h) - matrix(-h)) / 2e-4 for h in 1e-4 * np.eye(4)])
+    information = 0.5 * np.einsum("aij,bji->ab", slopes, slopes)
+    score = 0.5 * (z @ slopes @ inverse @ z - np.trace(slopes, axis1=1, axis2=2))
+    # Each of these cells is one site.
+    terms, theta = np.asarray(terms)[target.cell_of], np.c_[OWN[region], np.full(30, -1.5)]
+    np.testing.assert_allclose(terms.sum(axis=0)[:, :4], information, rtol=1e-4)
+    found = terms[..., 4] - np.einsum("iab,ib->ia", terms[..., :4], theta)
+    np.testing.assert_allclose(found.sum(axis=0), score, rtol=1e-4)
