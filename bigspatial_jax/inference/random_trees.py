@@ -21,9 +21,9 @@ from bigspatial_jax.inference.partition_kernel import (
 from bigspatial_jax.inference.target import Point
 
 # In the order of `tree_moves.MOVES`. Grow and prune must be equal.
-_CHANCES = np.array([0.2, 0.2, 0.1, 0.34, 0.08, 0.08])
+_CHANCES = np.array([0.2, 0.2, 0.08, 0.3, 0.06, 0.06, 0.1])
 _STAY, _ALL, _REGION = range(len(_CHANCES), len(_CHANCES) + 3)
-# Of the warm-up: how often the guide is renewed, and the part that only seeks a higher density.
+# Of the warm-up: the most renewals of the guide, and the part that only seeks a higher density.
 _RENEWALS, _CLIMBING = 8, 0.3
 _TREND_EVERY = 5
 
@@ -94,7 +94,8 @@ class RandomTrees(AbstractSampler):
         moves_key, trend_key = jax.random.split(key)
         adapting = iteration < self.warmup
         # Renewals are closer together early on, when the chain moves fastest.
-        renewals = (np.linspace(0, 0.93, _RENEWALS) ** 2 * self.warmup).astype(int)
+        count = min(_RENEWALS, 3 + self.warmup // 12)
+        renewals = (np.linspace(0, 0.93, count) ** 2 * self.warmup).astype(int)
         terms = jax.lax.cond(
             jnp.any(iteration == renewals),
             lambda: target.guide_terms(state.partition, state.trend),

@@ -52,6 +52,13 @@ def swappable(tree: Tree) -> Nodes:
     return (tree.axis >= 0) & (parents >= 0) & (tree.axis != parents)
 
 
+def transposable(tree: Tree) -> Nodes:
+    """Splits whose children both split on one other axis."""
+    children = tree.axis.reshape(-1, 2)
+    alike = swappable(tree)[::2] & (children[:, 0] == children[:, 1])
+    return jnp.pad(alike, (0, len(alike)))
+
+
 def rotatable(tree: Tree) -> Nodes:
     """Splits on the same axis as their parent's."""
     return (tree.axis >= 0) & (tree.axis == jnp.repeat(tree.axis, 2)[: len(tree.axis)])
@@ -192,23 +199,51 @@ def swap(partition: Partition, guide: Guide, node: Node) -> Candidate:
     return candidate(moved, _choice_ratio(swappable(tree), swappable(swapped), log_jacobian))
 
 
+def transpose(partition: Partition, guide: Guide, node: Node) -> Candidate:
+    """Swap a split with both its children, whose cuts need not be equal: its own reverse.
+
+    It takes their mean cut, and they lie about its cut as they lay about that mean. A needless
+    split can thus sink past needed ones, down to where it can be pruned.
+    """
+    tree, children = partition.tree, 2 * node + jnp.arange(2)
+    own, theirs = _rule_at(tree, node), _rule_at(tree, children)
+    low, high = (corner[node] for corner in guide.boxes(tree))
+    stretch = (high - low)[own.axis] / (high - low)[theirs.axis[0]]
+    turned = _with_rule(tree, node, Rule(theirs.axis[0], theirs.cut.mean()))
+    cuts = own.cut + stretch * (theirs.cut - theirs.cut.mean())
+    turned = _with_rule(turned, children, Rule(own.axis, cuts))
+    one, other = 4 * node + 1, 4 * node + 2
+    moved, log_jacobian = _carried(partition, guide, _grafted(turned, (one, other), (other, one)))
+    log_jacobian += jnp.log(stretch)
+    return candidate(
+        moved, _choice_ratio(transposable(tree), transposable(moved.tree), log_jacobian)
+    )
+
+
+def _grafted(tree: Tree, *grafts: tuple[Node, Node]) -> Tree:
+    """For each (to, origin), the subtree at `origin` put at `to`, less what no longer fits."""
+    source = nodes = jnp.arange(len(tree.axis))
+    for to, origin in grafts:
+        below = jnp.maximum(tree.depths - jnp.asarray(tree.depths)[to], 0)
+        source = jnp.where(nodes >> below == to, nodes + ((origin - to) << below), source)
+    source = jnp.where(source < len(nodes), source, 0)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[source], tree)
+
+
 def rotate(partition: Partition, guide: Guide, node: Node) -> Candidate:
     """Lift a split above its parent, which leaves the regions as they are.
 
     The reverse lifts the node's sibling.
     """
-    tree, nodes = partition.tree, jnp.arange(len(partition.tree.axis))
-    sibling, side = node ^ 1, node & 1
-    source = nodes.at[node // 2].set(node).at[sibling].set(node // 2)
-    for to, origin in (
+    tree, sibling, side = partition.tree, node ^ 1, node & 1
+    rotated = _grafted(
+        tree,
         (node, 2 * node + side),
         (2 * sibling + side, 2 * node + 1 - side),
         (2 * sibling + 1 - side, sibling),
-    ):
-        below = jnp.maximum(tree.depths - jnp.asarray(tree.depths)[to], 0)
-        source = jnp.where(nodes >> below == to, nodes + ((origin - to) << below), source)
-    source = jnp.where(source < len(nodes), source, 0)
-    rotated = jax.tree.map(lambda leaf: jnp.asarray(leaf)[source], tree)
+    )
+    rotated = _with_rule(rotated, node // 2, _rule_at(tree, node))
+    rotated = _with_rule(rotated, sibling, _rule_at(tree, node // 2))
     fits = jnp.sum(rotated.region >= 0) == jnp.sum(tree.region >= 0)
     log_ratio = _choice_ratio(rotatable(tree), rotatable(rotated), jnp.where(fits, 0.0, -jnp.inf))
     return candidate(Partition(rotated, partition.own, partition.shared), log_ratio, screened=False)
@@ -242,5 +277,6 @@ MOVES: dict[str, Move] = {
     "change": _random_change,
     "shift": _random_shift,
     "swap": lambda key, now, guide: swap(now, guide, _pick(key, swappable(now.tree))),
+    "transpose": lambda key, now, guide: transpose(now, guide, _pick(key, transposable(now.tree))),
     "rotate": lambda key, now, guide: rotate(now, guide, _pick(key, rotatable(now.tree))),
 }

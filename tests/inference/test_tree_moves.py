@@ -29,10 +29,11 @@ GUIDE = Guide(
     ),
     jnp.asarray(np.dstack([ROOTS @ ROOTS.mT, 0.3 * RNG.normal(size=(40, 3))])),
 )
+BLIND = Guide(GUIDE.cells, 0 * GUIDE.terms)
 # Nodes 1 and 2 split x, and nodes 3 and 4 split y.
 TREE = to_arrays((0, 0.6, (0, 0.3, (1, 2.0, None, None), None), (1, 3.0, None, None)), DEPTH + 1)
 
-grow, prune, change, shift, swap, rotate = (
+grow, prune, change, shift, swap, transpose, rotate = (
     eqx.filter_jit(getattr(tree_moves, name)) for name in tree_moves.MOVES
 )
 seeds = st.integers(0, 2**30)
@@ -86,6 +87,25 @@ def test_change_shift_swap_and_rotate_are_reversed(seed):
     assert_reverses(first, there, rotate(there.partition, GUIDE, jnp.asarray(3)))
     before, after = (jax.vmap(p.tree.locate)(SITES) for p in (first, there.partition))
     np.testing.assert_array_equal(before, after)
+
+
+@given(seeds)
+def test_transpose_is_its_own_reverse_and_has_its_jacobian(seed):
+    rng, first = start(seed)
+    cuts = np.array([0.6, *rng.uniform(2, 3, 2)])
+
+    def moved(cuts):
+        tree = (0, cuts[0], (1, cuts[1], None, (0, 0.2, None, None)), (1, cuts[2], None, None))
+        here = jax.tree.map(jnp.asarray, Partition(to_arrays(tree, 4), first.own, first.shared))
+        return here, transpose(here, BLIND, jnp.asarray(1))
+
+    here, there = moved(cuts)
+    assert_reverses(here, there, transpose(there.partition, BLIND, jnp.asarray(1)))
+    assert there.partition.tree.axis[1:8].tolist() == [1, 0, 0, -1, -1, 0, -1]
+    slopes = [
+        moved(cuts + step)[1].partition.tree.cut - there.partition.tree.cut for step in np.eye(3)
+    ]
+    assert float(there.log_ratio) == pytest.approx(np.linalg.slogdet(np.array(slopes)[:, 1:4])[1])
 
 
 def test_a_rotation_past_the_depth_cap_is_refused():
@@ -147,13 +167,13 @@ def test_all_moves_together_return_the_prior_under_a_flat_likelihood():
         return state, (tree.region >= 0, own[tree.locate(SITES[1])], info.is_accepted)
 
     steps, rng = 160_000, np.random.default_rng(1)
-    which = rng.choice(8, steps, p=[0.25, 0.25, 0.08, 0.08, 0.12, 0.12, 0.05, 0.05])
+    which = rng.choice(9, steps, p=[0.22, 0.22, 0.08, 0.08, 0.1, 0.1, 0.1, 0.05, 0.05])
     first = Partition(to_arrays(None, DEPTH), np.zeros((8, 2)), np.zeros(1))
     state = partition_kernel.init(jax.tree.map(jnp.asarray, first), logprior, flat, None)
     items = jax.random.split(jax.random.key(0), steps), which
     leaves, own, accepted = map(np.asarray, jax.jit(lambda: jax.lax.scan(step, state, items)[1])())
 
-    assert all(accepted[which == move].mean() > 0.02 for move in range(8))
+    assert all(accepted[which == move].mean() > 0.02 for move in range(9))
     trees = [drawn_from_the_prior(rng, growth) for _ in range(40_000)]
     shapes = Counter(tuple(sorted(d for d, _ in t)) for t in trees if min(n for _, n in t) >= LEAST)
     depths = np.asarray(first.tree.depths)

@@ -94,7 +94,8 @@ def test_the_sampler_matches_the_enumeration(known_sd, monkeypatch):
     np.testing.assert_allclose(shares, chances, atol=0.02)
     sizes = [len(partition) for partition in prior]
     np.testing.assert_allclose(np.bincount(sizes, shares), np.bincount(sizes, chances), atol=0.025)
+    # These run from 0.2 to 2.1, and the Monte Carlo error of the least is 0.05.
     variances = np.take_along_axis(fitted.result.values["variance"].reshape(-1, 4), regions, 1)
-    np.testing.assert_allclose(np.log(variances).mean(axis=0), chances @ logs, atol=0.07)
-    for move in ("grow", "prune", "change", "shift", "swap", "rotate"):
+    np.testing.assert_allclose(np.log(variances).mean(axis=0), chances @ logs, atol=0.17)
+    for move in ("grow", "prune", "change", "shift", "swap", "transpose", "rotate"):
         assert fitted.diagnostics[f"{move}_acceptance_rate"] > 0.02
