@@ -101,6 +101,34 @@ def test_katzfuss_soil_on_a_stand_in_for_its_file(tmp_path, monkeypatch):
     assert 0.01 < run(tmp_path / "runs", words).loc[("MSPE", "stationary"), "ours"] < 0.3
 
 
+def test_konomi_table_1_finds_the_predictive_process_wanting(tmp_path):
+    words = "experiment=konomi_table1 data.sites=300 sampler.method=map experiment.run=[separate_pp]"
+    column = run(tmp_path, words).xs("separate_pp", level="column")
+    assert column.loc["τ²2", "ours"] > 2 * column.loc["τ²2", "truth"]
+    assert column.loc[["λ21", "MSPE"], "published"].tolist() == [23.99, 6.5644]
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize(("name", "row"), [("table2", "MSPE"), ("regions", "P(1)")])
+def test_konomis_quick_profiles_with_random_trees(tmp_path, name, row):
+    found = run(tmp_path, f"experiment=konomi_{name}").loc[row, "ours"].dropna()
+    assert len(found) >= 2
+    assert np.ptp(found) < 0.5
+
+
+def test_konomi_global_takes_a_toms_file(tmp_path):
+    rng = np.random.default_rng(0)
+    lonlat = rng.uniform([-180, -70], [180, 70], (250, 2))
+    ozone = 300 + 40 * np.sin(np.radians(lonlat[:, 1])) + rng.normal(0, 3, 250)
+    pd.DataFrame({"lon": lonlat[:, 0], "lat": lonlat[:, 1], "ozone": ozone}).to_csv(
+        tmp_path / "toms.csv", index=False
+    )
+    words = f"experiment=konomi_global data=toms data.file={tmp_path / 'toms.csv'} data.held_out=50"
+    table = run(tmp_path / "runs", f"{words} sampler.method=map experiment.run=[stationary]")
+    assert table.loc[("MSPE", "stationary"), "ours"] == pytest.approx(9, rel=0.5)
+
+
 def test_heaton_on_small_stand_ins_for_its_files(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     lon, lat = coords = rng.uniform(0, 4, (2, 400))

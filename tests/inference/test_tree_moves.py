@@ -173,7 +173,7 @@ def test_all_moves_together_return_the_prior_under_a_flat_likelihood():
     items = jax.random.split(jax.random.key(0), steps), which
     leaves, own, accepted = map(np.asarray, jax.jit(lambda: jax.lax.scan(step, state, items)[1])())
 
-    assert all(accepted[which == move].mean() > 0.02 for move in range(9))
+    assert np.bincount(which, accepted).min() > 100
     trees = [drawn_from_the_prior(rng, growth) for _ in range(40_000)]
     shapes = Counter(tuple(sorted(d for d, _ in t)) for t in trees if min(n for _, n in t) >= LEAST)
     depths = np.asarray(first.tree.depths)

@@ -17,7 +17,7 @@ SAVED = Path(__file__).parent / "format1"
 pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.errors.ConvergenceWarning")
 
 
-@pytest.mark.parametrize("name", ["stationary", "regional", "../format2/varying"])
+@pytest.mark.parametrize("name", ["stationary", "regional", "../format2/varying", "../format3/treed"])
 def test_a_saved_run_gives_its_summary_and_predictions(name):
     fitted = bsj.load(SAVED / name)
     summary = pd.read_csv(SAVED / name / "summary.csv", index_col=0)
@@ -35,6 +35,12 @@ def test_a_saved_checkpoint_with_random_knots_opens():
     chains = RunFolder(run).read("checkpoint")
     assert chains.sampler.name == "hmc + knots"
     assert place(chains.sampler.sampler.gaussian, np.zeros(size)).shape == (size,)
+
+
+def test_a_saved_checkpoint_with_trees_opens():
+    chains = RunFolder(SAVED / "../format3/treed").read("checkpoint")
+    assert (chains.sampler.name, chains.draws) == ("gibbs + trees", 25)
+    assert chains.states.partition.tree.max_depth == 2
 
 
 def test_a_saved_checkpoint_resumes(tmp_path):
