@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from bigspatial_jax.evaluation.partition_plots import count_bars, tree_figure
 from bigspatial_jax.evaluation.plots import panel_grid, point_maps
 from bigspatial_jax.harness.study import Cell, Outcome, Study
-from bigspatial_jax.runtime import numerics
 from bigspatial_jax.workflow import partitions
 from bigspatial_jax.workflow.fitted import Fit
 from bigspatial_jax.workflow.result import reported
@@ -34,7 +33,8 @@ _TRUTH = dict(
 
 
 def _mspe(fitted: Fit, test: pd.DataFrame, **how: bool) -> float:
-    return fitted.score(test, parameter_draws=16, **how)["rmse"] ** 2
+    draws = None if how.get("map_tree") else 16
+    return fitted.score(test, parameter_draws=draws, **how)["rmse"] ** 2
 
 
 def _parameters(fitted: Fit) -> dict[str, float]:
@@ -70,11 +70,6 @@ def _field(outcomes: Mapping[str, Outcome]) -> dict[str, Figure]:
     return {"figure1": point_maps({"the simulated data": (x, y, z)}, 1)}
 
 
-def _drawn(fitted: Fit) -> dict[str, np.ndarray]:
-    with numerics():
-        return partitions.drawn(fitted.problem, fitted.result)
-
-
 def _predicting(cell: Cell) -> Outcome:
     """The entries of Table 2 that one fit gives."""
     fitted, test = common.fit_cell(cell)
@@ -84,7 +79,7 @@ def _predicting(cell: Cell) -> Outcome:
     }
     if fitted.problem.options.random_tree:
         entries[published.BEST] = _mspe(fitted, test, map_tree=True)
-    return common.outcome(fitted, entries, _drawn(fitted))
+    return common.outcome(fitted, entries, partitions.drawn(fitted.problem, fitted.result))
 
 
 def _trees(outcomes: Mapping[str, Outcome]) -> dict[str, Figure]:

@@ -13,7 +13,6 @@ from bigspatial_jax.evaluation.plots import panel_grid
 from bigspatial_jax.harness.study import Cell, Outcome, Study
 from bigspatial_jax.inference.tree_moves import MOVES
 from bigspatial_jax.io import columns
-from bigspatial_jax.runtime import numerics
 from bigspatial_jax.workflow import partitions
 from bigspatial_jax.workflow.design import with_response
 from bigspatial_jax.workflow.fitted import Fit
@@ -32,9 +31,10 @@ def _check(cell: Cell) -> None:
     common.check_fit(cell)
 
 
-def _on_grid(fitted: Fit, latitudes: np.ndarray) -> dict[str, np.ndarray]:
+def _on_grid(fitted: Fit) -> dict[str, np.ndarray]:
     """The field from the MAP tree, on the 1° × 1.25° grid within the data's latitudes."""
-    grid = lonlat_grid(south=latitudes.min(), north=latitudes.max())
+    chart = partitions.treed(fitted.problem, "The grid").chart
+    grid = lonlat_grid(south=float(chart.low[1]), north=float(chart.high[1]))
     lon, lat = np.unique(grid["lon"]), np.unique(grid["lat"])
     sites = grid.set_axis(list(fitted.problem.options.coords), axis=1)
     found = fitted.predict(sites, latent=True, map_tree=True)
@@ -59,11 +59,10 @@ def measure(cell: Cell) -> Outcome:
     by_band = pd.Series(errors**2).groupby((latitudes // _BAND + 0.5) * _BAND).mean()
     arrays = {"latitude": by_band.index.to_numpy(), "mspe": by_band.to_numpy()}
     if options.model == "treed":
-        with numerics():
-            arrays |= partitions.drawn(fitted.problem, fitted.result)
+        arrays |= partitions.drawn(fitted.problem, fitted.result)
         entries["regions"] = arrays["counts"].mean()
     if options.random_tree:
-        arrays |= _on_grid(fitted, latitudes)
+        arrays |= _on_grid(fitted)
     rates = {name: fitted.diagnostics.get(f"{name}_acceptance_rate") for name in MOVES}
     rates["parameters"] = fitted.diagnostics.get("acceptance_rate")
     entries |= {name: rate for name, rate in rates.items() if rate is not None}

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from bigspatial_jax.approximation.gram import ChunkGram, Gram, Sites
 from bigspatial_jax.approximation.kriging import Conditioned, Kriging
-from bigspatial_jax.approximation.layout import Layout, chunked
+from bigspatial_jax.approximation.layout import Layout, chunked, lay_out
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.streaming import sum_over_chunks
 from bigspatial_jax.approximation.taper import TaperedPairs
@@ -114,6 +114,12 @@ class Plan(eqx.Module):
             len(self.layout.blocks), self.system, len(self.knots), once=True
         )
         return type(self)(self.coords, self.knots, self.metric, self.layout, self.residual, tuning)
+
+    def small_blocks(self) -> Layout:
+        """The sites in blocks of 8 with 24 neighbours: a cheap stand-in for the exact process."""
+        if (self.block_size, self.neighbors) == (8, 24):
+            return self.layout
+        return lay_out(np.asarray(self.coords) @ np.asarray(self.metric).T, 8, 24)
 
     def process(
         self, covariance: AbstractCovariance, knots: Array | None = None, count: Array | None = None

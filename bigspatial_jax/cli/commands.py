@@ -53,6 +53,8 @@ def _predicting(arguments: Namespace) -> dict[str, Any]:
 
 def predict(arguments: Namespace) -> None:
     require_writable(arguments.out)
+    if arguments.local and arguments.map_tree:
+        raise InputError("--local averages over all the trees; leave out it or --map-tree.")
     sites = read_table(arguments.sites)
     if arguments.out.exists() and arguments.out.samefile(arguments.sites):
         raise InputError(

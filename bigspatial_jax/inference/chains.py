@@ -69,7 +69,7 @@ class Chains(eqx.Module):
 
 def start_chains(sampler: AbstractSampler, target: Target, points: Point) -> Chains:
     """One chain at each of the points."""
-    states = [sampler.init(target, points.take(chain)) for chain in range(len(points.position))]
+    states = [sampler.init(target, points.take(chain)) for chain in range(len(points.log_density))]
     return Chains(sampler, jax.tree.map(lambda *leaves: np.stack(leaves), *states), 0, None)
 
 

@@ -15,14 +15,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from bigspatial_jax import linalg
-from bigspatial_jax.approximation.layout import lay_out
 from bigspatial_jax.covariance.base import cross, localize_all, precomputed
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.parameters import ParameterSpace
 from bigspatial_jax.runtime import device_count
 from bigspatial_jax.transforms import fenced, map_batch
 
-_BLOCK_SIZE, _NEIGHBORS = 8, 24
 # Sign patterns in all, for each parameter. The relative error is about one over its root.
 _SKETCHES = 20
 _CHUNK, _CALL = 8, 2048
@@ -36,10 +34,7 @@ class Information:
 
     def __init__(self, model: GaussianModel) -> None:
         plan = model.plan
-        layout = plan.layout
-        if (plan.block_size, plan.neighbors) != (_BLOCK_SIZE, _NEIGHBORS):
-            points = np.asarray(plan.coords) @ np.asarray(plan.metric).T
-            layout = lay_out(points, _BLOCK_SIZE, _NEIGHBORS)
+        layout = plan.small_blocks()
         self._model, self._block = model, layout.blocks.shape[1]
         wanted = -(-_SKETCHES * max(100, model.space.dimension) // len(layout.blocks))
         self._signs = min(wanted, 8)

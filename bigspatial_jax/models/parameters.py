@@ -60,13 +60,13 @@ class ParameterSpace(eqx.Module):
         return found
 
     @eqx.filter_jit
-    def moments(self, entries: Int[np.ndarray, " k"]) -> tuple[Array, Array]:
-        """The prior mean and sd of some entries of the vector, with the others near theirs."""
+    def moments(self, entries: Int[np.ndarray, " k"], start: Array) -> tuple[Array, Array]:
+        """The prior mean and sd of some entries of the vector, sought about a position."""
 
         def narrow(_: int, found: tuple[Array, Array]) -> tuple[Array, Array]:
             mean, sd = found
             grid = mean[:, None] + sd[:, None] * np.linspace(-8, 8, 129)
-            centre = jnp.zeros(self.dimension).at[entries].set(mean)
+            centre = start.at[entries].set(mean)
 
             def log_density(entry: Any, value: Array) -> Array:
                 return self.constrain(centre.at[entry].set(value))[1]
@@ -77,9 +77,7 @@ class ParameterSpace(eqx.Module):
             variance = jnp.sum(weight * (grid - mean[:, None]) ** 2, axis=1)
             return mean, jnp.sqrt(variance + (sd / 16) ** 2)
 
-        return jax.lax.fori_loop(
-            0, 4, narrow, (jnp.zeros(len(entries)), jnp.full(len(entries), 6.0))
-        )
+        return jax.lax.fori_loop(0, 4, narrow, (start[entries], jnp.full(len(entries), 6.0)))
 
     @eqx.filter_jit
     def unconstrain(self, values: Mapping[str, ArrayLike]) -> Float[Array, " dimension"]:

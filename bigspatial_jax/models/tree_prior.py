@@ -26,7 +26,7 @@ class TreePrior(eqx.Module):
         splits, axis = tree.axis >= 0, jnp.maximum(tree.axis, 0)
         nodes = np.arange(len(axis))
         low, high = (corner[nodes, axis] for corner in tree.boxes(chart.low, chart.high))
-        allowed = (low < tree.cut) & (tree.cut < high) & jnp.asarray(self.may_split)[axis]
+        allowed = (low <= tree.cut) & (tree.cut < high) & jnp.asarray(self.may_split)[axis]
         rule = jnp.where(allowed, -jnp.log((high - low) * self.may_split.sum()), -jnp.inf)
         if self.growth is None:
             return jnp.sum(rule, where=splits)

@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.covariance.fields import AbstractField
 from bigspatial_jax.covariance.tree import Chart, Separated, Tree, TreeField
-from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, Draws, Labels, wrap_axes
+from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, Draws, Labels
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.priors import Scales
 from bigspatial_jax.models.regional import RegionalModel
@@ -93,7 +93,8 @@ class TreedModel(AbstractCovarianceModel):
                 return np.sum(shares[..., None] * values, axis=2)
             if name == "angle":
                 turns = np.sum(shares * np.exp(2j * np.radians(values)), axis=2)
-                return wrap_axes(np.angle(turns, deg=True) / 2)
+                plain = np.sum(shares * values, axis=2)
+                return plain + (np.angle(turns, deg=True) / 2 - plain + 90) % 180 - 90
             return np.prod(values**shares, axis=2)
 
         return {n: average(n, v) if self.regional.varies(n) else v for n, v in draws.items()}

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bigspatial_jax.approximation.layout import lay_out
 from bigspatial_jax.approximation.terms import PartialPass, Terms
 from bigspatial_jax.covariance.base import cross, precomputed
 from bigspatial_jax.covariance.fields import RegionField
@@ -22,8 +21,6 @@ from bigspatial_jax.models.site_scores import site_scores
 from bigspatial_jax.models.treed import SHARES, TREE_VALUES, TreedModel
 from bigspatial_jax.transforms import map_batch
 
-# The guide's own approximation, whatever the model's is.
-_BLOCK_SIZE, _NEIGHBORS = 8, 24
 _FEWEST_CELLS, _MOST_CELLS = 64, 4096
 
 
@@ -52,7 +49,7 @@ class TreedTarget(eqx.Module):
     own: Int[Array, "regions k"]
     shared: Int[Array, " s"]
 
-    def __init__(self, model: GaussianModel) -> None:
+    def __init__(self, model: GaussianModel, guess: Float[Array, " dimension"]) -> None:
         self.model, self.partial = model, PartialPass(model.plan)
         plan, treed, n = model.plan, self.treed, len(model.plan.coords)
         self.points = jax.jit(jax.vmap(treed.chart.__call__))(jnp.r_[plan.coords, plan.knots])
@@ -62,10 +59,7 @@ class TreedTarget(eqx.Module):
         self.own = jnp.asarray(np.hstack([np.zeros((count, 0), dtype=int), *own]))
         self.shared = jnp.asarray(np.setdiff1d(np.arange(model.space.dimension), self.own))
 
-        layout = plan.layout
-        if (plan.block_size, plan.neighbors) != (_BLOCK_SIZE, _NEIGHBORS):
-            points = np.asarray(plan.coords) @ np.asarray(plan.metric).T
-            layout = lay_out(points, _BLOCK_SIZE, _NEIGHBORS)
+        layout = plan.small_blocks()
         self.systems, self.block = jnp.asarray(layout.systems), layout.blocks.shape[1]
 
         points, chart = np.asarray(self.points[:n]), treed.chart
@@ -77,7 +71,7 @@ class TreedTarget(eqx.Module):
         cell_of[members[real]] = np.nonzero(real)[0]
         self.cell_of = jnp.asarray(cell_of)
         entries = np.r_[self.own[0], self.shared]
-        middle, spread = model.space.moments(entries) if len(entries) else np.zeros((2, 0))
+        middle, spread = model.space.moments(entries, guess) if len(entries) else np.zeros((2, 0))
         self.cells = Cells(
             points[members].mean(axis=1, where=real[..., None]),
             real.sum(axis=1).astype(float),

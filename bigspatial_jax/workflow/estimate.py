@@ -122,7 +122,7 @@ def by_chains(
     target: Any = model
     devices = spare_devices(model)
     if isinstance(chains.sampler, RandomTrees):
-        target, devices = tree_chains.tree_target(model), device_count()
+        target, devices = tree_chains.tree_target(problem, model), device_count()
     steps = advance(key_for(problem, 2), target, chains, devices)
     total = None if wanted is None else chains.sampler.warmup + wanted
     description = f"sampling ({problem.options.chains} chains, {chains.sampler.name})"

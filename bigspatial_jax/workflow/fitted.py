@@ -194,8 +194,7 @@ class Fit:
         """A treed fit's partitions, boundaries, number of regions and profiles of parameters."""
         from bigspatial_jax.evaluation.partition_plots import tree_figure
 
-        with numerics():
-            return tree_figure(partitions.drawn(self.problem, self.result))
+        return tree_figure(partitions.drawn(self.problem, self.result))
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write a run folder, which is enough by itself to predict."""
@@ -245,6 +244,8 @@ class Fit:
             count = _FEW_COMPONENTS if len(self.plan.coords) > _MANY_SITES else _MANY_COMPONENTS
         require_count("parameter_draws", count, 1)
         if choice.map_tree:
+            if choice.parameter_draws is not None:
+                raise InputError("map_tree is one draw; leave out parameter_draws.")
             return [partitions.best_draw(self.problem, self.result)]
         values = {name: v.reshape(-1, *v.shape[2:]) for name, v in self.result.values.items()}
         names = sorted({*self.problem.space.priors, *values.keys() & {"n_knots"}})

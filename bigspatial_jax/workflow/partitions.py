@@ -10,6 +10,7 @@ from bigspatial_jax.errors import InputError
 from bigspatial_jax.models.covariance_model import Draws
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.treed import TreedModel
+from bigspatial_jax.runtime import numerics
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.result import Result
 from bigspatial_jax.workflow.treed import charted
@@ -129,6 +130,7 @@ def _profiles(problem: Problem, draws: Draws) -> dict[str, np.ndarray]:
     return found | {"bands": (edges[bands] + edges[bands + 1]) / 2}
 
 
+@numerics()
 def drawn(problem: Problem, result: Result) -> dict[str, np.ndarray]:
     """The arrays from which `evaluation.partition_plots.tree_figure` draws."""
     model, draws = treed(problem, "tree_maps"), result.values

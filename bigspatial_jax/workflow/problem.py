@@ -28,11 +28,12 @@ from bigspatial_jax.models.parameters import ParameterSpace
 from bigspatial_jax.models.regional import RegionalModel
 from bigspatial_jax.models.stationary import StationaryModel
 from bigspatial_jax.models.stretch import choose_stretch
+from bigspatial_jax.models.treed import TreedModel
 from bigspatial_jax.models.trend import Trend, make_trend
 from bigspatial_jax.workflow import checks
 from bigspatial_jax.workflow.design import Design, with_response
 from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.treed import treed_model
+from bigspatial_jax.workflow.treed import require_knots, treed_model
 from bigspatial_jax.workflow.varying import BY_AXES, varying_model
 
 _EXPECTED_KNOTS = 10.0
@@ -88,6 +89,8 @@ class Problem(eqx.Module):
         dimension = self.data.rows.positions.shape[1]
         metric = np.eye(dimension, sites.shape[1]) if metric is None else metric
         knots = self._knots(sites[:, :dimension])
+        if isinstance(self.covariance, TreedModel):
+            require_knots(self.covariance, knots, self.options.coords)
         if self.data.rows.attributes:
             nearest = KDTree(sites[:, :dimension]).query(knots)[1]
             knots = np.c_[knots, sites[nearest, dimension:]]

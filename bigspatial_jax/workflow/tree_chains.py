@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.tuning import choose_tuning
 from bigspatial_jax.covariance.tree import Tree
-from bigspatial_jax.errors import FitError, InputError
-from bigspatial_jax.inference.chains import Chains
+from bigspatial_jax.errors import FitError
+from bigspatial_jax.inference.chains import Chains, start_chains
 from bigspatial_jax.inference.guide import Guide, Partition
 from bigspatial_jax.inference.random_trees import RandomTrees
 from bigspatial_jax.inference.target import Point
@@ -49,17 +49,22 @@ def most_draws(problem: Problem) -> int:
     return int(np.clip(2_000_000 // len(problem.data.response) // 50 * 50, 100, 2000))
 
 
-def tree_target(model: GaussianModel) -> TreedTarget:
+def _guess(problem: Problem) -> Float[Array, " dimension"]:
+    """A middling range, and as much noise as signal."""
+    return problem.space.unconstrain(problem.covariance.guesses(problem.data.scales())[3])
+
+
+def tree_target(problem: Problem, model: GaussianModel) -> TreedTarget:
     """Chains are shared among the devices, so each runs the model on one."""
     plan = model.plan
     sizes = len(plan.layout.blocks), plan.system, len(plan.knots)
     tuning = choose_tuning(*sizes, once=True, devices=1, columns=model.values.shape[1])
-    return TreedTarget(model.with_plan(plan.retuned(tuning)))
+    return TreedTarget(model.with_plan(plan.retuned(tuning)), _guess(problem))
 
 
 def begin_trees(problem: Problem, plan: Plan) -> tuple[Plan, Chains]:
     """Chains at their starting trees, with a rough stationary fit in every region."""
-    target = tree_target(problem.model(plan))
+    target = tree_target(problem, problem.model(plan))
     starts = _starting_trees(problem, target)
     values = np.asarray(target.model.values)
     products = values.T @ values
@@ -73,13 +78,10 @@ def begin_trees(problem: Problem, plan: Plan) -> tuple[Plan, Chains]:
         # Of small regions the guide is a poor judge, and their likelihood is cheap.
         screen=0.0 if n <= _SMALL else 2.5,
     )
-    states = [
-        sampler.init(target, Point(Partition(tree, pilot.own, pilot.shared), None, trend))
-        for tree in starts
-    ]
+    each = [Point(Partition(tree, pilot.own, pilot.shared), np.nan, trend) for tree in starts]
+    points = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
     found = to_host(problem.space.constrain(target.position(pilot))[0])
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
-    return suited_plan(problem, plan, found), Chains(sampler, stacked, 0, None)
+    return suited_plan(problem, plan, found), start_chains(sampler, target, points)
 
 
 def _starting_trees(problem: Problem, target: TreedTarget) -> list[Tree]:
@@ -89,9 +91,6 @@ def _starting_trees(problem: Problem, target: TreedTarget) -> list[Tree]:
     if (prior := treed.prior) is None:
         return starts
     sites, knots = np.split(np.asarray(target.points), [len(target.cell_of)])
-    if len(knots) < prior.min_knots:
-        raise InputError(f"min_knots is {prior.min_knots}, but there are {len(knots)} knots.")
-    trees.require_enough(treed.tree, knots, prior.min_knots, "knots", options.coords)
     if options.tree is None:
         rng, cap = np.random.default_rng([options.seed, 3]), treed.tree.max_depth
         groups = [(sites, prior.min_sites), (knots, prior.min_knots)]
@@ -103,8 +102,7 @@ def _starting_trees(problem: Problem, target: TreedTarget) -> list[Tree]:
 
 def _pilot(problem: Problem, target: TreedTarget, trend: Float[np.ndarray, " p"]) -> Partition:
     """Fisher scoring of the stationary model, on a sample of the blocks."""
-    guess = problem.covariance.guesses(problem.data.scales())[3]
-    partition = target.partition(target.treed.tree, problem.space.unconstrain(guess))
+    partition = target.partition(target.treed.tree, _guess(problem))
     stride = -(-len(target.systems) // _PILOT_BLOCKS)
     for _ in range(_PILOT_STEPS):
         partition, remaining = _scoring_step(target, partition, trend, stride)

@@ -1,5 +1,6 @@
 """The treed model that a fit's options describe."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Float
 from bigspatial_jax.covariance.tree import Chart
 from bigspatial_jax.errors import InputError
 from bigspatial_jax.models.observations import Observations
-from bigspatial_jax.models.priors import resolve_priors
+from bigspatial_jax.models.priors import nugget_prior, resolve_priors
 from bigspatial_jax.models.regional import RegionalModel
 from bigspatial_jax.models.stationary import StationaryModel
 from bigspatial_jax.models.tree_prior import TreePrior
@@ -46,9 +47,9 @@ def treed_model(
             raise InputError(f"max_depth must be from the tree's {depth} to {trees.DEEPEST}.")
         depth = cap
         # Regions come and go, so they cannot each have a setting of their own.
-        resolve_priors(within.default_priors(data.scales()), options.priors, options.fix)
-        if np.ndim(options.fix.get("nugget", 0)) or np.any(_shape(options.priors.get("nugget"))):
-            raise InputError("A nugget for each region needs fixed_tree.")
+        scales = data.scales()
+        single = within.default_priors(scales) | {"nugget": nugget_prior(scales)}
+        resolve_priors(single, options.priors, options.fix)
     tree = trees.to_arrays(nested, depth)
     trees.require_enough(tree, points, prior.min_sites if prior else 1, "sites", names)
     if prior is not None:
@@ -60,8 +61,12 @@ def treed_model(
     return TreedModel(regional, chart, tree, prior, options.leaves == "separate")
 
 
-def _shape(prior: Any) -> tuple[int, ...]:
-    return getattr(prior, "batch_shape", ())
+def require_knots(model: TreedModel, knots: Float[np.ndarray, "m d"], names: Sequence[str]) -> None:
+    """Refuse a starting tree that has too few of these knots in some region."""
+    if least := model.prior.min_knots if model.prior else 0:
+        if len(knots) < least:
+            raise InputError(f"min_knots is {least}, but there are {len(knots)} knots.")
+        trees.require_enough(model.tree, charted(model.chart, knots), least, "knots", names)
 
 
 def _tree_prior(options: Options, chart: Chart) -> TreePrior:

@@ -29,12 +29,18 @@ def read_tree(given: Any, names: Sequence[str], chart: Chart) -> Nested:
             raise InputError(f"The tree splits {name!r}, but coords are {', '.join(names)}.")
         return names.index(name)
 
+    def spelt(axis: int, cut: float) -> float:
+        if axis or chart.central_longitude is None or not np.isfinite(cut):
+            return cut
+        return cut - 360 * round((cut - chart.central_longitude) / 360)
+
     def from_list(node: Any) -> Nested:
         if node is None:
             return None
         if not isinstance(node, list | tuple) or len(node) != 4 or not _is_number(node[1]):
             raise InputError(f"Cannot read {node!r} in the tree. {_FORMS}")
-        return axis_of(node[0]), float(node[1]), from_list(node[2]), from_list(node[3])
+        axis = axis_of(node[0])
+        return axis, spelt(axis, float(node[1])), from_list(node[2]), from_list(node[3])
 
     if not isinstance(given, str):
         return from_list(given)
@@ -44,13 +50,13 @@ def read_tree(given: Any, names: Sequence[str], chart: Chart) -> Nested:
         try:
             if found is None:
                 raise ValueError
-            cuts = sorted(map(float, found[3].split(","))) if found[3] else []
+            cuts = list(map(float, found[3].split(","))) if found[3] else []
         except ValueError:
             raise InputError(f"Cannot read the tree {given!r}. {_FORMS}") from None
         axis = axis_of(found[1])
         if found[2]:
             cuts = list(np.linspace(chart.low[axis], chart.high[axis], int(found[2]) + 1)[1:-1])
-        nested = _bands(axis, cuts, nested)
+        nested = _bands(axis, sorted(spelt(axis, cut) for cut in cuts), nested)
     return nested
 
 

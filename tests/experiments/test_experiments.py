@@ -102,7 +102,9 @@ def test_katzfuss_soil_on_a_stand_in_for_its_file(tmp_path, monkeypatch):
 
 
 def test_konomi_table_1_finds_the_predictive_process_wanting(tmp_path):
-    words = "experiment=konomi_table1 data.sites=300 sampler.method=map experiment.run=[separate_pp]"
+    words = (
+        "experiment=konomi_table1 data.sites=300 sampler.method=map experiment.run=[separate_pp]"
+    )
     column = run(tmp_path, words).xs("separate_pp", level="column")
     assert column.loc["τ²2", "ours"] > 2 * column.loc["τ²2", "truth"]
     assert column.loc[["λ21", "MSPE"], "published"].tolist() == [23.99, 6.5644]

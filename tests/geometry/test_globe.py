@@ -7,7 +7,9 @@ from bigspatial_jax.geometry.harmonics import harmonic_orders, spherical_harmoni
 
 def test_harmonics_are_orthonormal_and_have_the_known_forms():
     heights, weights = np.polynomial.legendre.leggauss(14)
-    lon, lat = (g.ravel() for g in np.meshgrid(np.arange(30) * 12.0, np.degrees(np.arcsin(heights))))
+    lon, lat = (
+        g.ravel() for g in np.meshgrid(np.arange(30) * 12.0, np.degrees(np.arcsin(heights)))
+    )
     points = bsj.lonlat_to_cartesian(np.c_[lon, lat])
     terms = np.c_[np.ones(len(lon)), spherical_harmonics(points, 12)]
     products = terms.T * np.repeat(weights / 60, 30) @ terms

@@ -28,7 +28,7 @@ update = eqx.filter_jit(lambda target, *given: target.log_likelihood(*given))
 def target_of(frame=FRAME, **options):
     fixed = {"model": "treed", "isotropic": True, "max_depth": 2, "fix": {"intercept": 0}}
     problem = Problem.pose(frame, Options("x,y", "z", min_sites=5, **fixed | options))
-    return tree_target(problem.model(problem.prepare()))
+    return tree_target(problem, problem.model(problem.prepare()))
 
 
 def partition(x=0.5, y=0.6, own=OWN, shared=()):
@@ -122,6 +122,12 @@ def test_too_few_sites_or_knots_have_no_likelihood():
     knots = np.sort(np.asarray(target.model.plan.knots)[:, 0])
     found = [update(target, partition(x + 1e-6, None), workings)[0] for x in knots[:2]]
     assert np.isfinite(found).tolist() == [False, True]
+
+
+def test_the_guides_prior_follows_the_units():
+    cells = target_of(FRAME.assign(z=1e15 * FRAME["z"])).cells
+    assert cells.prior_mean[2] == pytest.approx(np.log(1e30 * FRAME["z"].var(ddof=0)), abs=0.01)
+    assert cells.prior_precision[2] == pytest.approx(1.5**-2, rel=0.01)
 
 
 def test_the_guide_has_the_slope_and_the_fisher_information():

@@ -17,7 +17,9 @@ SAVED = Path(__file__).parent / "format1"
 pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.errors.ConvergenceWarning")
 
 
-@pytest.mark.parametrize("name", ["stationary", "regional", "../format2/varying", "../format3/treed"])
+@pytest.mark.parametrize(
+    "name", ["stationary", "regional", "../format2/varying", "../format3/treed"]
+)
 def test_a_saved_run_gives_its_summary_and_predictions(name):
     fitted = bsj.load(SAVED / name)
     summary = pd.read_csv(SAVED / name / "summary.csv", index_col=0)

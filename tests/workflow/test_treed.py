@@ -115,7 +115,10 @@ def test_one_fixed_region_is_the_stationary_model(square):
         for options in ({}, {"model": "treed", "tree": "none", "fixed_tree": True})
     )
     position = np.array([0.2, -0.3, -2.0, -1.0, 0.3])
-    first, second = (float(estimate.evaluate_on_host(p.model(p.prepare()), position)[0].log_density) for p in problems)
+    first, second = (
+        float(estimate.evaluate_on_host(p.model(p.prepare()), position)[0].log_density)
+        for p in problems
+    )
     assert first == pytest.approx(second, abs=1e-8)
 
 
@@ -164,6 +167,12 @@ def test_bad_settings_are_named(square, options, message):
         bsj.fit(square, "x,y", "z", progress=False, **{"model": "treed"} | options)
 
 
+def test_cuts_cross_the_date_line_however_they_are_spelt(globe):
+    options = Options("lon,lat", "z", lonlat=True, model="treed", tree="lon=170,-120", min_sites=9)
+    tree = Problem.pose(globe, options).covariance.tree
+    assert np.ptp(tree.cut[tree.axis >= 0]) == 70
+
+
 def test_other_models_have_no_trees(fitted, frame):
     for call in (fitted.regions, fitted.tree_maps, lambda: fitted.predict(frame, map_tree=True)):
         with pytest.raises(bsj.InputError, match="is for model treed"):
@@ -171,9 +180,13 @@ def test_other_models_have_no_trees(fitted, frame):
 
 
 def test_a_config_sets_the_tree(square, tmp_path):
-    text = "covariance: {model: treed, tree: [x, 0.5, null, null], tree_prior: [0.9, 1], max_depth: 3}"
+    text = (
+        "covariance: {model: treed, tree: [x, 0.5, null, null], tree_prior: [0.9, 1], max_depth: 3}"
+    )
     (tmp_path / "model.yaml").write_text(text)
-    treed = Problem.pose(square, Options("x,y", "z", **read_config(tmp_path / "model.yaml"))).covariance
+    treed = Problem.pose(
+        square, Options("x,y", "z", **read_config(tmp_path / "model.yaml"))
+    ).covariance
     assert (treed.prior.growth, treed.tree.max_depth, treed.tree.cut[1]) == ((0.9, 1.0), 3, 0.5)
 
 
