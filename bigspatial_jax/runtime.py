@@ -1,6 +1,9 @@
 """Process-wide settings: precision, devices and BLAS threads."""
 
+import ctypes
+import gc
 import os
+import platform
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -69,6 +72,13 @@ def one_device() -> Iterator[None]:
         yield
     finally:
         _ONE_DEVICE.reset(token)
+
+
+def release_memory() -> None:
+    """Free arrays that only cycles hold, and have glibc hand back what compiling left behind."""
+    gc.collect()
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def device_count() -> int:

@@ -20,7 +20,7 @@ from bigspatial_jax.workflow.grids import lonlat_grid
 
 from . import common
 
-_PARAMETER_DRAWS, _BAND = 8, 10.0
+_PARAMETER_DRAWS, _BAND = 4, 10.0
 
 
 def _check(cell: Cell) -> None:

@@ -25,7 +25,7 @@ from bigspatial_jax.errors import (
 from bigspatial_jax.harness.schema import RunConfig
 from bigspatial_jax.harness.study import Cell, Outcome, Study
 from bigspatial_jax.io.archive import read_tree, write_tree
-from bigspatial_jax.runtime import available_cores, numerics, one_device
+from bigspatial_jax.runtime import available_cores, numerics, one_device, release_memory
 from bigspatial_jax.workflow.config import typed
 from bigspatial_jax.workflow.options import TREED_ONLY
 from bigspatial_jax.workflow.progress import announce
@@ -100,6 +100,7 @@ def compute(study: Study, cells: list[Cell], folder: Path, workers: int | None) 
         announce(True, f"{len(cells) - len(pending)} of {len(cells)} cells are already finished")
 
     def work(cell: Cell) -> tuple[Cell, BigspatialError | None]:
+        release_memory()
         start = time.perf_counter()
         try:
             with one_device() if workers > 1 else nullcontext(), numerics():

@@ -11,7 +11,7 @@ from bigspatial_jax.inference.chains import Chains
 from bigspatial_jax.io.atomic import locked
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
-from bigspatial_jax.runtime import numerics
+from bigspatial_jax.runtime import numerics, release_memory
 from bigspatial_jax.workflow import estimate, tree_chains
 from bigspatial_jax.workflow.config import overlay, read_config
 from bigspatial_jax.workflow.fitted import Fit
@@ -19,6 +19,9 @@ from bigspatial_jax.workflow.mode import find_mode
 from bigspatial_jax.workflow.options import Options
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.progress import announce
+
+# With fewer, a fit leaves too little behind to be worth a collection.
+_MANY_SITES = 50_000
 
 
 def fit(
@@ -122,5 +125,7 @@ def _sample(
 def _finish(fitted: Fit, folder: RunFolder | None) -> Fit:
     if folder:
         fitted.write_result(folder)
+    if len(fitted.plan.coords) > _MANY_SITES:
+        release_memory()
     fitted.warn()
     return fitted

@@ -26,10 +26,7 @@ experiment:
         model: treed
         max_depth: 7
         min_sites: ${by_profile:100,300,300}
-      sampler: &longer
-        draws: ${by_profile:25,50,2500}
     tree_by_latitude:
       covariance:
         <<: *tree
         split_on: [lat]
-      sampler: *longer
