@@ -4,6 +4,7 @@ import ctypes
 import gc
 import os
 import platform
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -11,12 +12,14 @@ from contextvars import ContextVar
 
 import jax
 import jaxlib
+import psutil
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 from threadpoolctl import threadpool_limits
 
 from bigspatial_jax.errors import require_count
 
 _ONE_DEVICE = ContextVar("one_device", default=False)
+_SLACK_BYTES = 400e6
 _EMITTERS = "--xla_cpu_use_fusion_emitters"
 
 
@@ -77,8 +80,35 @@ def one_device() -> Iterator[None]:
 def release_memory() -> None:
     """Free arrays that only cycles hold, and have glibc hand back what compiling left behind."""
     gc.collect()
+    _trim()
+
+
+def _trim() -> None:
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
+
+
+@contextmanager
+def trimming() -> Iterator[None]:
+    """Hand freed memory back while one long compiled call runs.
+
+    Within such a call, glibc 2.36 fails to reuse XLA's aligned scratch blocks, and the process can
+    grow by gigabytes a minute although they are free.
+    """
+    done, process = threading.Event(), psutil.Process()
+
+    def watch() -> None:
+        level = process.memory_info().rss
+        while not done.wait(2.0):
+            if process.memory_info().rss > level + _SLACK_BYTES:
+                _trim()
+                level = process.memory_info().rss
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
 
 
 def device_count() -> int:
