@@ -2,8 +2,9 @@ from .approximation.methods import FSA, Exact, PredictiveProcess, Tapered
 from .approximation.plan import Plan
 from .covariance.anisotropy import Anisotropic, Transformed
 from .covariance.base import AbstractCovariance, Product, Sum, distance, squared_distance
-from .covariance.basis import BasisField, GaussianBasis
+from .covariance.basis import BasisField, BisquareBasis, ExponentialBasis, GaussianBasis
 from .covariance.ellipses import AxesKernel, StretchedKernel
+from .covariance.expansion import DimensionExpansion
 from .covariance.fields import AbstractField, ConstantField, RegionField
 from .covariance.nonstationary import NonstationaryMatern, kernel_matrix
 from .covariance.stationary import Matern, PoweredExponential, SquaredExponential
@@ -12,6 +13,7 @@ from .evaluation.variogram import variogram_nugget
 from .geometry.knots import place_knots
 from .geometry.sphere import lonlat_to_cartesian
 from .runtime import configure
+from .spectral.fields import simulate
 from .workflow.fitted import Fit
 from .workflow.fitting import fit, load, resume
 from .workflow.grids import lonlat_grid
@@ -24,10 +26,13 @@ __all__ = [
     "AxesKernel",
     "BasisField",
     "BigspatialError",
+    "BisquareBasis",
     "ConstantField",
     "ConvergenceWarning",
     "DataWarning",
+    "DimensionExpansion",
     "Exact",
+    "ExponentialBasis",
     "Fit",
     "FitError",
     "GaussianBasis",
@@ -54,6 +59,7 @@ __all__ = [
     "lonlat_to_cartesian",
     "place_knots",
     "resume",
+    "simulate",
     "squared_distance",
     "variogram_nugget",
 ]

@@ -24,7 +24,7 @@ from bigspatial_jax.workflow.fitting import fit
 from bigspatial_jax.workflow.options import Options
 from bigspatial_jax.workflow.problem import Problem
 
-from . import banerjee_data, konomi_data
+from . import banerjee_data, konomi_data, yang_data
 
 # Simulations by name: each makes a frame of n rows from a seed.
 SOURCES: dict[str, Callable[[int, int], pd.DataFrame]] = {
@@ -32,6 +32,8 @@ SOURCES: dict[str, Callable[[int, int], pd.DataFrame]] = {
     "banerjee_regions": banerjee_data.simulate_regions,
     "konomi_regions": konomi_data.simulate_regions,
     "konomi_stationary": konomi_data.simulate_stationary,
+    "yang_hills": yang_data.simulate_hills,
+    "yang_plain": yang_data.simulate_plain,
 }
 
 

@@ -10,10 +10,11 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bigspatial_jax.approximation.layout import lay_out
-from bigspatial_jax.approximation.plan import Plan, as_sites
+from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.covariance.base import require_positive
 from bigspatial_jax.errors import InputError, require_count
 from bigspatial_jax.geometry.knots import kmeans_knots
+from bigspatial_jax.geometry.sites import as_sites
 
 # Matrices of a system's size that are alive at once in a gradient.
 _MATRICES = 10

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from bigspatial_jax.approximation.gram import ChunkGram, Gram, Sites
@@ -22,6 +21,7 @@ from bigspatial_jax.covariance.base import AbstractCovariance, Local
 from bigspatial_jax.covariance.basis import has_basis
 from bigspatial_jax.errors import FitError, InputError
 from bigspatial_jax.geometry import conditioning
+from bigspatial_jax.geometry.sites import as_sites
 from bigspatial_jax.transforms import floats_to_arrays, map_rows
 
 
@@ -225,15 +225,3 @@ def _condition(
     plan: Plan, covariance: AbstractCovariance, nugget: Array, y: Array
 ) -> tuple[Array, SplitProcess, Weights]:
     return _condition_compiled(plan, floats_to_arrays(covariance), nugget, y)
-
-
-def as_sites(coords: npt.ArrayLike, dimension: int | None = None) -> Float[np.ndarray, "n d"]:
-    """Check coordinates of shape (n, d), or (n,) on the line."""
-    sites = np.asarray(coords, dtype=float)
-    sites = sites[:, None] if sites.ndim == 1 else sites
-    if sites.ndim != 2 or sites.size == 0 or dimension not in (None, sites.shape[1]):
-        raise InputError(f"Coordinates must have shape (n, {dimension or 'd'}), not {sites.shape}.")
-    if not np.isfinite(sites).all():
-        row = np.flatnonzero(~np.isfinite(sites).all(axis=1))[0]
-        raise InputError(f"The coordinates at index {row} are missing or infinite.")
-    return sites

@@ -9,11 +9,12 @@ from typing import Any
 
 import pandas as pd
 
+from bigspatial_jax.choices import MATERN_DEFAULTS
 from bigspatial_jax.errors import InputError
 from bigspatial_jax.io.atomic import replacing
 from bigspatial_jax.io.columns import with_columns
 from bigspatial_jax.io.tables import read_table, require_writable, write_table
-from bigspatial_jax.workflow import fitting
+from bigspatial_jax.workflow import fitting, simulation
 from bigspatial_jax.workflow.fitted import Fit
 
 
@@ -51,18 +52,24 @@ def _predicting(arguments: Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names}
 
 
-def predict(arguments: Namespace) -> None:
-    require_writable(arguments.out)
-    if arguments.local and arguments.map_tree:
-        raise InputError("--local averages over all the trees; leave out it or --map-tree.")
+def _sites(arguments: Namespace) -> pd.DataFrame:
+    """The table in SITES, which --out may not replace."""
+    if arguments.out is not None:
+        require_writable(arguments.out)
     sites = read_table(arguments.sites)
-    if arguments.out.exists() and arguments.out.samefile(arguments.sites):
+    if arguments.out and arguments.out.exists() and arguments.out.samefile(arguments.sites):
         raise InputError(
             f"--out would replace the sites in {arguments.sites}; choose another file."
         )
-    fitted = fitting.load(arguments.run)
+    return sites
+
+
+def predict(arguments: Namespace) -> None:
+    if arguments.local and arguments.map_tree:
+        raise InputError("--local averages over all the trees; leave out it or --map-tree.")
+    sites, fitted = _sites(arguments), fitting.load(arguments.run)
     shared = {"latent": arguments.latent, **_predicting(arguments)}
-    table = fitted.predict(sites, **shared)
+    table = fitted.predict(sites, threshold=arguments.threshold, **shared)
     if arguments.local:
         local = fitted.local_parameters(sites, parameter_draws=arguments.parameter_draws)
         local = local.iloc[:, sites.shape[1] :]
@@ -71,6 +78,34 @@ def predict(arguments: Namespace) -> None:
         draws = fitted.sample(sites, arguments.draws, seed=arguments.seed, **shared)
         table = with_columns(table, [f"draw_{k + 1}" for k in range(len(draws))], draws.T)
     write_table(table, arguments.out)
+
+
+def aggregate(arguments: Namespace) -> None:
+    names = ("by", "weights", "threshold", "draws", "seed", "parameter_draws")
+    sites, options = _sites(arguments), {name: getattr(arguments, name) for name in names}
+    table = fitting.load(arguments.run).aggregate(sites, **options)
+    if arguments.out is None:
+        print(table.to_string(float_format="{:.5g}".format, index_names=False))
+    else:
+        write_table(table.reset_index(), arguments.out)
+
+
+def simulate(arguments: Namespace) -> None:
+    require_writable(arguments.out)
+    names = (
+        "range",
+        *MATERN_DEFAULTS,
+        "coords",
+        "lonlat",
+        "random",
+        "draws",
+        "n_frequencies",
+        "seed",
+    )
+    given = {n: v for n in names if (v := getattr(arguments, n)) is not None and v is not False}
+    sites = None if arguments.sites is None else _sites(arguments)
+    like = None if arguments.like is None else fitting.load(arguments.like)
+    write_table(simulation.simulated_table(sites, like, **given), arguments.out)
 
 
 def maps(arguments: Namespace) -> None:

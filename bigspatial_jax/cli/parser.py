@@ -4,7 +4,7 @@ import argparse
 from importlib.metadata import version
 from pathlib import Path
 
-from bigspatial_jax.choices import CHOICES
+from bigspatial_jax.choices import CHOICES, MATERN_DEFAULTS
 
 
 def _knots(text: str) -> int | str:
@@ -72,7 +72,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     add("--vary", metavar="A,B", help="what differs over space, or between regions")
     add("--vary-with", metavar="A,B", help="columns with which a varying covariance also changes")
-    add("--basis", type=int, metavar="N", help="basis functions of a varying covariance")
+    add("--basis", type=int, metavar="N", help="basis functions of model varying or spectral")
+    add("--basis-kind", choices=CHOICES["basis_kind"], help="for model spectral (default gaussian)")
+    add("--extra-dimensions", type=int, metavar="N", help="of model spectral (default 1)")
     add(
         "--basis-width",
         type=float,
@@ -107,6 +109,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("inference").add_argument
     add("--method", choices=CHOICES["method"], help="default mcmc")
     add("--sampler", choices=CHOICES["sampler"], help="the MCMC kernel (default auto)")
+    add("--n-frequencies", type=int, metavar="K", help="of sampler collapsed (default 1000)")
     add("--chains", type=int, metavar="N", help="default 4")
     add(
         "--draws",
@@ -115,6 +118,37 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="draws a chain (default: until R-hat and ESS are good)",
     )
     add("--seed", type=int, metavar="N", help="default 0")
+
+
+def _add_simulate(parser: argparse.ArgumentParser) -> None:
+    add, where = (
+        parser.add_argument,
+        parser.add_mutually_exclusive_group(required=True).add_argument,
+    )
+    where("sites", type=Path, nargs="?", metavar="SITES", help="a table of coordinates")
+    where("--random", type=int, metavar="N", help="or N sites in the unit cube, or on the globe")
+    add("--out", type=Path, required=True, metavar="FILE", help="the CSV file to write")
+    add("--coords", metavar="X,Y", help="the coordinate columns (default x,y or lon,lat)")
+    add("--lonlat", action="store_true", help="they are longitude, latitude; the range is in km")
+    add("--like", type=Path, metavar="RUN", help="take the covariance and nugget from a fit")
+    add("--range", type=float, metavar="LENGTH", help="needed, unless --like is given")
+    for name, default in MATERN_DEFAULTS.items():
+        add(f"--{name}", type=float, metavar="VALUE", help=f"default {default:g}")
+    add("--draws", type=int, metavar="N", help="N fields, z_1 to z_N (default: one, z)")
+    add("--n-frequencies", type=int, default=1000, metavar="K", help="default 1000")
+    add("--seed", type=int, default=0, metavar="N", help="default 0")
+
+
+def _add_aggregate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("sites", type=Path, metavar="SITES", help="coordinates and any covariates")
+    add = parser.add_argument
+    add("--by", metavar="COLUMN", help="the label of each site's region (default: all are one)")
+    add("--weights", metavar="COLUMN", help="each site's area (default: equal)")
+    add("--threshold", type=float, metavar="T", help="also the share of each region above T")
+    add("--draws", type=int, default=200, metavar="N", help="maps to simulate (default 200)")
+    add("--parameter-draws", type=int, metavar="N", help="posterior draws that they share")
+    add("--seed", type=int, default=0, metavar="N", help="default 0")
+    add("--out", type=Path, metavar="FILE", help="write a CSV file, instead of printing")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -152,6 +186,13 @@ def build_parser() -> argparse.ArgumentParser:
     )
     predict.add_argument("--seed", type=int, default=0, metavar="N", help="for the joint draws")
     predict.add_argument("--local", action="store_true", help="also add the local parameters")
+
+    predict.add_argument(
+        "--threshold", type=float, metavar="T", help="also add the chance of exceeding T"
+    )
+
+    _add_aggregate(command("aggregate", "Means of the field over regions, with intervals."))
+    _add_simulate(command("simulate", "Add simulated fields to a table of sites.", takes_run=False))
 
     maps = command("maps", "Map the local parameters, and the intensity of random knots.")
     maps.add_argument("--out", type=Path, required=True, metavar="FILE", help="PNG, PDF or SVG")

@@ -1,5 +1,6 @@
-"""Parameters that vary smoothly through a basis (Katzfuss 2013, equation 15)."""
+"""Radial bases, and parameters that vary smoothly through one (Katzfuss 2013, equation 15)."""
 
+import abc
 from typing import Any, Literal
 
 import equinox as eqx
@@ -9,19 +10,21 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
-from bigspatial_jax.covariance.base import SETTING, SIGNED, Site, require_positive
+from bigspatial_jax.covariance.base import SETTING, SIGNED, Site, require_positive, safe_root
 from bigspatial_jax.covariance.fields import AbstractField
 from bigspatial_jax.errors import InputError
 
 Link = Literal["log", "identity"] | tuple[float, float]
+# Of an exponent. It keeps subnormal numbers, which are very slow, out of the product with weights.
+_FLOOR = 60.0
 
 
-class GaussianBasis(eqx.Module):
-    """exp(−(‖s − centre‖ / width)²) for each centre, then a site's last `covariates` entries."""
+class AbstractBasis(eqx.Module):
+    """A function of ‖s − centre‖ / width for each centre; then a site's last `covariates`."""
 
     centres: Float[np.ndarray, "bumps d"] = eqx.field(metadata=SETTING)
     widths: Float[np.ndarray, " bumps"] = eqx.field(metadata=SETTING)
-    covariates: int = eqx.field(static=True)
+    covariates: int = eqx.field(static=True, default=0)
 
     def __init__(self, centres: ArrayLike, widths: ArrayLike, covariates: int = 0) -> None:
         centres, widths = np.asarray(centres, dtype=float), np.asarray(widths, dtype=float)
@@ -39,6 +42,20 @@ class GaussianBasis(eqx.Module):
     def size(self) -> int:
         return len(self.centres) + self.covariates
 
+    @abc.abstractmethod
+    def profile(self, squared: Array) -> Array:
+        """The value at a squared distance from the centre, in widths."""
+
+    def bumps(self, site: Site) -> Float[Array, " bumps"]:
+        """Each centre's function at a site."""
+        centres = jnp.asarray(self.centres)
+        squared = sum((site[axis] - centres[:, axis]) ** 2 for axis in range(centres.shape[1]))
+        return self.profile(squared * self.widths**-2.0)
+
+    def matrix(self, sites: ArrayLike) -> Float[Array, "n bumps"]:
+        """`bumps` at sites (n, d)."""
+        return _matrix(self, jnp.asarray(sites, dtype=float))
+
     def combine(self, weights: Float[Array, "... size"], site: Site) -> Array:
         """weights · b(site)."""
         bumps, dimension = self.centres.shape
@@ -47,13 +64,36 @@ class GaussianBasis(eqx.Module):
                 f"The basis has {self.size} functions of {dimension + self.covariates} entries, "
                 f"but the weights have shape {weights.shape} and the sites {len(site)} entries."
             )
-        centres = jnp.asarray(self.centres)
-        squared = sum((site[axis] - centres[:, axis]) ** 2 for axis in range(dimension))
-        # The floor keeps subnormal numbers, which are very slow, out of the product.
-        total = weights[..., :bumps] @ jnp.exp(-jnp.minimum(squared * self.widths**-2.0, 60.0))
+        total = weights[..., :bumps] @ self.bumps(site)
         if self.covariates:
             total += weights[..., bumps:] @ site[-self.covariates :]
         return total
+
+
+@jax.jit
+def _matrix(basis: AbstractBasis, sites: Array) -> Array:
+    return jax.vmap(basis.bumps)(sites.reshape(len(sites), -1))
+
+
+class GaussianBasis(AbstractBasis):
+    """exp(−(distance / width)²)."""
+
+    def profile(self, squared: Array) -> Array:
+        return jnp.exp(-jnp.minimum(squared, _FLOOR))
+
+
+class ExponentialBasis(AbstractBasis):
+    """exp(−distance / width)."""
+
+    def profile(self, squared: Array) -> Array:
+        return jnp.exp(-jnp.minimum(safe_root(squared), _FLOOR))
+
+
+class BisquareBasis(AbstractBasis):
+    """(1 − (distance / width)²)², and zero beyond one width."""
+
+    def profile(self, squared: Array) -> Array:
+        return jnp.maximum(1 - squared, 0.0) ** 2
 
 
 class BasisField(AbstractField):
@@ -66,7 +106,7 @@ class BasisField(AbstractField):
     weights: Float[Array, "... size"] = eqx.field(
         converter=lambda w: jnp.asarray(w, dtype=float), metadata=SIGNED
     )
-    basis: GaussianBasis
+    basis: AbstractBasis
     link: Link = eqx.field(static=True, default="log")
 
     def __check_init__(self) -> None:
@@ -82,7 +122,7 @@ class BasisField(AbstractField):
 
 
 def _is_basis(node: Any) -> bool:
-    return isinstance(node, GaussianBasis)
+    return isinstance(node, AbstractBasis)
 
 
 def has_basis(tree: Any) -> bool:

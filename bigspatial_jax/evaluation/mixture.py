@@ -21,6 +21,10 @@ class Mixture(NamedTuple):
     def sd(self) -> PerSite:
         return np.sqrt(self.variances.mean(axis=0) + self.means.var(axis=0))
 
+    def exceedance(self, threshold: float) -> PerSite:
+        """The chance of a value above `threshold`."""
+        return ndtr((self.means - threshold) / _positive_root(self.variances)).mean(axis=0)
+
     def quantile(self, probability: float) -> PerSite:
         """By bisection between the least and the greatest of the components' own quantiles."""
         sds = _positive_root(self.variances)

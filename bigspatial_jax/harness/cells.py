@@ -27,13 +27,13 @@ from bigspatial_jax.harness.study import Cell, Outcome, Study
 from bigspatial_jax.io.archive import read_tree, write_tree
 from bigspatial_jax.runtime import available_cores, numerics, one_device, release_memory
 from bigspatial_jax.workflow.config import typed
-from bigspatial_jax.workflow.options import TREED_ONLY
+from bigspatial_jax.workflow.options import SPECTRAL_ONLY, TREED_ONLY
 from bigspatial_jax.workflow.progress import announce
 
 _GROUPS = ("data", "covariance", "approximation", "sampler")
 # While unset, these keys are left out of a digest, so that folders from before them are found.
 _OPTIONAL_KEYS = {"held_out_box", "vary_with", "basis", "basis_width", "max_knots", "taper"}
-_OPTIONAL_KEYS |= {"harmonics", *TREED_ONLY}
+_OPTIONAL_KEYS |= {"harmonics", *TREED_ONLY, *SPECTRAL_ONLY}
 
 
 def _essential(settings: Any) -> Any:

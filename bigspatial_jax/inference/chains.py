@@ -67,8 +67,8 @@ class Chains(eqx.Module):
         return max(0, self.iteration - self.sampler.warmup)
 
 
-def start_chains(sampler: AbstractSampler, target: Target, points: Point) -> Chains:
-    """One chain at each of the points."""
+def start_chains(sampler: AbstractSampler, target: Any, points: Point) -> Chains:
+    """One chain at each of the points. The `target` is whatever this sampler takes."""
     states = [sampler.init(target, points.take(chain)) for chain in range(len(points.log_density))]
     return Chains(sampler, jax.tree.map(lambda *leaves: np.stack(leaves), *states), 0, None)
 

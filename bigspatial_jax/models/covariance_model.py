@@ -1,6 +1,7 @@
 """The link between named parameters and a covariance."""
 
 import abc
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -20,11 +21,15 @@ Labels = tuple[tuple[str, ...], ...]
 
 
 class Shrunk(NamedTuple):
-    """Standard normal `weights` that are only ever used as weights[..., j] · spread[level[j]]."""
+    """Standard normal `weights` that are only ever used as weights[..., j] · spread[level[j]].
+
+    `symmetric` ones give the same covariance when their rows are flipped or turned.
+    """
 
     weights: str
     spread: str
     level: Int[np.ndarray, " size"]
+    symmetric: bool = False
 
 
 class AbstractCovarianceModel(eqx.Module):
@@ -62,6 +67,10 @@ class AbstractCovarianceModel(eqx.Module):
     def shrunk(self) -> list[Shrunk]:
         """The parameters that are shrunk by another, which inference needs to know."""
         return []
+
+    def aligned(self, parameters: Sequence[Values]) -> list[Values]:
+        """Draws with the same covariances, whose `fields` can be compared with each other."""
+        return list(parameters)
 
     def report(self, draws: Draws) -> Draws:
         """The draws as a user should read them."""

@@ -30,17 +30,18 @@ def local_parameters(
 ) -> dict[str, Float[np.ndarray, "draws n"]]:
     """Each draw's local parameters. On the sphere, `frames` has east and north at each site.
 
-    A kernel matrix is read as `range`, the geometric mean of its axes; `anisotropy`, the longest
-    over the shortest; and on a surface `angle`, that of the longest in degrees.
+    A kernel matrix, or its inverse the `metric`, is read as `range`, the geometric mean of its
+    axes; `anisotropy`, the longest over the shortest; and on a surface `angle`, that of the
+    longest in degrees.
     """
     found = [_readable(to_host(_at_sites(model, v, sites)), frames) for v in parameters]
     return {name: np.stack([each[name] for each in found]) for name in found[0]}
 
 
 def _readable(local: dict[str, np.ndarray], frames: np.ndarray | None) -> dict[str, np.ndarray]:
-    if "kernel" not in local:
+    if "kernel" not in local and "metric" not in local:
         return local
-    metric = np.linalg.inv(local.pop("kernel"))
+    metric = np.linalg.inv(local.pop("kernel")) if "kernel" in local else local.pop("metric")
     if frames is not None:
         metric = frames @ metric @ frames.swapaxes(1, 2)
     squares, axes = np.linalg.eigh(metric)

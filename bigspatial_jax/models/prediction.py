@@ -1,22 +1,26 @@
 """The posterior predictive distribution of a Gaussian model: marginals and joint draws."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from bigspatial_jax.approximation.kriging import Conditioned
-from bigspatial_jax.approximation.simulation import ResidualSimulator
+from bigspatial_jax.approximation.kriging import Batch, Conditioned
 from bigspatial_jax.errors import FitError
 from bigspatial_jax.models.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.observations import Rows
 from bigspatial_jax.models.parameters import Values
+from bigspatial_jax.models.prior_draws import prior_simulator
 from bigspatial_jax.models.repeats import Repeats
 from bigspatial_jax.models.trend import Trend
 from bigspatial_jax.transforms import map_rows
+
+# Of all the maps that are in memory at once.
+_MOST_VALUES = 25_000_000
 
 Components = Float[np.ndarray, "components rows"]
 
@@ -48,7 +52,7 @@ def marginals(
     """Batches of (row numbers, means, variances), with a Gaussian for each parameter draw."""
     # Only the pooled repeats' values differ between draws, so no more than those are kept.
     repeats = model.repeats
-    states = [
+    kept = [
         state._replace(values=model.values if repeats is None else state.values[repeats.sites])
         for state in _states(model, parameters)
     ]
@@ -62,12 +66,64 @@ def marginals(
     for batch in model.plan.kriging(new.sites).batches():
         rows = batch.rows
         means, variances = np.stack(
-            [batch.moments(whole(each), covariates) for each in states], axis=1
+            [batch.moments(whole(each), covariates) for each in kept], axis=1
         )
         _require_finite(means + variances)
         if not latent:
             variances += [_noise(model, each, new, batch.members.ravel()) for each in parameters]
         yield rows, means + offset[rows], variances
+
+
+def _unexplained(batches: Sequence[Batch], state: Conditioned, covariates: np.ndarray) -> float:
+    """The typical variance of the field given the data, from a few of the batches."""
+    some = batches[:: 1 + len(batches) // 4]
+    return float(np.median(np.concatenate([each.moments(state, covariates)[1] for each in some])))
+
+
+def map_draws(
+    model: GaussianModel,
+    trend: Trend,
+    parameters: Sequence[Values],
+    new: Rows,
+    latent: bool,
+    draws: int,
+    seed: int,
+    n_frequencies: int | None = None,
+) -> Iterator[tuple[slice, Float[np.ndarray, "some rows"]]]:
+    """Some of the draws at a time, with their numbers. They take the parameter draws in turn.
+
+    The knot weights and coefficients come from their posterior. The residual is a prior draw at
+    old and new sites, corrected by kriging its misfit to the data.
+    """
+    plan, rng, n = model.plan, np.random.default_rng(seed), len(new.sites)
+    batches = list(plan.kriging(new.sites).batches())
+    used = np.unique(np.concatenate([np.unique(batch.sets[batch.sets >= 0]) for batch in batches]))
+    sites = np.r_[np.asarray(plan.coords)[used], new.sites]
+    covariates = new.covariates @ trend.scale
+    rounds = -(-draws * (n + len(plan.coords)) // (len(parameters) * _MOST_VALUES))
+    parameters = (list(parameters) * rounds)[:draws]
+    each = -(-draws // len(parameters))
+
+    for k, state in enumerate(_states(model, parameters)):
+        if not k:
+            unexplained = partial(_unexplained, batches, state, covariates)
+            simulate = prior_simulator(plan, state.process, sites, n, unexplained, n_frequencies)
+        prior = simulate(jax.random.fold_in(jax.random.key(seed), k), state.process, each)
+        noise = np.sqrt(np.asarray(state.noise)[used, None]) * rng.standard_normal(
+            (len(used), each)
+        )
+        misfit = np.tile(np.asarray(state.values)[:, -1:], (1, each))
+        misfit[used] -= prior[: len(used)] + noise
+        mean, factor = map(np.asarray, state.weights)
+        weights = mean[:, None] + np.linalg.solve(factor.T, rng.standard_normal((len(mean), each)))
+        field = prior[len(used) :] + (new.covariates @ trend.mean)[:, None]
+        for batch in batches:
+            field[batch.rows] += batch.corrected(state, covariates, weights, misfit)
+        if not latent:
+            sd = np.sqrt(_noise(model, parameters[k], new, np.arange(n)))
+            field += sd[:, None] * rng.standard_normal(field.shape)
+        _require_finite(field)
+        yield slice(k, None, len(parameters)), field.T[: len(range(k, draws, len(parameters)))]
 
 
 def joint_draws(
@@ -78,43 +134,15 @@ def joint_draws(
     latent: bool,
     draws: int,
     seed: int,
+    n_frequencies: int | None = None,
 ) -> Float[np.ndarray, "draws rows"]:
-    """Draws of the whole map, shared in turn among the parameter draws.
-
-    The knot weights and coefficients come from their posterior. The residual is a prior draw at
-    old and new sites, corrected by kriging its misfit to the data (Matheron's rule).
-    """
-    plan, rng = model.plan, np.random.default_rng(seed)
-    batches = list(plan.kriging(new.sites).batches())
-    used = np.unique(np.concatenate([batch.sets[batch.sets >= 0] for batch in batches]))
-    simulator = ResidualSimulator(
-        np.r_[np.asarray(plan.coords)[used], new.sites], np.asarray(plan.metric)
-    )
-    covariates = new.covariates @ trend.scale
-    result = np.tile(new.covariates @ trend.mean, (draws, 1))
-    each = -(-draws // len(parameters))
-
-    for k, state in enumerate(_states(model, parameters)):
-        prior = np.zeros((len(used) + len(new.sites), each))
-        if plan.residual:
-            prior = simulator.draw(jax.random.fold_in(jax.random.key(seed), k), state.process, each)
-        noise = np.sqrt(np.asarray(state.noise)[used, None]) * rng.standard_normal(
-            (len(used), each)
-        )
-        misfit = np.tile(np.asarray(state.values)[:, -1:], (1, each))
-        misfit[used] -= prior[: len(used)] + noise
-        mean, factor = map(np.asarray, state.weights)
-        weights = mean[:, None] + np.linalg.solve(factor.T, rng.standard_normal((len(mean), each)))
-        field = prior[len(used) :].copy()
-        for batch in batches:
-            field[batch.rows] += batch.corrected(state, covariates, weights, misfit)
-        if not latent:
-            sd = np.sqrt(_noise(model, parameters[k], new, np.arange(len(field))))
-            field += sd[:, None] * rng.standard_normal(field.shape)
-        mine = result[k :: len(parameters)]
-        mine += field.T[: len(mine)]
-    _require_finite(result)
-    return result
+    """All of `map_draws` in one array."""
+    found = np.empty((draws, len(new.sites)))
+    for numbers, some in map_draws(
+        model, trend, parameters, new, latent, draws, seed, n_frequencies
+    ):
+        found[numbers] = some
+    return found
 
 
 def _require_finite(values: np.ndarray) -> None:

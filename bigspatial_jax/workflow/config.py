@@ -18,6 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 from bigspatial_jax.errors import InputError
 from bigspatial_jax.workflow.options import (
     RANDOM_TREE_ONLY,
+    SPECTRAL_ONLY,
     TREED_ONLY,
     UNUSED_BY_APPROX,
     VARYING_ONLY,
@@ -38,6 +39,8 @@ class CovarianceGroup:
     # A count, or a list of centres.
     basis: Any = None
     basis_width: float | None = None
+    basis_kind: str | None = None
+    extra_dimensions: int | None = None
     harmonics: int | None = None
     # Text, or a nested list.
     tree: Any = None
@@ -72,6 +75,7 @@ class SamplerGroup:
     sampler: str | None = None
     chains: int | None = None
     draws: int | None = None
+    n_frequencies: int | None = None
 
 
 @dataclass
@@ -119,12 +123,12 @@ def overlay(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
     elif top.get("approx") == "fsa" or given & set(UNUSED_BY_APPROX["taper"]):
         superseded |= {"taper", *["approx"] * (base.get("approx") == "taper")}
     if "model" in given and base.get("model", "stationary") not in ("stationary", top["model"]):
-        superseded |= {"vary", *VARYING_ONLY, *TREED_ONLY}
+        superseded |= {"vary", *VARYING_ONLY, *TREED_ONLY, *SPECTRAL_ONLY}
     if top.get("fixed_tree"):
         superseded |= {*RANDOM_TREE_ONLY}
     if "covariance" in top:
         superseded |= {"model", "isotropic", "smoothness", "regions", "vary"}
-        superseded |= {*VARYING_ONLY, *TREED_ONLY}
+        superseded |= {*VARYING_ONLY, *TREED_ONLY, *SPECTRAL_ONLY}
     kept = {key: value for key, value in base.items() if key not in superseded}
     return (
         kept

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 
-from bigspatial_jax.approximation.simulation import draw_field
 from bigspatial_jax.covariance.anisotropy import Anisotropic
 from bigspatial_jax.covariance.stationary import Matern
 from bigspatial_jax.evaluation.plots import grid_maps
@@ -13,6 +13,7 @@ from bigspatial_jax.io.atomic import replacing
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import write_table
 from bigspatial_jax.runtime import numerics
+from bigspatial_jax.spectral.fields import simulate
 from bigspatial_jax.workflow.fitted import Fit
 from bigspatial_jax.workflow.fitting import fit
 
@@ -24,7 +25,7 @@ TRUTH = {
     "anisotropy": 2.5,
     "intercept": 10.0,
 }
-_SIDE, _EXTENT = 80, 100.0
+_SIDE, _EXTENT, _FREQUENCIES = 80, 100.0, 20_000
 
 
 def _simulate(seed: int) -> pd.DataFrame:
@@ -34,7 +35,7 @@ def _simulate(seed: int) -> pd.DataFrame:
         stretch = TRUTH["anisotropy"] ** np.array([0.5, -0.5])
         matern = Matern(TRUTH["variance"], TRUTH["range"])
         covariance = Anisotropic(matern, stretch, np.radians(TRUTH["angle"]))
-        field = draw_field(seed, covariance, np.c_[x, y], np.eye(2))
+        field = np.asarray(simulate(jax.random.key(seed), covariance, np.c_[x, y], _FREQUENCIES))
     rng = np.random.default_rng(seed)
     field = field + TRUTH["intercept"]
     z = field + rng.normal(0.0, TRUTH["nugget"] ** 0.5, len(field))

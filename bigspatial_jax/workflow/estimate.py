@@ -21,10 +21,11 @@ from bigspatial_jax.inference.random_knots import RandomKnots
 from bigspatial_jax.inference.random_trees import RandomTrees
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.inference.whitened import StandardNormal, Whitened, place
+from bigspatial_jax.models.collapsed import COEFFICIENTS, LIMIT, CollapsedGibbs
 from bigspatial_jax.models.covariance_model import Draws
 from bigspatial_jax.models.gaussian import GaussianModel
-from bigspatial_jax.runtime import device_count
-from bigspatial_jax.workflow import tree_chains
+from bigspatial_jax.runtime import device_count, trimming
+from bigspatial_jax.workflow import collapsed, tree_chains
 from bigspatial_jax.workflow.direct import (
     all_fixed,
     at_mode,
@@ -123,11 +124,13 @@ def by_chains(
     devices = spare_devices(model)
     if isinstance(chains.sampler, RandomTrees):
         target, devices = tree_chains.tree_target(problem, model), device_count()
+    elif isinstance(chains.sampler, CollapsedGibbs):
+        target, devices = collapsed.collapsed_target(problem)
     steps = advance(key_for(problem, 2), target, chains, devices)
     total = None if wanted is None else chains.sampler.warmup + wanted
     description = f"sampling ({problem.options.chains} chains, {chains.sampler.name})"
     saved_at = time.monotonic()
-    with progress_bar(show, description, "steps", total, chains.iteration) as bar:
+    with progress_bar(show, description, "steps", total, chains.iteration) as bar, trimming():
         try:
             while (verdict := _verdict(problem, chains)) == "go on":
                 chains = next(steps)
@@ -144,6 +147,9 @@ def by_chains(
 
 
 def _draws(problem: Problem, kept: Record) -> tuple[Draws, np.ndarray]:
+    if problem.options.sampler == "collapsed":
+        values = dict(kept.others)
+        return values, values.pop(COEFFICIENTS)
     values, coefficients = recover(problem, kept.point)
     return values | kept.others, coefficients
 
@@ -160,7 +166,8 @@ def _unconverged_weights(problem: Problem, values: Draws) -> list[str]:
     """A phrase for each field whose weights, which no summary shows, have not converged."""
     phrases = []
     for group in problem.covariance.shrunk():
-        draws = values[group.weights].reshape(*values[group.weights].shape[:2], -1)
+        draws = values[group.weights]
+        draws = np.sum(draws**2, axis=2) if group.symmetric else draws.reshape(*draws.shape[:2], -1)
         traces = {str(k): draws[..., k] for k in range(draws.shape[2])}
         if poor := diagnostics.unconverged(traces, diagnostics.WEIGHT_RHAT, diagnostics.WEIGHT_ESS):
             phrases.append(f"{len(poor)} of {len(traces)} {group.weights}")
@@ -177,8 +184,8 @@ def _verdict(problem: Problem, chains: Chains) -> Literal["go on", "done", "stal
             )
         if options.draws is None and draws >= tree_chains.most_draws(problem):
             return "done"
-    if options.draws is not None:
-        return "done" if draws >= options.draws else "go on"
+    if wanted := options.draws or collapsed.DEFAULT_DRAWS * (options.sampler == "collapsed"):
+        return "done" if draws >= wanted else "go on"
     if chains.kept is None or draws < max(100, _LEAST_TOTAL // options.chains) or draws % 50:
         return "go on"
     values, coefficients = _draws(problem, chains.kept)
@@ -213,6 +220,8 @@ def _conclude(problem: Problem, chains: Chains) -> Result:
         "sampler": chains.sampler.name,
         "acceptance_rate": float(statistics["acceptance_rate"].mean()),
     } | tree_chains.move_rates(statistics)
+    if problem.options.sampler == "collapsed":
+        return Result(values, coefficients, statistics, found, (LIMIT,))
     warnings = []
     traces = _watched(problem, values, coefficients, kept)
     poor = diagnostics.unconverged(traces, diagnostics.POOR_RHAT, diagnostics.POOR_ESS)

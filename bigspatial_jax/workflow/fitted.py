@@ -19,13 +19,13 @@ from bigspatial_jax.evaluation.thinning import representatives
 from bigspatial_jax.io.columns import has_column, with_columns
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
-from bigspatial_jax.models import prediction
+from bigspatial_jax.models import collapsed, prediction
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.observations import Rows
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.treed import TreedModel
 from bigspatial_jax.runtime import numerics
-from bigspatial_jax.workflow import maps, partitions
+from bigspatial_jax.workflow import aggregates, maps, partitions
 from bigspatial_jax.workflow.checks import warn_of_distant_sites
 from bigspatial_jax.workflow.design import with_response
 from bigspatial_jax.workflow.problem import Problem
@@ -60,12 +60,17 @@ class Fit:
 
     def describe(self) -> str:
         """The data, covariance, approximation and method, in one line."""
+        how = self.plan.describe(self.problem.knot_prior is not None)
+        how += f"; {self.problem.options.method}"
         return (
             f"{self.problem.options.response} at {len(self.problem.data.response):,} rows; "
             f"{self.problem.covariance.describe()}; "
-            f"{self.plan.describe(self.problem.knot_prior is not None)}; "
-            f"{self.problem.options.method}"
+            f"{'collapsed sampler' if self._collapsed else how}"
         )
+
+    @property
+    def _collapsed(self) -> bool:
+        return self.problem.options.sampler == "collapsed"
 
     @property
     def diagnostics(self) -> dict[str, Any]:
@@ -110,19 +115,25 @@ class Fit:
         parameter_draws: int | None = None,
         map_tree: bool = False,
         separate_leaves: bool = False,
+        threshold: float | None = None,
     ) -> pd.DataFrame:
         """The rows of `sites`, with mean, sd, lower and upper (95%) for a new observation.
 
         With `latent`, they are for the noise-free field. The distribution is a mixture over
         `parameter_draws` draws of the covariance parameters. A treed fit can predict from its
-        `map_tree` alone, or with `separate_leaves`, each from its own data.
+        `map_tree` alone, or with `separate_leaves`, each from its own data. A `threshold` adds
+        `exceedance`, the chance of a value above it.
         """
         frame, choice = as_frame(sites), _Choice(parameter_draws, map_tree, separate_leaves)
-        table = np.empty((len(PREDICTED), len(frame)))
+        aggregates.require_threshold(threshold)
+        names = PREDICTED if threshold is None else (*PREDICTED, "exceedance")
+        table = np.empty((len(names), len(frame)))
         for rows, mixture in self._mixtures(self._rows(frame, latent), latent, choice):
             bounds = (mixture.quantile(p) for p in (scores.ALPHA / 2, 1 - scores.ALPHA / 2))
-            table[:, rows] = mixture.mean(), mixture.sd(), *bounds
-        return with_columns(frame, PREDICTED, table.T)
+            table[:4, rows] = mixture.mean(), mixture.sd(), *bounds
+            if threshold is not None:
+                table[4, rows] = mixture.exceedance(threshold)
+        return with_columns(frame, names, table.T)
 
     def score(
         self,
@@ -148,22 +159,42 @@ class Fit:
         parameter_draws: int | None = None,
         map_tree: bool = False,
         separate_leaves: bool = False,
+        n_frequencies: int | None = None,
     ) -> Float[np.ndarray, "draws sites"]:
-        """Joint posterior draws at all of `sites`, one map a row."""
+        """Joint posterior draws at all of `sites`, one map a row.
+
+        They start from a spectral draw of the prior if `n_frequencies` is given, or at many sites.
+        """
+        frame, choice = as_frame(sites), _Choice(parameter_draws, map_tree, separate_leaves)
         require_count("draws", draws, 1)
-        require_count("seed", seed, 0)
-        rows = self._rows(as_frame(sites), latent)
-        parameters = self._parameters(_Choice(parameter_draws, map_tree), draws)
         with numerics():
             return prediction.joint_draws(
-                self._model(separate_leaves),
-                self.problem.trend,
-                parameters,
-                rows,
-                latent,
-                draws,
-                seed,
+                *self._joint(frame, draws, latent, seed, choice, n_frequencies)
             )
+
+    def aggregate(
+        self,
+        sites: Table,
+        by: str | None = None,
+        *,
+        weights: str | None = None,
+        threshold: float | None = None,
+        draws: int = 200,
+        seed: int = 0,
+        parameter_draws: int | None = None,
+        n_frequencies: int | None = None,
+    ) -> pd.DataFrame:
+        """The mean of the noise-free field over all `sites`, or over each label in a column `by`.
+
+        It has a mean, sd, lower and upper (95%). A `threshold` adds the chance that the mean is
+        above it, and the share of the sites that are. A column of `weights` gives their areas.
+        """
+        frame = _with_rows(as_frame(sites)).reset_index(drop=True)
+        require_count("draws", draws, diagnostics.LEAST_DRAWS)
+        with numerics():
+            given = self._joint(frame, draws, True, seed, _Choice(parameter_draws), n_frequencies)
+            drawn = prediction.map_draws(*given)
+            return aggregates.aggregate(frame, by, weights, threshold, (some for _, some in drawn))
 
     def local_parameters(self, sites: Table, *, parameter_draws: int | None = None) -> pd.DataFrame:
         """The rows of `sites`, with the covariance's parameters there.
@@ -184,6 +215,10 @@ class Fit:
         else:
             places = self.problem.design.sites(_with_rows(as_frame(sites)).reset_index(drop=True))
         return maps.local_maps(self.problem, places, self._local(places))
+
+    def typical_values(self) -> Values:
+        """The model's own parameters in the one draw that best stands for all."""
+        return self._parameters(_Choice(1))[0]
 
     def regions(self) -> pd.DataFrame:
         """The regions of a treed fit's MAP tree: their limits, sites and parameters."""
@@ -262,14 +297,36 @@ class Fit:
             parameters = self._parameters(_Choice(_LOCAL_DRAWS if count is None else count))
             return maps.local_table(self.problem, self.result.values, parameters, sites)
 
+    def _joint(
+        self,
+        frame: pd.DataFrame,
+        draws: int,
+        latent: bool,
+        seed: int,
+        choice: _Choice,
+        n_frequencies: int | None,
+    ) -> tuple:
+        """The arguments of `prediction.map_draws`."""
+        require_count("seed", seed, 0)
+        if n_frequencies is not None:
+            require_count("n_frequencies", n_frequencies, 1)
+        if self._collapsed:
+            raise InputError("The collapsed sampler has no posterior of maps; fit without sampler.")
+        given = self._parameters(choice, draws), self._rows(frame, latent), latent, draws, seed
+        return self._model(choice.separate_leaves), self.problem.trend, *given, n_frequencies
+
     def _mixtures(
         self, rows: Rows, latent: bool, choice: _Choice
     ) -> Iterator[tuple[np.ndarray, Mixture]]:
         with numerics():
-            parameters, model = self._parameters(choice), self._model(choice.separate_leaves)
-            for numbers, *moments in prediction.marginals(
-                model, self.problem.trend, parameters, rows, latent
-            ):
+            parameters, problem = self._parameters(choice), self.problem
+            if self._collapsed and not choice.separate_leaves:
+                coefficients = np.concatenate(self.result.coefficients)
+                batches = collapsed.marginals(problem.data, parameters, coefficients, rows, latent)
+            else:
+                model = self._model(choice.separate_leaves)
+                batches = prediction.marginals(model, problem.trend, parameters, rows, latent)
+            for numbers, *moments in batches:
                 yield numbers, Mixture(*moments)
 
 

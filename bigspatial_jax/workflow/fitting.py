@@ -12,13 +12,14 @@ from bigspatial_jax.io.atomic import locked
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.runtime import numerics, release_memory
-from bigspatial_jax.workflow import estimate, tree_chains
+from bigspatial_jax.workflow import collapsed, estimate, tree_chains
 from bigspatial_jax.workflow.config import overlay, read_config
 from bigspatial_jax.workflow.fitted import Fit
 from bigspatial_jax.workflow.mode import find_mode
 from bigspatial_jax.workflow.options import Options
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.progress import announce
+from bigspatial_jax.workflow.result import Result
 
 # With fewer, a fit leaves too little behind to be worth a collection.
 _MANY_SITES = 50_000
@@ -91,24 +92,27 @@ def _read_plan(problem: Problem, folder: RunFolder) -> Plan:
 
 
 def _complete(problem: Problem, plan: Plan, folder: RunFolder | None, show: bool) -> Fit:
-    described = plan.describe(problem.knot_prior is not None)
-    gibbs = tree_chains.uses_gibbs(problem)
-    sought = "a start" if gibbs else "the mode"
-    announce(show, f"finding {sought}: {len(problem.data.response):,} rows, {described}")
-    if gibbs:
-        plan, chains = tree_chains.begin_trees(problem, plan)
-        if folder:
-            folder.write("plan", plan.stored())
-        return _finish(_sample(problem, plan, chains, folder, show), folder)
-    plan, laplace = find_mode(problem, plan)
+    plan, begun = _begin(problem, plan, show)
     if folder:
         folder.write("plan", plan.stored())
+    if isinstance(begun, Chains):
+        return _finish(_sample(problem, plan, begun, folder, show), folder)
+    return _finish(Fit(problem, plan, begun), folder)
+
+
+def _begin(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains | Result]:
+    """The final plan, and either the result or the chains that will give it."""
+    if problem.options.sampler == "collapsed":
+        return plan, collapsed.begin_collapsed(problem)
+    size = f"{len(problem.data.response):,} rows, {plan.describe(problem.knot_prior is not None)}"
+    if tree_chains.uses_gibbs(problem):
+        announce(show, f"finding a start: {size}")
+        return tree_chains.begin_trees(problem, plan)
+    announce(show, f"finding the mode: {size}")
+    plan, laplace = find_mode(problem, plan)
     model = problem.model(plan)
     result = estimate.without_chains(problem, model, laplace, show)
-    if result is None:
-        chains = estimate.begin_chains(problem, model, laplace, show)
-        return _finish(_sample(problem, plan, chains, folder, show), folder)
-    return _finish(Fit(problem, plan, result), folder)
+    return plan, result or estimate.begin_chains(problem, model, laplace, show)
 
 
 def _sample(

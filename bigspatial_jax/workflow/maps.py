@@ -1,6 +1,7 @@
 """Tables and maps of what a fit says about each place: local parameters, and where knots go."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,10 +29,16 @@ _BATCH, _MOST_DRAWN, _MOST_KNOTS = 16_384, 20_000, 20_000
 _RADIUS = 0.04
 
 
+def _in_order(names: Collection[str]) -> list[str]:
+    extra = [name for name in names if re.fullmatch(r"dimension_\d+", name)]
+    return [name for name in (*_ORDER, *extra) if name in names]
+
+
 def local_table(
     problem: Problem, draws: Draws, parameters: Sequence[Values], sites: Float[np.ndarray, "n e"]
 ) -> pd.DataFrame:
     """The median and 95% interval of each local parameter, and where knots and splits fall."""
+    parameters = problem.covariance.aligned(parameters)
     batches = np.array_split(sites, -(-len(sites) // _BATCH))
     table = pd.concat([_quantiles(problem, parameters, b) for b in batches], ignore_index=True)
     if problem.knot_prior is not None:
@@ -49,7 +56,7 @@ def _quantiles(problem: Problem, parameters: Sequence[Values], sites: np.ndarray
     if "anisotropy" in local and np.allclose(local["anisotropy"], 1.0):
         local = {name: v for name, v in local.items() if name not in ("anisotropy", "angle")}
     table: dict[str, np.ndarray] = {}
-    for name in sorted(local, key=_ORDER.index):
+    for name in _in_order(local):
         values = wrap_axes(local[name][None])[0] if name == "angle" else local[name]
         names = (name, f"{name}_lower", f"{name}_upper")
         table |= dict(zip(names, np.quantile(values, [0.5, 0.025, 0.975], axis=0), strict=True))
@@ -84,13 +91,13 @@ def local_maps(problem: Problem, sites: Float[np.ndarray, "n e"], table: pd.Data
 
     names = [
         name
-        for name in (*_ORDER, KNOT_INTENSITY, partitions.BOUNDARY_CHANCE)
+        for name in (*_in_order(list(table)), KNOT_INTENSITY, partitions.BOUNDARY_CHANCE)
         if name in table and np.ptp(table[name]) > 1e-9 * table[name].abs().max()
     ]
     if not names:
         raise InputError(
             "Nothing in this model differs between the sites, so there is nothing to map. "
-            "Fit with model varying or treed, regions or random knots."
+            "Fit with model varying, treed or spectral, regions or random knots."
         )
     coords = problem.options.coords
     if len(coords) == 1:

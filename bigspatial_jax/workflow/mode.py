@@ -19,7 +19,7 @@ _MILD_ANISOTROPY = 1.5
 _COSTLY_EXACT = 800
 # Above this many parameters, differencing the gradient costs more than the Fisher information.
 _MANY_PARAMETERS = 40
-_ROUGH_STEPS = 16
+_ROUGH_STEPS, _ESCAPE_STEPS = 16, 60
 
 
 def _for_search(problem: Problem, plan: Plan) -> Plan:
@@ -60,13 +60,16 @@ def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
     expand = shrunk and (len(shrinkage.outer) or len(shrinkage.inner) > _MANY_PARAMETERS)
     guesses = problem.covariance.guesses(problem.data.scales())
     starts = [np.asarray(problem.space.unconstrain(guess)) for guess in guesses]
-    # Shrunk weights stay at zero until the other parameters have roughly found their level.
+    # Shrunk weights stay as guessed until the other parameters have roughly found their level.
     plain = shrinkage.inner[~shrinkage.is_weight]
     mode = maximize(model, starts, _ROUGH_STEPS if expand else MOST_STEPS, plain)[0]
     values = recover(problem, mode.take((None, None)), at_mean=True)[0]
     suited = suited_plan(problem, plan, {name: value[0, 0] for name, value in values.items()})
     if relaid := suited is not plan:
         plan, model = suited, model.with_plan(suited.retuned())
+    if expand and any(group.symmetric for group in problem.covariance.shrunk()):
+        # Near zero such weights have no information, so the expansion must begin away from there.
+        mode = maximize(model, [mode.position], _ESCAPE_STEPS, shrinkage.inner)[0]
     if expand:
         return plan, fit_expansion(model, shrinkage, _curvature(problem, model), mode.position)
     if shrunk or relaid:

@@ -20,6 +20,7 @@ _DEFAULT_KNOTS = 256
 _DEFAULT_CAP = 48
 _BLOCKS = ("block_size", "neighbors")
 VARYING_ONLY = ("vary_with", "basis", "basis_width")
+SPECTRAL_ONLY = ("basis_kind", "extra_dimensions", "n_frequencies")
 RANDOM_TREE_ONLY = ("tree_prior", "max_depth", "split_on", "min_sites", "min_knots")
 TREED_ONLY = ("tree", "fixed_tree", "leaves", *RANDOM_TREE_ONLY)
 BY_REGION = ("variance", "range", "nugget")
@@ -126,6 +127,10 @@ class Options(eqx.Module):
     min_sites: int | None = None
     min_knots: int | None = None
 
+    basis_kind: str | None = None
+    extra_dimensions: int | None = None
+    n_frequencies: int | None = None
+
     def __check_init__(self) -> None:
         for name, offered in choices.CHOICES.items():
             if getattr(self, name) not in (*offered, self.__dataclass_fields__[name].default):
@@ -143,6 +148,8 @@ class Options(eqx.Module):
             "max_depth": 0,
             "min_sites": 1,
             "min_knots": 0,
+            "extra_dimensions": 1,
+            "n_frequencies": 1,
         }
         for name, bound in least.items():
             if getattr(self, name) is not None:
@@ -167,6 +174,7 @@ class Options(eqx.Module):
         self._check_random_knots()
         self._check_variation()
         self._check_tree()
+        self._check_expansion()
 
     def _check_columns(self) -> None:
         if self.lonlat and len(self.coords) != 2:
@@ -246,9 +254,10 @@ class Options(eqx.Module):
             for name in set(self.vary) - set(TYPICAL_SPREAD):
                 raise InputError(f"{name!r} cannot vary; these can: {', '.join(TYPICAL_SPREAD)}.")
             return
-        for name in VARYING_ONLY:
+        for name in ("vary_with",) if self.model == "spectral" else VARYING_ONLY:
             if getattr(self, name) is not None and np.size(getattr(self, name)):
-                raise InputError(f"{name} is for model varying.")
+                also = "" if name == "vary_with" else " or spectral"
+                raise InputError(f"{name} is for model varying{also}.")
         if self.model == "treed":
             return
         if self.regions is not None and self.covariance is not None:
@@ -261,11 +270,10 @@ class Options(eqx.Module):
             raise InputError(f"Only variance and range can vary between regions, not {name!r}.")
 
     def _given(self, names: Sequence[str]) -> list[str]:
-        return [
-            name
-            for name in names
-            if (value := getattr(self, name)) is not None and value is not False and value != ()
-        ]
+        def is_set(value: Any) -> bool:
+            return bool(value) if isinstance(value, bool | tuple) else value is not None
+
+        return [name for name in names if is_set(getattr(self, name))]
 
     def _check_tree(self) -> None:
         if self.model != "treed":
@@ -290,6 +298,27 @@ class Options(eqx.Module):
                 "A random tree needs method mcmc and sampler gibbs. For the others, give a tree "
                 "and fixed_tree."
             )
+
+    def _check_expansion(self) -> None:
+        collapsed = self.sampler == "collapsed"
+        if self.model != "spectral":
+            for name in self._given(SPECTRAL_ONLY) + ["sampler collapsed"] * collapsed:
+                raise InputError(f"{name} is for model spectral.")
+            return
+        for name in self._given(("covariance", "regions")):
+            raise InputError(f"Give model spectral or {name}, not both.")
+        if np.ndim(self.basis) == 0 and self.basis == 0:
+            raise InputError("With no basis there is no extra dimension; use model stationary.")
+        if not collapsed:
+            if self.n_frequencies is not None:
+                raise InputError("n_frequencies is for sampler collapsed; the others use no waves.")
+            return
+        unused = self._given(("noise_sd", *UNUSED_BY_APPROX["exact"]))
+        unused += [name for name in ("fix", "priors") if getattr(self, name)]
+        unused += [f"method {self.method}"] * (self.method != "mcmc")
+        unused += [f"approx {self.approx}"] * (self.approx != "auto")
+        for name in unused + ["estimated smoothness"] * (self.smoothness == "estimate"):
+            raise InputError(f"The collapsed sampler is as published, and takes no {name}.")
 
     @property
     def random_tree(self) -> bool:
@@ -325,6 +354,9 @@ class Options(eqx.Module):
         block_size, neighbors = self.block_size, self.neighbors
         if self.approx == "exact":
             return methods.Exact()
+        if self.sampler == "collapsed":
+            # It factorises nothing, so it gets the plan that costs nothing to lay out.
+            return methods.FSA(0, 1, 0)
         if self.taper is not None:
             return methods.Tapered(knots, self.taper)
         if self.approx in ("pp", "mpp"):

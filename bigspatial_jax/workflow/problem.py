@@ -12,10 +12,11 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from bigspatial_jax.approximation.methods import require_memory
-from bigspatial_jax.approximation.plan import Plan, as_sites
+from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import DataWarning, InputError
 from bigspatial_jax.evaluation.variogram import variogram_nugget
 from bigspatial_jax.geometry.knots import place_knots, place_knots_on_sphere
+from bigspatial_jax.geometry.sites import as_sites
 from bigspatial_jax.io import columns
 from bigspatial_jax.io.tables import as_frame
 from bigspatial_jax.models import priors
@@ -33,6 +34,7 @@ from bigspatial_jax.models.trend import Trend, make_trend
 from bigspatial_jax.workflow import checks
 from bigspatial_jax.workflow.design import Design, with_response
 from bigspatial_jax.workflow.options import Options
+from bigspatial_jax.workflow.spectral import spectral_model
 from bigspatial_jax.workflow.treed import require_knots, treed_model
 from bigspatial_jax.workflow.varying import BY_AXES, varying_model
 
@@ -124,12 +126,15 @@ def _covariance_model(
     if options.covariance is not None:
         return CustomModel(options.covariance)
     positions, stretch = data.rows.positions, None
-    if not options.isotropic and (options.lonlat or checks.spans_its_axes(positions)):
+    isotropic = options.isotropic or options.sampler == "collapsed"
+    if not isotropic and (options.lonlat or checks.spans_its_axes(positions)):
         named = [*options.fix, *options.priors, *(BY_AXES if {*BY_AXES} & {*options.vary} else ())]
         stretch = choose_stretch(positions, options.lonlat, named)
     stationary = StationaryModel(stretch, options.matern_smoothness(), options.coords)
     if options.model == "varying":
         return varying_model(stationary, options, design, data)
+    if options.model == "spectral":
+        return spectral_model(stationary, options, design, data)
     if options.model == "treed":
         return treed_model(stationary, options, design, data)
     if options.regions is None:

@@ -3,27 +3,22 @@
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Float
 from numpyro.distributions import Distribution
 
-from bigspatial_jax.approximation.plan import as_sites
 from bigspatial_jax.covariance.basis import GaussianBasis, Link
 from bigspatial_jax.covariance.bessel import VARYING_SMOOTHNESS
 from bigspatial_jax.errors import InputError
-from bigspatial_jax.geometry.bases import bump_widths, level_sizes
-from bigspatial_jax.geometry.knots import place_knots, place_knots_on_sphere
 from bigspatial_jax.models import priors
 from bigspatial_jax.models.observations import Observations
 from bigspatial_jax.models.stationary import StationaryModel
 from bigspatial_jax.models.stretch import AxesStretch, VolumeStretch
 from bigspatial_jax.models.varying import TYPICAL_SPREAD, VaryingModel
+from bigspatial_jax.workflow.bases import place_bumps
 from bigspatial_jax.workflow.design import Design
 from bigspatial_jax.workflow.options import Options
 
 BY_AXES = ("range_1", "range_2", "angle")
 _MANY_BUMPS = 64
-# For an approximation whose curvature takes two gradients a parameter.
-_FEW_BUMPS = 12
 
 
 def varying_model(
@@ -31,7 +26,7 @@ def varying_model(
 ) -> VaryingModel:
     """The stationary model `within`, made to vary."""
     vary = _what_varies(within, options)
-    bumps = _bumps(options, design, data)
+    bumps = place_bumps(options, design, data)
     names = design.varying_names
     levels = [(level, len(centres)) for level, (centres, _) in bumps.items()]
     levels += [("covariates", len(names))] * bool(names)
@@ -73,34 +68,6 @@ def _what_varies(within: StationaryModel, options: Options) -> tuple[str, ...]:
     if "nugget" in vary and not np.any(options.fix.get("nugget", 1.0)):
         raise InputError("A nugget that is fixed at 0 cannot vary.")
     return tuple(name for name in TYPICAL_SPREAD if name in vary)
-
-
-def _bumps(
-    options: Options, design: Design, data: Observations
-) -> dict[str, tuple[Float[np.ndarray, "k d"], Float[np.ndarray, " k"]]]:
-    """The centres and widths at each level. A basis that the user shapes has one level."""
-    if np.ndim(options.basis):
-        levels = [np.unique(design.embed(as_sites(options.basis, len(options.coords))), axis=0)]
-    else:
-        places = np.unique(data.rows.positions, axis=0)
-        if (options.basis or 0) > len(places):
-            raise InputError(f"basis is {options.basis}, but there are only {len(places)} sites.")
-        sizes = level_sizes(len(places), options.basis)
-        if options.basis is None and not options.near_parent and sizes[-1] > _FEW_BUMPS:
-            sizes = [_FEW_BUMPS]
-        place = place_knots_on_sphere if options.lonlat else place_knots
-        kept = sizes[-1:] if options.basis_width else sizes
-        levels = [place(places, size, "kmeans") for size in kept]
-    diameter = data.scales().diameter
-    return {
-        name: (
-            centres,
-            np.ones(len(centres)) * (options.basis_width or bump_widths(centres, diameter)),
-        )
-        for name, centres in zip(
-            ("coarse", "fine") if levels[1:] else ("space",), levels, strict=False
-        )
-    }
 
 
 def _link(name: str, given: Mapping[str, object], options: Options) -> Link:

@@ -119,16 +119,41 @@ def test_konomis_quick_profiles_with_random_trees(tmp_path, name, row):
     assert np.ptp(found) < 0.5
 
 
-def test_konomi_global_takes_a_toms_file(tmp_path):
+def toms(tmp_path):
     rng = np.random.default_rng(0)
     lonlat = rng.uniform([-180, -70], [180, 70], (250, 2))
     ozone = 300 + 40 * np.sin(np.radians(lonlat[:, 1])) + rng.normal(0, 3, 250)
     pd.DataFrame({"lon": lonlat[:, 0], "lat": lonlat[:, 1], "ozone": ozone}).to_csv(
         tmp_path / "toms.csv", index=False
     )
-    words = f"experiment=konomi_global data=toms data.file={tmp_path / 'toms.csv'} data.held_out=50"
+    return f"data=toms data.file={tmp_path / 'toms.csv'} data.held_out=50"
+
+
+def test_konomi_global_takes_a_toms_file(tmp_path):
+    words = f"experiment=konomi_global {toms(tmp_path)}"
     table = run(tmp_path / "runs", f"{words} sampler.method=map experiment.run=[stationary]")
     assert table.loc[("MSPE", "stationary"), "ours"] == pytest.approx(9, rel=0.5)
+
+
+def test_yangs_collapsed_sampler_gains_only_at_the_observed_sites(tmp_path):
+    words = "experiment=yang_table1 experiment.run=[collapsed]"
+    found = run(tmp_path, words).xs("collapsed", level="column")
+    assert found.loc["RMSPE, observed", "ours"] < found.loc["RMSPE, held out", "ours"]
+    assert found.loc["RMSPE, all", "published"] == 1.94
+
+
+def test_yang_global_takes_a_toms_file(tmp_path):
+    words = f"experiment=yang_global {toms(tmp_path)} experiment.run=[collapsed_92]"
+    found = run(tmp_path / "runs", f"{words} experiment.columns.collapsed_92.covariance.basis=20")
+    assert 2 < found.loc[("RMSPE", "collapsed_92"), "ours"] < 12
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize(("name", "row"), [("cases", "case 5, held out"), ("expansion", "crps")])
+def test_yangs_quick_profiles_find_that_it_cannot_interpolate(tmp_path, name, row):
+    found = run(tmp_path, f"experiment=yang_{name}").loc[row, "ours"]
+    assert found["spectral"] < 0.9 * found["collapsed"]
 
 
 def test_heaton_on_small_stand_ins_for_its_files(tmp_path, monkeypatch):

@@ -1,0 +1,34 @@
+"""Starting the collapsed sampler."""
+
+import numpy as np
+
+from bigspatial_jax.inference.chains import CHUNK, Chains, start_chains
+from bigspatial_jax.inference.target import Point
+from bigspatial_jax.models.collapsed import CollapsedGibbs, CollapsedTarget
+from bigspatial_jax.models.spectral import SpectralModel
+from bigspatial_jax.runtime import device_count
+from bigspatial_jax.workflow.options import Options
+from bigspatial_jax.workflow.problem import Problem
+
+# Its draws have no posterior to converge to, so their number is simply set.
+DEFAULT_DRAWS = 1000
+_DEFAULT_FREQUENCIES = 1000
+
+
+def collapsed_target(problem: Problem) -> tuple[CollapsedTarget, int]:
+    """The target, and the devices to share the chains among. A lone chain shares its sites."""
+    assert isinstance(problem.covariance, SpectralModel)
+    devices = (device_count(), 1) if problem.options.chains == 1 else (1, device_count())
+    return CollapsedTarget.of(problem.covariance, problem.data, devices[0]), devices[1]
+
+
+def collapsed_sampler(options: Options) -> CollapsedGibbs:
+    """The warm-up is a quarter of the draws, as are the paper's 1,000 before its 4,000."""
+    warmup = CHUNK * max(2, round((options.draws or DEFAULT_DRAWS) / (4 * CHUNK)))
+    return CollapsedGibbs(options.n_frequencies or _DEFAULT_FREQUENCIES, warmup)
+
+
+def begin_collapsed(problem: Problem) -> Chains:
+    """Chains that all start from the least-squares trend."""
+    points = Point(None, np.zeros(problem.options.chains), None)
+    return start_chains(collapsed_sampler(problem.options), collapsed_target(problem)[0], points)

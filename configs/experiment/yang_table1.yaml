@@ -1,0 +1,8 @@
+# @package _global_
+defaults:
+  - /design: yang
+  - _self_
+
+replicates: ${by_profile:1,5,1}
+experiment:
+  name: yang_table1
