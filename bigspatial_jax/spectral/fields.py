@@ -19,6 +19,8 @@ from bigspatial_jax.transforms import AnyArray, fenced, floats_to_arrays, map_ba
 
 # Sites whose sums stay in the cache, and the waves that are added to them at a time.
 _TILE, _GROUP = 4096, 8
+# Unless a tile is a multiple of this, XLA's loop over it is four times slower.
+_LANES = 32
 # When fine detail matters: the frequencies that are drawn for each one that is kept.
 CANDIDATES = 16
 
@@ -111,7 +113,7 @@ def evaluate(
 
         return jax.lax.map(field, waves, batch_size=None if on_cpu() else 16)
 
-    padded = jnp.pad(sites, ((0, -n % tiles), (0, 0))).reshape(tiles, -1, sites.shape[1])
+    padded = jnp.pad(sites, ((0, -n % (tiles * _LANES)), (0, 0))).reshape(tiles, -1, sites.shape[1])
     fields = map_batch(tile, (covariance, waves), padded, devices)
     return fields.swapaxes(0, 1).reshape(fields.shape[1], -1)[:, :n]
 
