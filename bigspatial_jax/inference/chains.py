@@ -69,7 +69,8 @@ class Chains(eqx.Module):
 
 def start_chains(sampler: AbstractSampler, target: Any, points: Point) -> Chains:
     """One chain at each of the points. The `target` is whatever this sampler takes."""
-    states = [sampler.init(target, points.take(chain)) for chain in range(len(points.log_density))]
+    count = len(jax.tree.leaves(points)[0])
+    states = [sampler.init(target, points.take(chain)) for chain in range(count)]
     return Chains(sampler, jax.tree.map(lambda *leaves: np.stack(leaves), *states), 0, None)
 
 

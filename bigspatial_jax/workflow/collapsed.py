@@ -30,5 +30,5 @@ def collapsed_sampler(options: Options) -> CollapsedGibbs:
 
 def begin_collapsed(problem: Problem) -> Chains:
     """Chains that all start from the least-squares trend."""
-    points = Point(None, np.zeros(problem.options.chains), None)
+    points = Point(np.zeros((problem.options.chains, 0)), None, None)
     return start_chains(collapsed_sampler(problem.options), collapsed_target(problem)[0], points)

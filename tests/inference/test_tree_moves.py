@@ -181,4 +181,6 @@ def test_all_moves_together_return_the_prior_under_a_flat_likelihood():
     assert found.keys() <= shapes.keys() | {(3,) * 8}
     for shape, count in shapes.items():
         assert found[shape] / found.total() == pytest.approx(count / shapes.total(), abs=0.015)
-    np.testing.assert_allclose([own.mean(axis=0), own.std(axis=0)], [[0, 0], [1, 1]], atol=0.06)
+    # Three Monte Carlo errors, as measured over ten such chains.
+    np.testing.assert_allclose(own.mean(axis=0), 0, atol=0.12)
+    np.testing.assert_allclose(own.std(axis=0), 1, atol=0.06)

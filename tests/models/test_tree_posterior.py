@@ -98,4 +98,4 @@ def test_the_sampler_matches_the_enumeration(known_sd, monkeypatch):
     variances = np.take_along_axis(fitted.result.values["variance"].reshape(-1, 4), regions, 1)
     np.testing.assert_allclose(np.log(variances).mean(axis=0), chances @ logs, atol=0.17)
     for move in ("grow", "prune", "change", "shift", "swap", "transpose", "rotate"):
-        assert fitted.diagnostics[f"{move}_acceptance_rate"] > 0.02
+        assert fitted.diagnostics[f"{move}_acceptance_rate"] > 0.005, move

@@ -18,7 +18,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.errors.Convergen
 
 
 @pytest.mark.parametrize(
-    "name", ["stationary", "regional", "../format2/varying", "../format3/treed"]
+    "name",
+    ["stationary", "regional", "../format2/varying"]
+    + [f"../format3/{name}" for name in ("treed", "spectral", "collapsed")],
 )
 def test_a_saved_run_gives_its_summary_and_predictions(name):
     fitted = bsj.load(SAVED / name)
