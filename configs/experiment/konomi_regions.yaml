@@ -8,7 +8,7 @@ sampler:
   draws: ${by_profile:50,100,2500}
 experiment:
   name: konomi_regions
-  run: ${by_profile:[from_one,from_many],null,null}
+  run: ${by_profile:[from_one,from_many],[from_one,from_many,stationary_data,full_flat,full_treed,pp121_flat,fsa121_flat,pp400_treed,fsa400_treed],null}
   columns:
     # These three are not in the paper. They use the joint likelihood.
     from_one:
@@ -50,3 +50,6 @@ experiment:
     fsa400_treed:
       covariance: *treed
       approximation: *fsa400
+      sampler:
+        chains: ${by_profile:1,1,2}
+        draws: ${by_profile:50,50,2500}

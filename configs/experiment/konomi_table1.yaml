@@ -3,7 +3,7 @@ defaults:
   - override /data: konomi_regions
   - override /covariance: konomi
 
-replicates: ${by_profile:1,3,1}
+replicates: ${by_profile:1,2,1}
 covariance:
   tree: y=100
   fixed_tree: true

@@ -3,7 +3,6 @@ defaults:
   - override /data: konomi_regions
   - override /covariance: konomi
 
-replicates: ${by_profile:1,2,1}
 sampler:
   chains: 2
   draws: ${by_profile:50,50,2500}
@@ -37,3 +36,5 @@ experiment:
     fsa_tree:
       covariance: *separate
       approximation: *fsa
+      sampler:
+        chains: ${by_profile:1,1,2}
