@@ -3,15 +3,18 @@ from .approximation.plan import Plan
 from .covariance.anisotropy import Anisotropic, Transformed
 from .covariance.base import AbstractCovariance, Product, Sum, distance, squared_distance
 from .covariance.basis import BasisField, BisquareBasis, ExponentialBasis, GaussianBasis
+from .covariance.coregional import Coregionalized
 from .covariance.ellipses import AxesKernel, StretchedKernel
 from .covariance.expansion import DimensionExpansion
 from .covariance.fields import AbstractField, ConstantField, RegionField
 from .covariance.nonstationary import NonstationaryMatern, kernel_matrix
+from .covariance.spacetime import Gneiting, Separable
 from .covariance.stationary import Matern, PoweredExponential, SquaredExponential
 from .errors import BigspatialError, ConvergenceWarning, DataWarning, FitError, InputError, RunError
 from .evaluation.variogram import variogram_nugget
 from .geometry.knots import place_knots
 from .geometry.sphere import lonlat_to_cartesian
+from .models.distribution import GaussianProcess
 from .runtime import configure
 from .spectral.fields import simulate
 from .workflow.fitted import Fit
@@ -29,6 +32,7 @@ __all__ = [
     "BisquareBasis",
     "ConstantField",
     "ConvergenceWarning",
+    "Coregionalized",
     "DataWarning",
     "DimensionExpansion",
     "Exact",
@@ -36,6 +40,8 @@ __all__ = [
     "Fit",
     "FitError",
     "GaussianBasis",
+    "GaussianProcess",
+    "Gneiting",
     "InputError",
     "Matern",
     "NonstationaryMatern",
@@ -45,6 +51,7 @@ __all__ = [
     "Product",
     "RegionField",
     "RunError",
+    "Separable",
     "SquaredExponential",
     "StretchedKernel",
     "Sum",

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from typing import Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ _TRUTH = dict(
 )
 
 
-def _mspe(fitted: Fit, test: pd.DataFrame, **how: bool) -> float:
+def _mspe(fitted: Fit, test: pd.DataFrame, **how: Any) -> float:
     draws = None if how.get("map_tree") else 16
     return fitted.score(test, parameter_draws=draws, **how)["rmse"] ** 2
 

@@ -39,6 +39,10 @@ class ChunkGram:
     residual: bool
     lanewise: bool
 
+    @property
+    def solver(self) -> Solver:
+        return Lanewise if self.lanewise else Lapack
+
     def __call__(
         self, process: SplitProcess, sites: Sites, real: Bool[Array, "system lanes"]
     ) -> Gram:
@@ -49,7 +53,6 @@ class ChunkGram:
         self, process: SplitProcess, sites: Sites, real: Bool[Array, "system lanes"]
     ) -> Whitened:
         """Each block's whitened [knot basis | values], and its log-determinant."""
-        solver: Solver = Lanewise if self.lanewise else Lapack
         values, basis = sites.values, sites.basis
         if process.n_knots:
             if basis is None:
@@ -57,19 +60,20 @@ class ChunkGram:
                 basis = process.basis(flat).reshape(*real.shape, -1)
             values = jnp.concatenate([basis, values], axis=-1)
         values = jnp.swapaxes(jnp.where(real[..., None], values, 0.0), 1, 2)
-        panels = self._residual(solver, process, sites.local, basis, real)
+        panels = self.residual_panels(process, sites.local, basis, real)
         # Padding gets the rows of the identity, and so adds nothing.
         noise = jnp.where(real, sites.noise, 1.0)
-        return whiten(solver, self.block_size, panels, noise, values)
+        return whiten(self.solver, self.block_size, panels, noise, values)
 
-    def _residual(
+    def residual_panels(
         self,
-        solver: Solver,
         process: SplitProcess,
         local: Local,
         basis: Float[Array, "system lanes knots"] | None,
         real: Bool[Array, "system lanes"],
     ) -> Panels:
+        """The residual's covariance in each system, and zero for padding."""
+        solver = self.solver
         width = solver.panel_width(len(real))
         parent = covariance_panels(process.covariance, local, width)
         if not self.residual:

@@ -106,6 +106,15 @@ def automatic(n: int, often: bool = False) -> Approximation:
     return Exact() if n <= 400 else default_fsa(n, often)
 
 
+# A latent field has no noise to see through, so fewer neighbours do as well.
+LATENT_FSA = FSA(0, 1, 15)
+
+
+def automatic_latent(n: int) -> Approximation:
+    """`automatic` for a field that is sampled, and not integrated out."""
+    return Exact() if n <= 200 else LATENT_FSA
+
+
 def _prepare(
     coords: ArrayLike,
     metric: ArrayLike | None,

@@ -85,7 +85,9 @@ class Plan(eqx.Module):
 
     def describe(self, random_knots: bool = False) -> str:
         """The approximation in a few words."""
-        knots = f"up to {len(self.knots)} random" if random_knots else len(self.knots)
+        # A process of several entries has a knot for each at every place.
+        places = len(np.unique(np.asarray(self.knots) @ np.asarray(self.metric).T, axis=0))
+        knots = f"up to {len(self.knots)} random" if random_knots else places
         if self.exact:
             return "exact"
         if self.taper is not None:
@@ -182,13 +184,17 @@ class Plan(eqx.Module):
             mean[batch.rows], variance[batch.rows] = batch.moments(state, np.zeros((len(sites), 0)))
         return mean, variance
 
-    def kriging(self, sites: Float[np.ndarray, "new d"]) -> Kriging:
+    def kriging(
+        self,
+        sites: Float[np.ndarray, "new d"],
+        near: int = conditioning.NEAR,
+        far: int = conditioning.FAR,
+    ) -> Kriging:
         """Group new sites by the training sites that their residuals are conditioned on."""
         metric = np.asarray(self.metric)
         training, points = np.asarray(self.coords) @ metric.T, sites @ metric.T
         if self.neighbors:
-            near = max(conditioning.NEAR, self.neighbors + self.block_size)
-            groups = conditioning.multiscale(training, points, near)
+            groups = conditioning.multiscale(training, points, max(near, self.system), far)
         elif self.block_size > 1:
             groups = conditioning.nearest_block(training, self.layout.blocks, points)
         else:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from bigspatial_jax import linalg
 from bigspatial_jax.approximation.layout import lay_out
+from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.errors import FitError
@@ -52,6 +53,7 @@ def _draw(
     blocks: Int[AnyArray, "blocks block_size"],
     neighbors: Int[AnyArray, "blocks neighbors"],
     draws: int,
+    noise: Float[Array, " n"] | None = None,
 ) -> Float[Array, "n draws"]:
     given = neighbors.shape[1]
 
@@ -60,7 +62,8 @@ def _draw(
         members = jnp.concatenate([earlier, block])
         real = members >= 0
         known = process.at(sites[members])
-        factor = process.factorize(known, _JITTER * process.variance(known[0]), real)
+        diagonal = _JITTER * process.variance(known[0]) + (0 if noise is None else noise[members])
+        factor = process.factorize(known, diagonal, real)
         white = jax.random.normal(key, (len(block), draws))
         if given:
             past = linalg.solve_lower(factor[:given, :given], field[earlier], False)
@@ -72,6 +75,19 @@ def _draw(
     return jax.lax.scan(step, start, (jax.random.split(key, len(blocks)), blocks, neighbors))[0][
         :-1
     ]
+
+
+@eqx.filter_jit
+def draw_under_plan(
+    key: PRNGKeyArray, plan: Plan, covariance: AbstractCovariance, nugget: Array, draws: int
+) -> Float[Array, "n draws"]:
+    """Draws from the very Gaussian whose density is the plan's `log_likelihood`."""
+    process, (knot_key, rest_key) = plan.process(covariance), jax.random.split(key)
+    noise = jnp.broadcast_to(nugget, len(plan.coords))
+    smooth = process.at(plan.coords)[1] @ jax.random.normal(knot_key, (process.n_knots, draws))
+    if not plan.residual:
+        return smooth + jnp.sqrt(noise)[:, None] * jax.random.normal(rest_key, smooth.shape)
+    return smooth + _draw(rest_key, process, plan.coords, *plan.layout, draws, noise)
 
 
 def draw_field(

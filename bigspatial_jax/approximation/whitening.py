@@ -25,15 +25,20 @@ def whiten(solver: Solver, block: int, panels: Panels, noise: Diagonal, values: 
     return _forward(solver, block, panels, noise, values)[0]
 
 
-def _forward(
-    solver: Solver, block: int, panels: Panels, noise: Diagonal, values: Values
-) -> tuple[Whitened, tuple[Factor, Values]]:
+def with_noise(panels: Panels, noise: Diagonal) -> Panels:
+    """The panels with `noise` added to their diagonal."""
     matrix = []
     for panel in panels:
         width, rows, _ = panel.shape
         on_diagonal = jnp.eye(width, rows, dtype=bool)[..., None]
         matrix.append(jnp.where(on_diagonal, panel + noise[-rows:][:width, None], panel))
-    factor, solved, diagonal = solver.factorize(matrix, values)
+    return matrix
+
+
+def _forward(
+    solver: Solver, block: int, panels: Panels, noise: Diagonal, values: Values
+) -> tuple[Whitened, tuple[Factor, Values]]:
+    factor, solved, diagonal = solver.factorize(with_noise(panels, noise), values)
     return (solved[-block:], 2.0 * jnp.log(diagonal[-block:]).sum(axis=0)), (factor, solved)
 
 

@@ -7,6 +7,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bigspatial_jax.choices import MATERN_DEFAULTS
@@ -48,7 +49,7 @@ def resume(arguments: Namespace) -> None:
 
 
 def _predicting(arguments: Namespace) -> dict[str, Any]:
-    names = ("parameter_draws", "map_tree", "separate_leaves")
+    names = ("parameter_draws", "map_tree", "separate_leaves", "response")
     return {name: getattr(arguments, name) for name in names}
 
 
@@ -76,12 +77,14 @@ def predict(arguments: Namespace) -> None:
         table = with_columns(table, list(local.columns), local.to_numpy())
     if arguments.draws is not None:
         draws = fitted.sample(sites, arguments.draws, seed=arguments.seed, **shared)
-        table = with_columns(table, [f"draw_{k + 1}" for k in range(len(draws))], draws.T)
+        prefixes = [f"{name}_" for name in fitted.problem.options.responses if draws.ndim == 3]
+        names = [f"{each}draw_{k + 1}" for each in prefixes or [""] for k in range(len(draws))]
+        table = with_columns(table, names, np.moveaxis(draws, 0, -1).reshape(len(table), -1))
     write_table(table, arguments.out)
 
 
 def aggregate(arguments: Namespace) -> None:
-    names = ("by", "weights", "threshold", "draws", "seed", "parameter_draws")
+    names = ("by", "weights", "threshold", "draws", "seed", "parameter_draws", "response")
     sites, options = _sites(arguments), {name: getattr(arguments, name) for name in names}
     table = fitting.load(arguments.run).aggregate(sites, **options)
     if arguments.out is None:
@@ -169,7 +172,7 @@ def _print_summary(fitted: Fit, table: pd.DataFrame) -> None:
 
 def _print_scores(scores: dict[str, float]) -> None:
     for name, value in scores.items():
-        print(f"{name:<15}{value:.4g}")
+        print(f"{name:<{max(map(len, scores))}} {value:.4g}")
 
 
 def _print_json(data: dict[str, Any]) -> None:

@@ -56,15 +56,22 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("columns").add_argument
     add("--coords", required=True, metavar="X,Y", help="one to three coordinate columns")
-    add("--response", required=True, metavar="Z", help="the measured value")
+    add("--response", required=True, metavar="Z", help="the measured value, or several: A,B")
     add("--covariates", metavar="A,B", help="numeric or text columns of the linear trend")
     add("--lonlat", action="store_true", help="coords are longitude, latitude; ranges are in km")
     add("--harmonics", type=int, metavar="DEGREE", help="spherical harmonics in the trend")
     add("--noise-sd", metavar="COLUMN", help="each row's known error, as a standard deviation")
+    add("--time", metavar="COLUMN", help="numbers, or dates with the year first")
+    add("--trials", metavar="COLUMN", help="of family binomial (default: one)")
+    add("--exposure", metavar="COLUMN", help="of family poisson: time, area or population")
 
     add = parser.add_argument_group("model").add_argument
     add("--model", choices=CHOICES["model"], help="the kind of covariance")
     add("--family", choices=CHOICES["family"], help="the distribution of the response")
+    add("--link", choices=CHOICES["link"], help="of family binomial (default logit)")
+    add("--noise", choices=CHOICES["noise"], help="between several responses (default diagonal)")
+    add("--varying-coefficients", metavar="A,B", help="covariates whose effects change over space")
+    add("--time-model", choices=CHOICES["time_model"], help="with --time (default separable)")
     add(
         "--regions",
         metavar="COLUMN",
@@ -143,6 +150,7 @@ def _add_aggregate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("sites", type=Path, metavar="SITES", help="coordinates and any covariates")
     add = parser.add_argument
     add("--by", metavar="COLUMN", help="the label of each site's region (default: all are one)")
+    add("--response", metavar="Z", help="which, if the fit has several")
     add("--weights", metavar="COLUMN", help="each site's area (default: equal)")
     add("--threshold", type=float, metavar="T", help="also the share of each region above T")
     add("--draws", type=int, default=200, metavar="N", help="maps to simulate (default 200)")
@@ -194,7 +202,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_aggregate(command("aggregate", "Means of the field over regions, with intervals."))
     _add_simulate(command("simulate", "Add simulated fields to a table of sites.", takes_run=False))
 
-    maps = command("maps", "Map the local parameters, and the intensity of random knots.")
+    maps = command("maps", "Map the local parameters, varying coefficients or random knots.")
     maps.add_argument("--out", type=Path, required=True, metavar="FILE", help="PNG, PDF or SVG")
     maps.add_argument("--sites", type=Path, metavar="FILE", help="default: the training sites")
     maps.add_argument("--trees", action="store_true", help="draw a treed fit's partitions instead")
@@ -205,6 +213,7 @@ def build_parser() -> argparse.ArgumentParser:
     for child in (score, summary):
         child.add_argument("--json", action="store_true", help="print JSON")
     for child in (predict, score):
+        child.add_argument("--response", metavar="Z", help="just this one of several")
         child.add_argument(
             "--parameter-draws",
             type=int,

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from bigspatial_jax.evaluation.counts import Counts
 from bigspatial_jax.evaluation.mixture import Mixture, PerSite
 
 ALPHA = 0.05
@@ -15,9 +16,12 @@ def interval_score(lower: PerSite, upper: PerSite, observed: PerSite) -> PerSite
     return upper - lower + 2 / ALPHA * miss
 
 
-def score(batches: Iterable[tuple[Mixture, PerSite]]) -> dict[str, float]:
-    """mae, rmse, crps, interval_score and coverage, over batches of (prediction, observed)."""
-    totals, count = np.zeros(5), 0
+def score(batches: Iterable[tuple[Mixture | Counts, PerSite]]) -> dict[str, float]:
+    """mae, rmse, crps, interval_score and coverage, over batches of (prediction, observed).
+
+    Counts also have a log_score.
+    """
+    totals, count, logs = np.zeros(5), 0, []
     for mixture, observed in batches:
         error = mixture.mean() - observed
         lower, upper = mixture.quantile(ALPHA / 2), mixture.quantile(1 - ALPHA / 2)
@@ -27,6 +31,8 @@ def score(batches: Iterable[tuple[Mixture, PerSite]]) -> dict[str, float]:
             [np.abs(error), error**2, mixture.crps(observed), interval, covered], axis=1
         )
         count += len(observed)
+        if isinstance(mixture, Counts):
+            logs.append(mixture.log_score(observed).sum())
     mae, mse, crps, mean_interval, coverage = (totals / count).tolist()
     return {
         "mae": mae,
@@ -34,4 +40,4 @@ def score(batches: Iterable[tuple[Mixture, PerSite]]) -> dict[str, float]:
         "crps": crps,
         "interval_score": mean_interval,
         "coverage": coverage,
-    }
+    } | ({"log_score": float(sum(logs) / count)} if logs else {})

@@ -48,36 +48,39 @@ def nearest_block(
 
 
 def multiscale(
-    training: Float[np.ndarray, "n d"], sites: Float[np.ndarray, "new d"], near: int = NEAR
+    training: Float[np.ndarray, "n d"],
+    sites: Float[np.ndarray, "new d"],
+    near: int = NEAR,
+    far: int = FAR,
 ) -> Groups:
-    """Condition on the `near` nearest sites and on `FAR` more from coarser and coarser scales.
+    """Condition on the `near` nearest sites and on `far` more from coarser and coarser scales.
 
     Deep in a gap the nearest sites all lie on one short stretch of its edge; the coarse ones
     surround it. Sites share the set of the centre of their cell in a dyadic grid.
     """
     n = len(training)
-    if n <= near + FAR:
+    if n <= near + far:
         return shared_set(len(sites), np.arange(n))
     tree = KDTree(training)
     centres, labels = np.unique(_cell_centres(tree, sites, near), axis=0, return_inverse=True)
 
     order = maxmin_order(training)
     sizes = [n // _THINNING]
-    while sizes[-1] > 2 * FAR:
+    while sizes[-1] > 2 * far:
         sizes.append(sizes[-1] // _THINNING)
-    levels = [KDTree(training[order[: max(size, FAR)]]) for size in sizes]
-    quotas = [len(share) for share in np.array_split(np.arange(FAR), len(levels))]
+    levels = [KDTree(training[order[: max(size, far)]]) for size in sizes]
+    quotas = [len(share) for share in np.array_split(np.arange(far), len(levels))]
 
     def sets(groups: np.ndarray) -> np.ndarray:
         points = centres[groups]
         chosen = tree.query(points, k=near, workers=-1)[1]
         for level, quota in zip(levels, quotas, strict=True):
-            depth = min(level.n, quota + FAR)
+            depth = min(level.n, quota + far)
             candidates = order[level.query(points, k=depth, workers=-1)[1]]
             chosen = np.concatenate([chosen, _first_new(candidates, chosen, quota)], axis=1)
         return chosen
 
-    return Groups(labels.ravel(), sets, near + FAR)
+    return Groups(labels.ravel(), sets, near + far)
 
 
 def _cell_centres(

@@ -33,7 +33,14 @@ from bigspatial_jax.workflow.progress import announce
 _GROUPS = ("data", "covariance", "approximation", "sampler")
 # While unset, these keys are left out of a digest, so that folders from before them are found.
 _OPTIONAL_KEYS = {"held_out_box", "vary_with", "basis", "basis_width", "max_knots", "taper"}
-_OPTIONAL_KEYS |= {"harmonics", *TREED_ONLY, *SPECTRAL_ONLY}
+_OPTIONAL_KEYS |= {
+    "varying_coefficients",
+    "time_model",
+    "noise",
+    "harmonics",
+    *TREED_ONLY,
+    *SPECTRAL_ONLY,
+}
 
 
 def _essential(settings: Any) -> Any:

@@ -49,8 +49,13 @@ class SplitHMC(AbstractSampler):
     name: ClassVar[str] = "hmc"
     warmup: ClassVar[int] = 50
 
+    @staticmethod
+    def first_tuning() -> tuple[tuple, Array]:
+        """All of a state but its point, before warm-up."""
+        return _STEP_SIZE.start(0.3), jnp.ones(())
+
     def init(self, target: Target, point: Point) -> State:
-        return evaluate_with_gradient(target, point.position), _STEP_SIZE.start(0.3), jnp.ones(())
+        return evaluate_with_gradient(target, point.position), *self.first_tuning()
 
     def refresh(self, target: Target, state: State) -> State:
         return evaluate_with_gradient(target, state[0][0].position), *state[1:]

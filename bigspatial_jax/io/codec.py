@@ -83,7 +83,7 @@ def _arguments(prior: Any, where: str) -> Iterator[tuple[str, Any]]:
         if variadic or name in ("self", "validate_args", "domain"):
             continue
         attribute = "base_dist" if name == "base_distribution" else name
-        if name in ("covariance_matrix", "precision_matrix") and hasattr(prior, "scale_tril"):
+        if name.endswith("_matrix") and hasattr(prior, "scale_tril"):
             continue
         if not hasattr(prior, attribute):
             raise RunError(

@@ -22,6 +22,18 @@ from bigspatial_jax.transforms import AnyArray
 _NOISE_FLOOR = 1e-10
 
 
+def noise_floor(data: Observations) -> Float[np.ndarray, " rows"]:
+    """The least noise variance of each row."""
+    variances = np.array([each.scales().variance for each in data.by_response()])
+    return _NOISE_FLOOR * variances[data.rows.response_of]
+
+
+def trend_columns(data: Observations, trend: Trend) -> Float[np.ndarray, "rows columns"]:
+    """The covariates of the trend's z, and then the response less the trend's prior mean."""
+    covariates = data.rows.covariates
+    return np.c_[covariates @ trend.scale, data.response - covariates @ trend.mean]
+
+
 class GaussianModel(eqx.Module):
     """The posterior density of the covariance parameters, as a target for inference.
 
@@ -50,13 +62,8 @@ class GaussianModel(eqx.Module):
     ) -> None:
         self.knot_prior = knot_prior
         self.space, self.covariance, self.plan = space, covariance, plan
-        covariates = data.rows.covariates
-        self.values = jnp.asarray(
-            np.c_[covariates @ trend.scale, data.response - covariates @ trend.mean]
-        )
-        self.known_variance = jnp.asarray(
-            data.rows.known_variance + _NOISE_FLOOR * data.scales().variance
-        )
+        self.values = jnp.asarray(trend_columns(data, trend))
+        self.known_variance = jnp.asarray(data.rows.known_variance + noise_floor(data))
         site_of = data.distinct_sites()[1]
         self.site_of = None if site_of is None else jnp.asarray(site_of)
         self.repeats = None if site_of is None else Repeats(site_of)

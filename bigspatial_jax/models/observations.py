@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from bigspatial_jax.models.priors import Scales
 
@@ -17,6 +17,17 @@ class Rows(eqx.Module):
     known_variance: Float[np.ndarray, " n"]
     # How many of a site's last entries are not coordinates, such as the number of its region.
     attributes: int = eqx.field(static=True, default=0)
+    # For counts: the trials or the exposure.
+    size: Float[np.ndarray, " n"] | None = None
+    # With several, a site's first attributes mark its response, which has its own covariates.
+    responses: int = eqx.field(static=True, default=1)
+
+    @property
+    def response_of(self) -> Int[np.ndarray, " n"]:
+        """The number of each row's response."""
+        if self.responses == 1:
+            return np.zeros(len(self.sites), dtype=int)
+        return self.sites[:, -self.attributes :][:, : self.responses].argmax(axis=1)
 
     @property
     def positions(self) -> Float[np.ndarray, "n dimension"]:
@@ -30,8 +41,21 @@ class Observations(eqx.Module):
     rows: Rows
     response: Float[np.ndarray, " n"]
 
+    def by_response(self) -> list["Observations"]:
+        """The rows of each response, with its own covariates alone."""
+        rows, parts = self.rows, []
+        if rows.responses == 1:
+            return [self]
+        for number, block in enumerate(np.split(rows.covariates, rows.responses, axis=1)):
+            own = rows.response_of == number
+            alone = Rows(rows.sites[own], block[own], rows.known_variance[own], rows.attributes)
+            parts.append(Observations(alone, self.response[own]))
+        return parts
+
     def residual(self) -> Float[np.ndarray, " n"]:
-        """The response less its least-squares trend."""
+        """The response less its least-squares trend; for several, one after another."""
+        if self.rows.responses > 1:
+            return np.concatenate([each.residual() for each in self.by_response()])
         slopes = self.rows.covariates[:, 1:]
         slopes = (slopes - slopes.mean(axis=0)) / slopes.std(axis=0)
         centred = self.response - self.response.mean()
@@ -44,10 +68,11 @@ class Observations(eqx.Module):
         return centred
 
     def scales(self) -> Scales:
-        """What default priors are scaled by."""
+        """What default priors are scaled by. For counts, the link's scale has no units."""
         # The diagonal, if the sites fill a box; unlike a bounding box, it is the same at any turn.
         diameter = np.sqrt(12 * self.rows.positions.var(axis=0).sum())
-        return Scales(float(np.mean(self.residual() ** 2)), float(diameter))
+        variance = np.mean(self.residual() ** 2) if self.rows.size is None else 1.0
+        return Scales(float(variance), float(diameter))
 
     def distinct_sites(self) -> tuple[Float[np.ndarray, "sites d"], np.ndarray | None]:
         """The sites without repeats, and each row's site; None if no site repeats."""

@@ -1,14 +1,16 @@
-"""The posterior predictive distribution of a Gaussian model: marginals and joint draws."""
+"""The posterior predictive distribution by kriging: marginals and joint draws."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from bigspatial_jax.approximation.kriging import Batch, Conditioned
+from bigspatial_jax.approximation.kriging import Batch, Conditioned, Kriging
+from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import FitError
 from bigspatial_jax.models.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.models.gaussian import GaussianModel
@@ -24,7 +26,17 @@ _MOST_VALUES = 25_000_000
 
 Components = Float[np.ndarray, "components rows"]
 
-_condition = eqx.filter_jit(GaussianModel.condition)
+
+class Conditioning(Protocol):
+    """A model that can give Gaussian data for kriging."""
+
+    plan: Plan
+    covariance: AbstractCovarianceModel
+
+    def condition(self, values: Values) -> tuple[Any, Conditioned]: ...
+
+
+_condition = eqx.filter_jit(lambda model, values: model.condition(values))
 _spread = eqx.filter_jit(Repeats.spread)
 
 
@@ -34,14 +46,15 @@ def _nugget(covariance: AbstractCovarianceModel, values: Values, sites: np.ndarr
 
 
 def _noise(
-    model: GaussianModel, values: Values, new: Rows, rows: np.ndarray
+    model: Conditioning, values: Values, new: Rows, rows: np.ndarray
 ) -> Float[np.ndarray, " rows"]:
     """The noise variance at `rows`, without their padding (−1), which keeps to one shape."""
     nugget = np.asarray(_nugget(model.covariance, values, new.sites[rows]))
     return (nugget + new.known_variance[rows])[rows >= 0]
 
 
-def _states(model: GaussianModel, parameters: Sequence[Values]) -> Iterator[Conditioned]:
+def states(model: Conditioning, parameters: Sequence[Values]) -> Iterator[Conditioned]:
+    """The data under each draw of the parameters."""
     for values in parameters:
         yield _condition(model, values)[1]
 
@@ -54,7 +67,7 @@ def marginals(
     repeats = model.repeats
     kept = [
         state._replace(values=model.values if repeats is None else state.values[repeats.sites])
-        for state in _states(model, parameters)
+        for state in states(model, parameters)
     ]
 
     def whole(state: Conditioned) -> Conditioned:
@@ -62,13 +75,27 @@ def marginals(
             return state
         return state._replace(values=_spread(repeats, model.values, state.values))
 
+    kriging = model.plan.kriging(new.sites)
+    return kriged(model, trend, parameters, new, latent, kriging, lambda: map(whole, kept))
+
+
+def kriged(
+    model: Conditioning,
+    trend: Trend,
+    parameters: Sequence[Values],
+    new: Rows,
+    latent: bool,
+    kriging: Kriging,
+    each_state: Callable[[], Iterable[Conditioned]],
+) -> Iterator[tuple[Int[np.ndarray, " rows"], Components, Components]]:
+    """`marginals`, given the batches and a way to go through the parameters' `states`."""
     covariates, offset = new.covariates @ trend.scale, new.covariates @ trend.mean
-    for batch in model.plan.kriging(new.sites).batches():
+    for batch in kriging.batches():
         rows = batch.rows
         means, variances = np.stack(
-            [batch.moments(whole(each), covariates) for each in kept], axis=1
+            [batch.moments(each, covariates) for each in each_state()], axis=1
         )
-        _require_finite(means + variances)
+        require_finite(means + variances)
         if not latent:
             variances += [_noise(model, each, new, batch.members.ravel()) for each in parameters]
         yield rows, means + offset[rows], variances
@@ -81,7 +108,7 @@ def _unexplained(batches: Sequence[Batch], state: Conditioned, covariates: np.nd
 
 
 def map_draws(
-    model: GaussianModel,
+    model: Conditioning,
     trend: Trend,
     parameters: Sequence[Values],
     new: Rows,
@@ -104,7 +131,7 @@ def map_draws(
     parameters = (list(parameters) * rounds)[:draws]
     each = -(-draws // len(parameters))
 
-    for k, state in enumerate(_states(model, parameters)):
+    for k, state in enumerate(states(model, parameters)):
         if not k:
             unexplained = partial(_unexplained, batches, state, covariates)
             simulate = prior_simulator(plan, state.process, sites, n, unexplained, n_frequencies)
@@ -122,30 +149,12 @@ def map_draws(
         if not latent:
             sd = np.sqrt(_noise(model, parameters[k], new, np.arange(n)))
             field += sd[:, None] * rng.standard_normal(field.shape)
-        _require_finite(field)
+        require_finite(field)
         yield slice(k, None, len(parameters)), field.T[: len(range(k, draws, len(parameters)))]
 
 
-def joint_draws(
-    model: GaussianModel,
-    trend: Trend,
-    parameters: Sequence[Values],
-    new: Rows,
-    latent: bool,
-    draws: int,
-    seed: int,
-    n_frequencies: int | None = None,
-) -> Float[np.ndarray, "draws rows"]:
-    """All of `map_draws` in one array."""
-    found = np.empty((draws, len(new.sites)))
-    for numbers, some in map_draws(
-        model, trend, parameters, new, latent, draws, seed, n_frequencies
-    ):
-        found[numbers] = some
-    return found
-
-
-def _require_finite(values: np.ndarray) -> None:
+def require_finite(values: np.ndarray) -> None:
+    """Refuse predictions that a failed factorisation has spoilt."""
     if not np.isfinite(values).all():
         raise FitError(
             "The covariance is not positive definite among the neighbours of some new sites. "

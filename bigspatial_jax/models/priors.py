@@ -14,6 +14,8 @@ from bigspatial_jax.errors import InputError
 from bigspatial_jax.models.parameters import ParameterSpace
 from bigspatial_jax.transforms import floats_to_arrays
 
+_MAY_BE_ZERO = ("nugget", "interaction", "level_variance")
+
 
 class Scales(NamedTuple):
     """The response's variance about its least-squares trend, and the size of the domain."""
@@ -55,7 +57,10 @@ def parse_prior(name: str, text: str) -> Distribution:
             return np.asarray(ast.literal_eval(node), dtype=float)
 
         keywords = {str(keyword.arg): number(keyword.value) for keyword in call.keywords}
-        return getattr(dist, call.func.id)(*map(number, call.args), **keywords, validate_args=True)
+        arguments: list[Any] = list(map(number, call.args))
+        if call.func.id == "LKJ" and arguments:
+            arguments[0] = int(arguments[0])
+        return getattr(dist, call.func.id)(*arguments, **keywords, validate_args=True)
     except (SyntaxError, ValueError, TypeError, AssertionError, AttributeError) as error:
         raise InputError(f"Cannot read the prior of {name}, {text!r}: {error}") from None
 
@@ -104,7 +109,7 @@ def _fixed_value(name: str, given: Any, default: Distribution) -> jnp.ndarray:
         raise InputError(f"{name} must be fixed at {wanted}, not {given!r}.") from None
     if not np.isfinite(value).all():
         raise InputError(f"{name} must be fixed at a finite value, not {given}.")
-    if _is_positive(name, default) and np.any(value < 0 if name == "nugget" else value <= 0):
+    if _is_positive(name, default) and np.any(value < 0 if name in _MAY_BE_ZERO else value <= 0):
         raise InputError(f"{name} must be positive, so it cannot be fixed at {given}.")
     return jnp.asarray(value)
 
@@ -120,6 +125,10 @@ def _matching_prior(name: str, prior: Distribution, default: Distribution) -> Di
     if _is_positive(name, default) and bounds(prior)[0] < 0:
         raise InputError(
             f"{name} must be positive, but its {type(prior).__name__} prior allows negative values."
+        )
+    if default.event_dim == 2 and prior.support is not default.support:
+        raise InputError(
+            f"The prior of {name} must be of a matrix like {type(default).__name__}'s."
         )
     if prior.shape() == default.shape():
         return prior

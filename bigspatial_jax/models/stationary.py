@@ -60,6 +60,12 @@ class StationaryModel(AbstractCovarianceModel):
             return values["range"] ** 2 * jnp.eye(dimension)
         return self.stretch.range(values) ** 2 * _exponential(2 * self.stretch.logarithm(values))
 
+    def in_ranges(self, values: Values, dimension: int) -> Float[Array, "d d"]:
+        """The map of the sites under which the range is one in every direction."""
+        if self.stretch is None:
+            return jnp.eye(dimension) / values["range"]
+        return _exponential(-self.stretch.logarithm(values)) / self.stretch.range(values)
+
     def describe(self) -> str:
         kind = "anisotropic" if self.stretch else "isotropic"
         return f"{kind} Matérn, smoothness {self.smoothness or 'estimated'}"

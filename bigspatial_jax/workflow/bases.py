@@ -20,8 +20,13 @@ _NAMES = ((), ("space",), ("coarse", "fine"), ("coarse", "middle", "fine"))
 _REACH = {"gaussian": 1.0, "exponential": 1.0, "bisquare": 2.0}
 
 
-def place_bumps(options: Options, design: Design, data: Observations) -> Levels:
-    """The centres and widths at each level. A basis that the user shapes has one level."""
+def place_bumps(
+    options: Options, design: Design, data: Observations, default: int | None = None
+) -> Levels:
+    """The centres and widths at each level. A basis that the user shapes has one level.
+
+    A `default` number of them replaces the one that follows from the number of sites.
+    """
     if np.ndim(options.basis):
         levels = [np.unique(design.embed(as_sites(options.basis, len(options.coords))), axis=0)]
     else:
@@ -29,7 +34,10 @@ def place_bumps(options: Options, design: Design, data: Observations) -> Levels:
         if (options.basis or 0) > len(places):
             raise InputError(f"basis is {options.basis}, but there are only {len(places)} sites.")
         place = place_knots_on_sphere if options.lonlat else place_knots
-        levels = [place(places, size, "kmeans") for size in _sizes(options, len(places))]
+        sizes = _sizes(options, len(places))
+        if default is not None and options.basis is None:
+            sizes = [min(default, len(places))]
+        levels = [place(places, size, "kmeans") for size in sizes]
     diameter, reach = data.scales().diameter, _REACH[options.basis_kind or "gaussian"]
 
     def widths(centres: np.ndarray) -> np.ndarray:

@@ -77,8 +77,7 @@ def require_informative(data: Observations, design: Design, response: str) -> No
         raise InputError(
             f"Every row is at the same place: {', '.join(design.coords)} never change."
         )
-    names = [name.removeprefix("beta[").removesuffix("]") for name in design.coefficient_names[1:]]
-    _require_independent(data.rows.covariates[:, 1:], names)
+    _require_independent(data.rows.covariates[:, 1:], list(design.trend_terms))
     if data.residual().std() < 1e-7 * data.response.std():
         raise InputError(f"The covariates determine the response {response!r} exactly.")
 

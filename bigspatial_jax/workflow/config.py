@@ -52,6 +52,9 @@ class CovarianceGroup:
     split_on: list[str] | None = None
     min_sites: int | None = None
     min_knots: int | None = None
+    varying_coefficients: list[str] | None = None
+    time_model: str | None = None
+    noise: str | None = None
     priors: dict[str, str] = field(default_factory=dict)
     fix: dict[str, Any] = field(default_factory=dict)
 

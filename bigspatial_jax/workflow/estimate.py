@@ -14,6 +14,7 @@ from bigspatial_jax.inference.chains import AbstractSampler, Chains, Record, adv
 from bigspatial_jax.inference.hamiltonian import SplitHMC
 from bigspatial_jax.inference.independence import Independence
 from bigspatial_jax.inference.laplace import AbstractGaussian, Laplace
+from bigspatial_jax.inference.latent import LatentGibbs
 from bigspatial_jax.inference.nuts import NUTS
 from bigspatial_jax.inference.optimize import evaluate_on_host
 from bigspatial_jax.inference.proposal import Proposal
@@ -34,6 +35,7 @@ from bigspatial_jax.workflow.direct import (
     key_for,
     spare_devices,
 )
+from bigspatial_jax.workflow.latent import kept_effects
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.progress import progress_bar
 from bigspatial_jax.workflow.result import Result, free_traces, recover
@@ -113,7 +115,7 @@ def _whitened(
 
 def by_chains(
     problem: Problem,
-    model: GaussianModel,
+    model: Any,
     chains: Chains,
     save: Callable[[Chains], None],
     show: bool,
@@ -124,6 +126,8 @@ def by_chains(
     devices = spare_devices(model)
     if isinstance(chains.sampler, RandomTrees):
         target, devices = tree_chains.tree_target(problem, model), device_count()
+    elif isinstance(chains.sampler, LatentGibbs):
+        devices = device_count()
     elif isinstance(chains.sampler, CollapsedGibbs):
         target, devices = collapsed.collapsed_target(problem)
     steps = advance(key_for(problem, 2), target, chains, devices)
@@ -150,7 +154,7 @@ def _draws(problem: Problem, kept: Record) -> tuple[Draws, np.ndarray]:
     if problem.options.sampler == "collapsed":
         values = dict(kept.others)
         return values, values.pop(COEFFICIENTS)
-    values, coefficients = recover(problem, kept.point)
+    values, coefficients = recover(problem, kept.point, at_mean=problem.family is not None)
     return values | kept.others, coefficients
 
 
@@ -176,13 +180,14 @@ def _unconverged_weights(problem: Problem, values: Draws) -> list[str]:
 
 def _verdict(problem: Problem, chains: Chains) -> Literal["go on", "done", "stalled"]:
     options, draws = problem.options, chains.draws
-    if isinstance(chains.sampler, RandomTrees) and chains.kept is not None:
+    if isinstance(chains.sampler, RandomTrees | LatentGibbs) and chains.kept is not None:
         if not np.isfinite(chains.kept.point.log_density[:, -1]).all():
             raise FitError(
                 "A chain found no parameters at which the covariance is positive definite. "
                 "Check fixed values and priors, and allow a nugget."
             )
-        if options.draws is None and draws >= tree_chains.most_draws(problem):
+        trees = isinstance(chains.sampler, RandomTrees)
+        if trees and options.draws is None and draws >= tree_chains.most_draws(problem):
             return "done"
     if wanted := options.draws or collapsed.DEFAULT_DRAWS * (options.sampler == "collapsed"):
         return "done" if draws >= wanted else "go on"
@@ -247,4 +252,5 @@ def _conclude(problem: Problem, chains: Chains) -> Result:
                 f"{len(capped)} of {len(coefficients)} chains reached the cap of "
                 f"{problem.knot_prior.cap} knots, which cuts off the posterior. Raise max_knots."
             )
-    return Result(values, coefficients, statistics, found, tuple(warnings))
+    effects = {} if problem.family is None else kept_effects(problem, chains)
+    return Result(values, coefficients, statistics, found, tuple(warnings), effects)

@@ -1,10 +1,8 @@
 """A fitted model: what a user predicts from, summarises and saves."""
 
-import dataclasses
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,22 +10,18 @@ import xarray as xr
 from jaxtyping import Float
 
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.errors import ConvergenceWarning, DataWarning, InputError, require_count
+from bigspatial_jax.errors import ConvergenceWarning, InputError, require_count
 from bigspatial_jax.evaluation import diagnostics, scores
-from bigspatial_jax.evaluation.mixture import Mixture
-from bigspatial_jax.evaluation.thinning import representatives
-from bigspatial_jax.io.columns import has_column, with_columns
+from bigspatial_jax.io.columns import column, numbers, with_columns
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
-from bigspatial_jax.models import collapsed, prediction
-from bigspatial_jax.models.gaussian import GaussianModel
-from bigspatial_jax.models.observations import Rows
 from bigspatial_jax.models.parameters import Values
-from bigspatial_jax.models.treed import TreedModel
 from bigspatial_jax.runtime import numerics
+from bigspatial_jax.transforms import concatenate
 from bigspatial_jax.workflow import aggregates, maps, partitions
-from bigspatial_jax.workflow.checks import warn_of_distant_sites
 from bigspatial_jax.workflow.design import with_response
+from bigspatial_jax.workflow.observed import require_counts
+from bigspatial_jax.workflow.predictor import Choice, Predictor
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.result import Result, as_datatree, free_traces, traces
 
@@ -35,17 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PREDICTED = ("mean", "sd", "lower", "upper")
-# Parameter uncertainty shrinks with n while the cost of each draw grows.
-_MANY_SITES, _FEW_COMPONENTS, _MANY_COMPONENTS = 5000, 16, 64
 _LOCAL_DRAWS = 200
-
-
-class _Choice(NamedTuple):
-    """Which draws of the parameters a prediction uses, and under which covariance."""
-
-    parameter_draws: int | None
-    map_tree: bool = False
-    separate_leaves: bool = False
 
 
 class Fit:
@@ -53,7 +37,7 @@ class Fit:
 
     def __init__(self, problem: Problem, plan: Plan, result: Result) -> None:
         self.problem, self.plan, self.result = problem, plan, result
-        self._models: dict[bool, GaussianModel] = {}
+        self._predictor = Predictor(problem, plan, result)
 
     def __repr__(self) -> str:
         return f"<Fit: {self.describe()}>"
@@ -62,8 +46,10 @@ class Fit:
         """The data, covariance, approximation and method, in one line."""
         how = self.plan.describe(self.problem.knot_prior is not None)
         how += f"; {self.problem.options.method}"
+        options = self.problem.options
+        family = "" if self.problem.family is None else f" ({options.link or options.family})"
         return (
-            f"{self.problem.options.response} at {len(self.problem.data.response):,} rows; "
+            f"{options.response}{family} at {len(self.problem.data.response):,} rows; "
             f"{self.problem.covariance.describe()}; "
             f"{'collapsed sampler' if self._collapsed else how}"
         )
@@ -116,24 +102,35 @@ class Fit:
         map_tree: bool = False,
         separate_leaves: bool = False,
         threshold: float | None = None,
+        response: str | None = None,
     ) -> pd.DataFrame:
         """The rows of `sites`, with mean, sd, lower and upper (95%) for a new observation.
 
-        With `latent`, they are for the noise-free field. The distribution is a mixture over
-        `parameter_draws` draws of the covariance parameters. A treed fit can predict from its
-        `map_tree` alone, or with `separate_leaves`, each from its own data. A `threshold` adds
-        `exceedance`, the chance of a value above it.
+        With `latent`, they are for the noise-free field, or the probability or rate of counts. The
+        distribution is a mixture over `parameter_draws` draws of the covariance parameters. A treed
+        fit can predict from its `map_tree` alone, or with `separate_leaves`, each from its own
+        data. A `threshold` adds `exceedance`, the chance of a value above it. Several responses
+        each have their columns, as NAME_mean and so on; or one `response` has the plain names.
         """
-        frame, choice = as_frame(sites), _Choice(parameter_draws, map_tree, separate_leaves)
+        frame, choice = (
+            _with_rows(as_frame(sites)),
+            Choice(parameter_draws, map_tree, separate_leaves),
+        )
         aggregates.require_threshold(threshold)
+        wanted = self._responses(response)
+        if threshold is not None and len(wanted) > 1:
+            raise InputError("A threshold is for one response; name it in response.")
         names = PREDICTED if threshold is None else (*PREDICTED, "exceedance")
-        table = np.empty((len(names), len(frame)))
-        for rows, mixture in self._mixtures(self._rows(frame, latent), latent, choice):
-            bounds = (mixture.quantile(p) for p in (scores.ALPHA / 2, 1 - scores.ALPHA / 2))
-            table[:4, rows] = mixture.mean(), mixture.sd(), *bounds
-            if threshold is not None:
-                table[4, rows] = mixture.exceedance(threshold)
-        return with_columns(frame, names, table.T)
+        tables = np.empty((len(wanted), len(names), len(frame)))
+        for table, number in zip(tables, wanted, strict=True):
+            new = self._predictor.rows(frame.reset_index(drop=True), latent, number)
+            for rows, found in self._predictor.distributions(new, latent, choice):
+                bounds = (found.quantile(p) for p in (scores.ALPHA / 2, 1 - scores.ALPHA / 2))
+                table[:4, rows] = found.mean(), found.sd(), *bounds
+                if threshold is not None:
+                    table[4, rows] = found.exceedance(threshold)
+        added = [prefix + name for prefix in wanted.values() for name in names]
+        return with_columns(frame, added, np.concatenate(tables).T)
 
     def score(
         self,
@@ -142,12 +139,30 @@ class Fit:
         parameter_draws: int | None = None,
         map_tree: bool = False,
         separate_leaves: bool = False,
+        response: str | None = None,
     ) -> dict[str, float]:
-        """mae, rmse, crps, interval_score and coverage on rows that have the response."""
-        frame, observed = with_response(as_frame(test), self.problem.options.response)
-        choice = _Choice(parameter_draws, map_tree, separate_leaves)
-        batches = self._mixtures(self._rows(frame, False, numbered=True), False, choice)
-        return scores.score((mixture, observed[rows]) for rows, mixture in batches)
+        """mae, rmse, crps, interval_score and coverage on rows that have the response.
+
+        Counts add log_score. Several responses each have their scores, as NAME_mae and so on,
+        if the table has any value of them; or one `response` has the plain names.
+        """
+        test, choice = as_frame(test), Choice(parameter_draws, map_tree, separate_leaves)
+        options = self.problem.options
+        found: dict[str, float] = {}
+        for number, prefix in self._responses(response).items():
+            name = (options.responses or (options.response,))[number]
+            if prefix and np.isnan(numbers(column(test, name), allow_missing=True)).all():
+                continue
+            frame, observed = with_response(test, name)
+            if self.problem.family is not None:
+                require_counts(frame, options, observed, self.problem.design.sizes(frame))
+            new = self._predictor.rows(frame, False, number)
+            batches = self._predictor.distributions(new, False, choice)
+            own = scores.score((each, observed[rows]) for rows, each in batches)
+            found |= {prefix + key: value for key, value in own.items()}
+        if not found:
+            raise InputError(f"No row has a value of any of {options.response}.")
+        return found
 
     def sample(
         self,
@@ -160,17 +175,24 @@ class Fit:
         map_tree: bool = False,
         separate_leaves: bool = False,
         n_frequencies: int | None = None,
-    ) -> Float[np.ndarray, "draws sites"]:
+        response: str | None = None,
+    ) -> Float[np.ndarray, "draws sites *responses"]:
         """Joint posterior draws at all of `sites`, one map a row.
 
         They start from a spectral draw of the prior if `n_frequencies` is given, or at many sites.
+        Several responses are drawn together along a last axis, unless one `response` is named.
         """
-        frame, choice = as_frame(sites), _Choice(parameter_draws, map_tree, separate_leaves)
+        frame = _with_rows(as_frame(sites)).reset_index(drop=True)
+        choice, wanted = (
+            Choice(parameter_draws, map_tree, separate_leaves),
+            self._responses(response),
+        )
         require_count("draws", draws, 1)
-        with numerics():
-            return prediction.joint_draws(
-                *self._joint(frame, draws, latent, seed, choice, n_frequencies)
-            )
+        rows = concatenate([self._predictor.rows(frame, latent, k) for k in wanted], axis=0)
+        found = np.empty((draws, len(rows.sites)))
+        for which, some in self._predictor.maps(rows, latent, choice, draws, seed, n_frequencies):
+            found[which] = some
+        return found if len(wanted) == 1 else found.reshape(draws, len(wanted), -1).swapaxes(1, 2)
 
     def aggregate(
         self,
@@ -183,6 +205,7 @@ class Fit:
         seed: int = 0,
         parameter_draws: int | None = None,
         n_frequencies: int | None = None,
+        response: str | None = None,
     ) -> pd.DataFrame:
         """The mean of the noise-free field over all `sites`, or over each label in a column `by`.
 
@@ -191,21 +214,22 @@ class Fit:
         """
         frame = _with_rows(as_frame(sites)).reset_index(drop=True)
         require_count("draws", draws, diagnostics.LEAST_DRAWS)
-        with numerics():
-            given = self._joint(frame, draws, True, seed, _Choice(parameter_draws), n_frequencies)
-            drawn = prediction.map_draws(*given)
-            return aggregates.aggregate(frame, by, weights, threshold, (some for _, some in drawn))
+        number, *others = self._responses(response)
+        if others:
+            raise InputError("A regional mean is of one response; name it in response.")
+        rows, choice = self._predictor.rows(frame, True, number), Choice(parameter_draws)
+        drawn = self._predictor.maps(rows, True, choice, draws, seed, n_frequencies)
+        return aggregates.aggregate(frame, by, weights, threshold, (some for _, some in drawn))
 
     def local_parameters(self, sites: Table, *, parameter_draws: int | None = None) -> pd.DataFrame:
         """The rows of `sites`, with the covariance's parameters there.
 
         Each parameter has its posterior median, and NAME_lower and NAME_upper (95%). Random
-        knots add their intensity, and a random tree the chance of a boundary.
+        knots add their intensity, and a random tree the chance of a boundary. Varying coefficients
+        give their surfaces instead, each with its mean, NAME_sd, NAME_lower and NAME_upper.
         """
         frame = _with_rows(as_frame(sites))
-        table = self._local(
-            self.problem.design.sites(frame.reset_index(drop=True)), parameter_draws
-        )
+        table = self._local(self._local_sites(frame), parameter_draws)
         return with_columns(frame, list(table.columns), table.to_numpy())
 
     def local_maps(self, sites: Table | None = None) -> "Figure":
@@ -213,12 +237,12 @@ class Fit:
         if sites is None:
             places = maps.shown_sites(self.problem)
         else:
-            places = self.problem.design.sites(_with_rows(as_frame(sites)).reset_index(drop=True))
+            places = self._local_sites(_with_rows(as_frame(sites)))
         return maps.local_maps(self.problem, places, self._local(places))
 
     def typical_values(self) -> Values:
         """The model's own parameters in the one draw that best stands for all."""
-        return self._parameters(_Choice(1))[0]
+        return self._predictor.parameters(Choice(1))[0]
 
     def regions(self) -> pd.DataFrame:
         """The regions of a treed fit's MAP tree: their limits, sites and parameters."""
@@ -244,90 +268,27 @@ class Fit:
         folder.write("result", self.result)
         folder.discard("checkpoint")
 
-    def _model(self, separate: bool) -> GaussianModel:
-        """However a tree's leaves were fitted, they are knitted together unless `separate`."""
-        if separate not in self._models:
-            problem = self.problem
-            if separate or isinstance(problem.covariance, TreedModel):
-                treed = partitions.treed(problem, "separate_leaves")
-                treed = dataclasses.replace(treed, separate=separate)
-                problem = dataclasses.replace(problem, covariance=treed)
-            self._models[separate] = problem.model(self.plan.retuned())
-        return self._models[separate]
+    def _responses(self, response: str | None) -> dict[int, str]:
+        """The number of each response that is wanted, and the prefix of its results' names."""
+        names = self.problem.options.responses or (self.problem.options.response,)
+        if response is None:
+            return {k: f"{name}_" if len(names) > 1 else "" for k, name in enumerate(names)}
+        if response not in names:
+            raise InputError(f"The fit has no response {response!r}, only {', '.join(names)}.")
+        return {names.index(response): ""}
 
-    def _rows(self, frame: pd.DataFrame, latent: bool, numbered: bool = False) -> Rows:
-        frame, design = _with_rows(frame), self.problem.design
-        with_noise = design.noise_sd is not None and not latent
-        if with_noise and not has_column(frame, str(design.noise_sd)):
-            with_noise = False
-            warnings.warn(
-                f"The sites have no column {design.noise_sd!r}, so the predictions are for "
-                f"observations with no known error: their noise is the nugget alone.",
-                DataWarning,
-                stacklevel=3,
-            )
-        rows = design.rows(
-            frame if numbered else frame.reset_index(drop=True), with_noise=with_noise
-        )
-        warn_of_distant_sites(self.problem.data.rows, rows)
-        return rows
-
-    def _parameters(self, choice: _Choice, most: float = np.inf) -> list[Values]:
-        """The draws that stand for the posterior in a prediction."""
-        count = choice.parameter_draws
-        if count is None:
-            count = _FEW_COMPONENTS if len(self.plan.coords) > _MANY_SITES else _MANY_COMPONENTS
-        require_count("parameter_draws", count, 1)
-        if choice.map_tree:
-            if choice.parameter_draws is not None:
-                raise InputError("map_tree is one draw; leave out parameter_draws.")
-            return [partitions.best_draw(self.problem, self.result)]
-        values = {name: v.reshape(-1, *v.shape[2:]) for name, v in self.result.values.items()}
-        names = sorted({*self.problem.space.priors, *values.keys() & {"n_knots"}})
-        free = [values[name].reshape(len(values[name]), -1) for name in names]
-        if self.problem.options.random_tree:
-            # A region's number means nothing from one draw to the next.
-            shown = self.problem.covariance.report(self.result.values).values()
-            free = [each.reshape(len(values["nugget"]), -1) for each in shown]
-        picks = representatives(np.hstack(free), int(min(count, most))) if free else [0]
-        return [{name: draws[pick, ...] for name, draws in values.items()} for pick in picks]
+    def _local_sites(self, frame: pd.DataFrame) -> Float[np.ndarray, "n e"]:
+        design, frame = self.problem.design, frame.reset_index(drop=True)
+        return design.positions(frame) if design.varying_coefficients else design.sites(frame)
 
     def _local(self, sites: Float[np.ndarray, "n e"], count: int | None = None) -> pd.DataFrame:
+        if self.problem.design.varying_coefficients:
+            return maps.coefficient_table(self._predictor, sites, count)
         with numerics():
-            parameters = self._parameters(_Choice(_LOCAL_DRAWS if count is None else count))
+            parameters = self._predictor.parameters(
+                Choice(_LOCAL_DRAWS if count is None else count)
+            )
             return maps.local_table(self.problem, self.result.values, parameters, sites)
-
-    def _joint(
-        self,
-        frame: pd.DataFrame,
-        draws: int,
-        latent: bool,
-        seed: int,
-        choice: _Choice,
-        n_frequencies: int | None,
-    ) -> tuple:
-        """The arguments of `prediction.map_draws`."""
-        require_count("seed", seed, 0)
-        if n_frequencies is not None:
-            require_count("n_frequencies", n_frequencies, 1)
-        if self._collapsed:
-            raise InputError("The collapsed sampler has no posterior of maps; fit without sampler.")
-        given = self._parameters(choice, draws), self._rows(frame, latent), latent, draws, seed
-        return self._model(choice.separate_leaves), self.problem.trend, *given, n_frequencies
-
-    def _mixtures(
-        self, rows: Rows, latent: bool, choice: _Choice
-    ) -> Iterator[tuple[np.ndarray, Mixture]]:
-        with numerics():
-            parameters, problem = self._parameters(choice), self.problem
-            if self._collapsed and not choice.separate_leaves:
-                coefficients = np.concatenate(self.result.coefficients)
-                batches = collapsed.marginals(problem.data, parameters, coefficients, rows, latent)
-            else:
-                model = self._model(choice.separate_leaves)
-                batches = prediction.marginals(model, problem.trend, parameters, rows, latent)
-            for numbers, *moments in batches:
-                yield numbers, Mixture(*moments)
 
 
 def _with_rows(frame: pd.DataFrame) -> pd.DataFrame:

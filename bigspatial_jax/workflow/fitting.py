@@ -15,6 +15,7 @@ from bigspatial_jax.runtime import numerics, release_memory
 from bigspatial_jax.workflow import collapsed, estimate, tree_chains
 from bigspatial_jax.workflow.config import overlay, read_config
 from bigspatial_jax.workflow.fitted import Fit
+from bigspatial_jax.workflow.latent import begin_latent, latent_model
 from bigspatial_jax.workflow.mode import find_mode
 from bigspatial_jax.workflow.options import Options
 from bigspatial_jax.workflow.problem import Problem
@@ -28,7 +29,7 @@ _MANY_SITES = 50_000
 def fit(
     data: Table,
     coords: str | Sequence[str],
-    response: str,
+    response: str | Sequence[str],
     *,
     out: str | Path | None = None,
     config: str | Path | None = None,
@@ -42,11 +43,14 @@ def fit(
     `priors` and `covariance`. They take precedence over a YAML file in `config`. With `out`, the
     run is saved there as it goes.
     """
-    known = [field.name for field in dataclasses.fields(Options)]
+    known = [field.name for field in dataclasses.fields(Options) if field.name != "responses"]
     for name in options.keys() - known:
         raise InputError(f"fit has no option {name!r}. The options are {', '.join(known)}.")
     if config is not None:
         options = overlay(read_config(config), options)
+    if isinstance(response, list | tuple):
+        names = list(map(str, response))
+        response, options["responses"] = ",".join(names), names if len(names) > 1 else ()
     options.update(coords=coords, response=response)
     folder = None if out is None else RunFolder(out)
     if folder:
@@ -88,7 +92,7 @@ def load(path: str | Path) -> Fit:
 
 
 def _read_plan(problem: Problem, folder: RunFolder) -> Plan:
-    return Plan.restored(problem.data.distinct_sites()[0], folder.read("plan"))
+    return Plan.restored(problem.plan_sites(), folder.read("plan"))
 
 
 def _complete(problem: Problem, plan: Plan, folder: RunFolder | None, show: bool) -> Fit:
@@ -104,6 +108,8 @@ def _begin(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains | Res
     """The final plan, and either the result or the chains that will give it."""
     if problem.options.sampler == "collapsed":
         return plan, collapsed.begin_collapsed(problem)
+    if problem.family is not None:
+        return plan, begin_latent(problem, plan)
     size = f"{len(problem.data.response):,} rows, {plan.describe(problem.knot_prior is not None)}"
     if tree_chains.uses_gibbs(problem):
         announce(show, f"finding a start: {size}")
@@ -123,7 +129,8 @@ def _sample(
             folder.write("checkpoint", chains)
 
     save(chains)
-    return Fit(problem, plan, estimate.by_chains(problem, problem.model(plan), chains, save, show))
+    model = problem.model(plan) if problem.family is None else latent_model(problem, plan)
+    return Fit(problem, plan, estimate.by_chains(problem, model, chains, save, show))
 
 
 def _finish(fitted: Fit, folder: RunFolder | None) -> Fit:

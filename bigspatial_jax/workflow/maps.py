@@ -15,6 +15,7 @@ from bigspatial_jax.models.covariance_model import Draws, wrap_axes
 from bigspatial_jax.models.local import local_parameters
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.workflow import partitions
+from bigspatial_jax.workflow.predictor import Choice, Predictor
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.treed import charted
 
@@ -30,7 +31,9 @@ _RADIUS = 0.04
 
 
 def _in_order(names: Collection[str]) -> list[str]:
-    extra = [name for name in names if re.fullmatch(r"dimension_\d+", name)]
+    extra = [
+        name for name in names if re.fullmatch(r"dimension_\d+|intercept(_sd)?|.*](_sd)?", name)
+    ]
     return [name for name in (*_ORDER, *extra) if name in names]
 
 
@@ -60,6 +63,25 @@ def _quantiles(problem: Problem, parameters: Sequence[Values], sites: np.ndarray
         values = wrap_axes(local[name][None])[0] if name == "angle" else local[name]
         names = (name, f"{name}_lower", f"{name}_upper")
         table |= dict(zip(names, np.quantile(values, [0.5, 0.025, 0.975], axis=0), strict=True))
+    return pd.DataFrame(table)
+
+
+def coefficient_table(
+    predictor: Predictor, sites: Float[np.ndarray, "n e"], parameter_draws: int | None
+) -> pd.DataFrame:
+    """The mean, sd and 95% interval of the intercept and of each varying coefficient."""
+    design, dimension = predictor.problem.design, predictor.problem.data.rows.positions.shape[1]
+    table: dict[str, np.ndarray] = {}
+    for number, name in enumerate(["intercept", *(f"beta[{t}]" for t in design.coefficient_terms)]):
+        new, found = (
+            design.coefficient_rows(sites[:, :dimension], number),
+            np.empty((4, len(sites))),
+        )
+        for rows, each in predictor.mixtures(new, True, Choice(parameter_draws)):
+            found[:, rows] = each.mean(), each.sd(), each.quantile(0.025), each.quantile(0.975)
+        table |= dict(
+            zip((name + end for end in ("", "_sd", "_lower", "_upper")), found, strict=True)
+        )
     return pd.DataFrame(table)
 
 
@@ -97,12 +119,14 @@ def local_maps(problem: Problem, sites: Float[np.ndarray, "n e"], table: pd.Data
     if not names:
         raise InputError(
             "Nothing in this model differs between the sites, so there is nothing to map. "
-            "Fit with model varying, treed or spectral, regions or random knots."
+            "Fit with model varying, treed or spectral, regions, random knots or varying "
+            "coefficients."
         )
     coords = problem.options.coords
     if len(coords) == 1:
         parts = {
-            name: table.filter(regex=f"^{name}(_lower|_upper)?$").to_numpy().T for name in names
+            name: table.filter([name, f"{name}_lower", f"{name}_upper"]).to_numpy().T
+            for name in names
         }
         return plots.profiles(sites[:, 0], parts, coords[0])
     x, y = (cartesian_to_lonlat(sites[:, :3]) if problem.options.lonlat else sites[:, :2]).T

@@ -47,7 +47,10 @@ def suited_plan(problem: Problem, plan: Plan, values: Values) -> Plan:
     """Under strong anisotropy, the blocks laid out anew in its metric; or else the same plan."""
     if len(plan.layout.blocks) > 1 and plan.system > 1:
         metric = problem.covariance.metric(values)
-        if metric is not None and np.linalg.cond(metric) > _MILD_ANISOTROPY:
+        if metric is None:
+            return plan
+        present = np.asarray(plan.metric)[:, : metric.shape[1]]
+        if np.linalg.cond(metric @ np.linalg.pinv(present)) > _MILD_ANISOTROPY:
             return problem.prepare(metric)
     return plan
 

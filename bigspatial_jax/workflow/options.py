@@ -15,8 +15,9 @@ from bigspatial_jax.errors import InputError, require_count
 from bigspatial_jax.evaluation.diagnostics import LEAST_DRAWS
 from bigspatial_jax.models.priors import parse_prior
 from bigspatial_jax.models.varying import TYPICAL_SPREAD
+from bigspatial_jax.workflow.combinations import require_offered
 
-_DEFAULT_KNOTS = 256
+_DEFAULT_KNOTS, _DYNAMIC_KNOTS = 256, 64
 _DEFAULT_CAP = 48
 _BLOCKS = ("block_size", "neighbors")
 VARYING_ONLY = ("vary_with", "basis", "basis_width")
@@ -131,6 +132,16 @@ class Options(eqx.Module):
     extra_dimensions: int | None = None
     n_frequencies: int | None = None
 
+    link: str | None = None
+    trials: str | None = None
+    exposure: str | None = None
+    # Not a keyword: `response` sets it, when that names several columns.
+    responses: tuple[str, ...] = eqx.field(converter=_names, default=())
+    noise: str | None = None
+    varying_coefficients: tuple[str, ...] = eqx.field(converter=_names, default=())
+    time: str | None = None
+    time_model: str | None = None
+
     def __check_init__(self) -> None:
         for name, offered in choices.CHOICES.items():
             if getattr(self, name) not in (*offered, self.__dataclass_fields__[name].default):
@@ -169,6 +180,7 @@ class Options(eqx.Module):
         if self.knots is not None and np.ndim(self.knots) == 0 and not self.random_knots:
             require_count("knots", self.knots, 1 if self.approx in ("pp", "mpp") else 0)
         self._check_columns()
+        require_offered(self)
         self._check_combinations()
         self._check_knots()
         self._check_random_knots()
@@ -183,15 +195,20 @@ class Options(eqx.Module):
             raise InputError("harmonics are functions on the sphere, so they need lonlat.")
         if (self.harmonics or 0) > _HIGHEST_DEGREE:
             raise InputError(f"harmonics is a degree, of at most {_HIGHEST_DEGREE}.")
+        if self.time in self.coords:
+            raise InputError(f"{self.time!r} is the time, so leave it out of coords.")
         if not 1 <= len(self.coords) <= 3:
             raise InputError(f"coords must name one to three columns, not {len(self.coords)}.")
         for what, names in (
             ("coords", self.coords),
             ("covariates", self.covariates),
             ("vary_with", self.vary_with),
+            ("varying_coefficients", self.varying_coefficients),
+            ("other columns", [name for name in (self.time, self.trials, self.exposure) if name]),
+            ("response", self.responses),
         ):
-            if self.response in names:
-                raise InputError(f"The response {self.response!r} cannot also be among the {what}.")
+            for name in {self.response, *self.responses} & {*names} if what != "response" else ():
+                raise InputError(f"The response {name!r} cannot also be among the {what}.")
             for name in names:
                 if names.count(name) > 1:
                     raise InputError(f"{name!r} is listed twice in {what}.")
@@ -321,6 +338,10 @@ class Options(eqx.Module):
             raise InputError(f"The collapsed sampler is as published, and takes no {name}.")
 
     @property
+    def dynamic(self) -> bool:
+        return self.time_model == "dynamic"
+
+    @property
     def random_tree(self) -> bool:
         return self.model == "treed" and not self.fixed_tree
 
@@ -340,6 +361,8 @@ class Options(eqx.Module):
             return self.max_knots or _DEFAULT_CAP
         if self.knots is not None:
             return self.knots
+        if self.dynamic:
+            return min(n, _DYNAMIC_KNOTS)
         return min(n, _DEFAULT_KNOTS) if self.approx in ("pp", "mpp") else 0
 
     def matern_smoothness(self) -> float | None:
@@ -359,11 +382,12 @@ class Options(eqx.Module):
             return methods.FSA(0, 1, 0)
         if self.taper is not None:
             return methods.Tapered(knots, self.taper)
-        if self.approx in ("pp", "mpp"):
-            return methods.PredictiveProcess(knots, modified=self.approx == "mpp")
+        if self.approx in ("pp", "mpp") or self.dynamic:
+            return methods.PredictiveProcess(knots, modified=self.approx != "pp")
+        latent = self.family != "gaussian"
         if self.approx == "auto" and not len(knots) and block_size is None and neighbors is None:
-            return methods.automatic(n, self.random_tree)
-        default = methods.default_fsa(n, self.random_tree)
+            return methods.automatic_latent(n) if latent else methods.automatic(n, self.random_tree)
+        default = methods.LATENT_FSA if latent else methods.default_fsa(n, self.random_tree)
         if neighbors is None:
             neighbors = (
                 default.neighbors if block_size is None else min(64, max(24, 2 * block_size))

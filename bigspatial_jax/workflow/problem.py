@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -15,13 +15,15 @@ from bigspatial_jax.approximation.methods import require_memory
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import DataWarning, InputError
 from bigspatial_jax.evaluation.variogram import variogram_nugget
-from bigspatial_jax.geometry.knots import place_knots, place_knots_on_sphere
+from bigspatial_jax.geometry.knots import LATTICE_DESIGNS, place_knots, place_knots_on_sphere
 from bigspatial_jax.geometry.sites import as_sites
 from bigspatial_jax.io import columns
 from bigspatial_jax.io.tables import as_frame
 from bigspatial_jax.models import priors
 from bigspatial_jax.models.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.models.custom import CustomModel
+from bigspatial_jax.models.dynamic import DynamicModel, require_room
+from bigspatial_jax.models.families import AbstractFamily, family_named
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.knots import KnotPrior
 from bigspatial_jax.models.observations import Observations
@@ -31,14 +33,17 @@ from bigspatial_jax.models.stationary import StationaryModel
 from bigspatial_jax.models.stretch import choose_stretch
 from bigspatial_jax.models.treed import TreedModel
 from bigspatial_jax.models.trend import Trend, make_trend
-from bigspatial_jax.workflow import checks
-from bigspatial_jax.workflow.design import Design, with_response
+from bigspatial_jax.workflow import checks, extensions
+from bigspatial_jax.workflow.design import Design
+from bigspatial_jax.workflow.observed import observe
 from bigspatial_jax.workflow.options import Options
 from bigspatial_jax.workflow.spectral import spectral_model
 from bigspatial_jax.workflow.treed import require_knots, treed_model
 from bigspatial_jax.workflow.varying import BY_AXES, varying_model
 
 _EXPECTED_KNOTS = 10.0
+# In rows a site.
+_FEW_REPEATS = 1.1
 
 
 class Problem(eqx.Module):
@@ -51,24 +56,32 @@ class Problem(eqx.Module):
     space: ParameterSpace
     trend: Trend
     knot_prior: KnotPrior | None = None
+    family: AbstractFamily | None = None
 
     @classmethod
     def pose(cls, frame: pd.DataFrame, options: Options) -> Self:
         """Check the data against the options, and resolve the model."""
-        frame, response = with_response(frame, options.response)
-        design = Design.learn(frame, options)
+        if "," in options.response and not columns.has_column(frame, options.response):
+            names: Any = options.responses or options.response
+            options = dataclasses.replace(options, responses=names)
+        design, data = observe(frame, options)
         if options.knots_file is not None:
-            options = _with_knots_read(options, options.knots_file)
-        data = checks.without_copies(Observations(design.rows(frame), response))
-        checks.require_informative(data, design, options.response)
-        checks.warn_of_wild_values(response, frame.index.to_numpy(), options.response)
+            options = _with_knots_read(options, design, options.knots_file)
+        if design.entries:
+            fix = extensions.fixed_matrices(options.fix, design.entries)
+            options = dataclasses.replace(options, fix=fix)
+        if _single_trials(options, data) and "nugget" not in options.priors:
+            options = dataclasses.replace(options, fix={"nugget": 0.0} | options.fix)
         if isinstance(options.fix.get("nugget"), str) and options.fix["nugget"] == "variogram":
             options = dataclasses.replace(options, fix=options.fix | {"nugget": _nugget(data)})
 
         covariance = _covariance_model(options, design, data)
+        if options.time is not None:
+            covariance = extensions.in_time(covariance, options, data)
         scales = data.scales()
         defaults = covariance.default_priors(scales)
-        defaults.setdefault("nugget", priors.nugget_prior(scales))
+        if options.noise != "full":
+            defaults.setdefault("nugget", priors.nugget_prior(scales))
         known = [*defaults, *design.coefficient_names, *["n_knots"] * options.random_knots]
         if options.covariance is None and "smoothness" not in known:
             known.append("smoothness")
@@ -80,20 +93,44 @@ class Problem(eqx.Module):
         priors.refuse_unknown(options.fix, known, "fix")
         priors.refuse_unknown(options.priors, known, "set a prior for")
         space = priors.resolve_priors(defaults, options.priors, options.fix)
-        if np.any(space.fixed.get("nugget") == 0):
+        family = family_named(options.family, options.link)
+        if family is None and np.any(space.fixed.get("nugget") == 0):
             _require_noise(data, options)
-        trend = make_trend(data, design.coefficient_names, options.priors, options.fix)
-        return cls(options, design, data, covariance, space, trend, _knot_prior(options, data))
+        trend = make_trend(data, design.coefficient_names, options.priors, options.fix, family)
+        return cls(
+            options, design, data, covariance, space, trend, _knot_prior(options, data), family
+        )
+
+    def plan_sites(self) -> Float[np.ndarray, "n e"]:
+        """The distinct sites; for the dynamic model, without their times."""
+        if self.options.dynamic:
+            return np.unique(self.data.rows.positions, axis=0)
+        return self.data.distinct_sites()[0]
 
     def prepare(self, metric: Float[np.ndarray, "k d"] | None = None) -> Plan:
         """Lay out the distinct sites under the chosen approximation."""
-        sites = self.data.distinct_sites()[0]
-        dimension = self.data.rows.positions.shape[1]
-        metric = np.eye(dimension, sites.shape[1]) if metric is None else metric
-        knots = self._knots(sites[:, :dimension])
+        sites, dimension = self.plan_sites(), self.data.rows.positions.shape[1]
+        if self.options.time is not None and not self.options.dynamic:
+            first = extensions.space_time_metric(self.data)
+            approximation = self.options.approximation(
+                len(sites), self._knots_in_time(sites, first)
+            )
+            return approximation.prepare(sites, first if metric is None else metric)
+        metric = np.eye(dimension) if metric is None else metric
+        metric = np.pad(metric, ((0, 0), (0, sites.shape[1] - metric.shape[1])))
+        positions = sites[:, :dimension]
+        knots = self._knots(np.unique(positions, axis=0) if self.design.entries else positions)
         if isinstance(self.covariance, TreedModel):
             require_knots(self.covariance, knots, self.options.coords)
-        if self.data.rows.attributes:
+        if q := self.design.entries:
+            # Each place has a knot for every entry of the process, and none has noise.
+            entries = np.tile(np.eye(q, sites.shape[1] - dimension), (len(knots), 1))
+            knots = np.c_[np.repeat(knots, q, axis=0), entries]
+        elif self.options.dynamic:
+            require_room(
+                int(self.data.rows.sites[:, -1].max()) + 1, len(knots) + len(self.trend.mean)
+            )
+        elif self.data.rows.attributes:
             nearest = KDTree(sites[:, :dimension]).query(knots)[1]
             knots = np.c_[knots, sites[nearest, dimension:]]
         return self.options.approximation(len(sites), knots).prepare(sites, metric)
@@ -113,8 +150,25 @@ class Problem(eqx.Module):
         place = place_knots_on_sphere if options.lonlat else place_knots
         return place(positions, count, options.knot_design or "kmeans")
 
-    def model(self, plan: Plan) -> GaussianModel:
-        """The target of inference."""
+    def _knots_in_time(self, sites: np.ndarray, metric: np.ndarray) -> Float[np.ndarray, "m e"]:
+        """The user's own have a time after their coordinates."""
+        options = self.options
+        if np.ndim(options.knots):
+            given = as_sites(options.knots, len(options.coords) + 1)
+            return np.unique(np.c_[self.design.embed(given[:, :-1]), given[:, -1]], axis=0)
+        count = options.knot_count(len(sites))
+        if count == 0:
+            return sites[:0]
+        require_memory(count, "knots")
+        if options.lonlat and options.knot_design in LATTICE_DESIGNS:
+            raise InputError("With lonlat and time, knot_design must be kmeans or space-filling.")
+        scale = np.diag(metric)
+        return place_knots(sites * scale, count, options.knot_design or "kmeans") / scale
+
+    def model(self, plan: Plan) -> Any:
+        """The target of inference for a Gaussian response: a `GaussianModel` or `DynamicModel`."""
+        if self.options.dynamic:
+            return DynamicModel(self.space, self.covariance, self.trend, self.data, plan)
         knots = self.knot_prior
         model = GaussianModel(self.space, self.covariance, self.trend, self.data, plan, knots)
         return model if knots is None else model.with_knots(*knots.start())
@@ -131,6 +185,8 @@ def _covariance_model(
         named = [*options.fix, *options.priors, *(BY_AXES if {*BY_AXES} & {*options.vary} else ())]
         stretch = choose_stretch(positions, options.lonlat, named)
     stationary = StationaryModel(stretch, options.matern_smoothness(), options.coords)
+    if design.entries:
+        return extensions.coregional_model(stationary, options, design, data)
     if options.model == "varying":
         return varying_model(stationary, options, design, data)
     if options.model == "spectral":
@@ -169,12 +225,22 @@ def _nugget(data: Observations) -> float:
     return max(0.0, found)
 
 
-def _with_knots_read(options: Options, file: str) -> Options:
+def _single_trials(options: Options, data: Observations) -> bool:
+    """With one trial at each site, a nugget cannot be told from the trial's own chance."""
+    if options.family != "binomial" or np.max(data.rows.size) > 1:  # type: ignore[arg-type]
+        return False
+    site_of = data.distinct_sites()[1]
+    return site_of is None or len(site_of) < _FEW_REPEATS * (site_of.max() + 1)
+
+
+def _with_knots_read(options: Options, design: Design, file: str) -> Options:
     table = as_frame(file)
     try:
         knots = np.column_stack(
             [columns.numbers(columns.column(table, name)) for name in options.coords]
         )
+        if design.clock is not None and not options.dynamic:
+            knots = np.c_[knots, design.clock(table)]
     except InputError as error:
         raise InputError(f"In the knots file {file}: {error}") from None
     return dataclasses.replace(options, knots=knots, knots_file=None)

@@ -19,6 +19,7 @@ class Result(eqx.Module):
     """Posterior draws, all with leading axes (chain, draw).
 
     `values` are the model's own parameters, fixed ones included; `statistics` are the sampler's.
+    For counts, `effects` has the values of some of the draws, with their latent effects.
     """
 
     values: Draws
@@ -26,6 +27,7 @@ class Result(eqx.Module):
     statistics: Draws
     diagnostics: dict[str, Any]
     warnings: tuple[str, ...]
+    effects: Draws = eqx.field(default_factory=dict)
 
 
 @eqx.filter_jit
@@ -33,16 +35,21 @@ def _constrain(space: ParameterSpace, positions: Any) -> Values:
     return jax.vmap(lambda position: space.constrain(position)[0])(positions)
 
 
-def recover(problem: Problem, points: Point, *, at_mean: bool = False) -> tuple[Draws, np.ndarray]:
-    """The parameters at points (chain, draw), and coefficients drawn given each (or `at_mean`)."""
-    chains, draws, dimension = points.position.shape
+def constrained(problem: Problem, positions: np.ndarray) -> Draws:
+    """The parameters at positions (chain, draw)."""
+    chains, draws, dimension = positions.shape
     # Padding to a power of two saves a compilation each time that the chains grow.
-    flat = points.position.reshape(chains * draws, dimension)
+    flat = positions.reshape(chains * draws, dimension)
     flat = np.pad(flat, ((0, max(4096, 1 << len(flat).bit_length()) - len(flat)), (0, 0)))
-    values = {
+    return {
         name: value[: chains * draws].reshape(chains, draws, *value.shape[1:])
         for name, value in to_host(_constrain(problem.space, flat)).items()
     }
+
+
+def recover(problem: Problem, points: Point, *, at_mean: bool = False) -> tuple[Draws, np.ndarray]:
+    """The parameters at points (chain, draw), and coefficients drawn given each (or `at_mean`)."""
+    values, (chains, draws, _) = constrained(problem, points.position), points.position.shape
     whitened, precision_factor = points.extras
     if not at_mean:
         # Drawn in the order of the draws, so that longer chains begin with the same numbers.
@@ -93,11 +100,14 @@ def as_datatree(problem: Problem, result: Result) -> xr.DataTree:
         n: v for n, v in reported(problem, result.values).items() if n not in problem.options.fix
     }
     labels = {name: _labels(problem, name, draws) for name, draws in variables.items()}
+    responses, terms = problem.design.responses, problem.design.trend_terms
+    coefficients, by = result.coefficients, (responses,) if responses else ()
+    if responses:
+        coefficients = coefficients.reshape(*coefficients.shape[:2], len(responses), -1)
     if "intercept" not in problem.options.fix:
-        variables["intercept"] = result.coefficients[..., 0]
-    if slopes := problem.trend.names[1:]:
-        variables["beta"] = result.coefficients[..., 1:]
-        labels["beta"] = (tuple(name.removeprefix("beta[").removesuffix("]") for name in slopes),)
+        variables["intercept"], labels["intercept"] = coefficients[..., 0], by
+    if terms:
+        variables["beta"], labels["beta"] = coefficients[..., 1:], (*by, terms)
     chains, draws = result.coefficients.shape[:2]
     axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
 

@@ -14,6 +14,7 @@ from bigspatial_jax.errors import InputError, require_count
 from bigspatial_jax.geometry.sphere import regional_axes
 from bigspatial_jax.io.columns import with_columns
 from bigspatial_jax.spectral.fields import has_spectrum, simulate
+from bigspatial_jax.workflow.combinations import extensions
 from bigspatial_jax.workflow.design import Design
 from bigspatial_jax.workflow.fitted import Fit
 
@@ -67,6 +68,8 @@ def simulated_table(
         raise InputError("like sets the coordinates and the covariance; give it only with SITES.")
     if like is None and "range" not in model:
         raise InputError("Give the range, in the units of the coordinates; or a run to be like.")
+    for name in {} if like is None else extensions(like.problem.options).values():
+        raise InputError(f"like takes no fit with {name}. For maps, use predict with draws.")
     design = _design(model) if like is None else like.problem.design
     frame = _random_sites(random, design, seed) if frame is None else frame
     sites = design.sites(frame)

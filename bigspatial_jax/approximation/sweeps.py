@@ -1,0 +1,164 @@
+"""The blocked residual as a chain of regressions, r_block = B r_neighbours + L ξ, and its sweeps.
+
+Blocks that do not depend on each other share a chunk, and a sweep takes a chunk a step. Values
+live in *slots*, of shape (chunks, lanes, block); the slots of padding are independent of all else.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from bigspatial_jax import linalg
+from bigspatial_jax.approximation.gram import ChunkGram, Sites
+from bigspatial_jax.approximation.layout import Layout
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.approximation.process import SplitProcess
+from bigspatial_jax.approximation.tuning import choose_tuning
+from bigspatial_jax.approximation.whitening import with_noise
+
+Parents = Int[Array, "chunks lanes neighbors"]
+Coefficients = Float[Array, "chunks lanes block neighbors"]
+Squares = Float[Array, "chunks lanes block block"]
+Slots = Float[Array, "chunks lanes block k"]
+
+# In the max-min order, about this many chunks' worth of blocks depend on one another in turn.
+_DEPTH = 128
+
+
+class Regressions(NamedTuple):
+    """B and L of every block."""
+
+    coefficients: Coefficients
+    scales: Squares
+
+
+def times(matrices: Array, columns: Array) -> Array:
+    """A batch of matrix products; for single sites, in a form that XLA vectorises."""
+    if 1 in matrices.shape[-2:]:
+        return jnp.sum(matrices[..., None] * columns[..., None, :, :], axis=-2)
+    return matrices @ columns
+
+
+def inverse_lowers(factors: Float[Array, "... b b"]) -> Float[Array, "... b b"]:
+    """The inverses of a batch of lower-triangular matrices."""
+    if factors.shape[-1] == 1:
+        return 1 / factors
+    return jnp.vectorize(linalg.inverse_lower, signature="(b,b)->(b,b)")(factors)
+
+
+def choleskys(matrices: Float[Array, "... b b"]) -> Float[Array, "... b b"]:
+    """The lower factors of a batch of matrices."""
+    if matrices.shape[-1] == 1:
+        return jnp.sqrt(matrices)
+    return jnp.vectorize(linalg.cholesky, signature="(b,b)->(b,b)")(matrices)
+
+
+class Schedule(eqx.Module):
+    """A plan's systems in an order for sweeping, their neighbours' slots, and each site's slot."""
+
+    systems: Int[Array, "chunks system lanes"]
+    parents: Parents
+    slot_of: Int[Array, " n"]
+    term: ChunkGram = eqx.field(static=True)
+
+    def __init__(self, plan: Plan) -> None:
+        layout, count = plan.layout, len(plan.layout.blocks)
+        tuning = choose_tuning(count, plan.system, len(plan.knots), often=True, devices=1)
+        lanes = min(tuning.lanes, max(8, count // _DEPTH)) if plan.neighbors else tuning.lanes
+        places = _places(layout, len(plan.coords), lanes)
+        systems = np.full((places.max() // lanes * lanes + lanes, plan.system), -1)
+        systems[places] = layout.systems
+        own = systems[:, plan.neighbors :].ravel()
+        slot_of = np.empty(len(plan.coords), dtype=np.int32)
+        slot_of[own[own >= 0]] = np.flatnonzero(own >= 0)
+        systems = systems.reshape(-1, lanes, plan.system)
+        self.systems = jnp.asarray(systems.transpose(0, 2, 1), dtype=np.int32)
+        # A neighbour that is padding has a coefficient of zero, so it may point anywhere.
+        self.parents = jnp.asarray(slot_of[systems[..., : plan.neighbors]])
+        self.slot_of = jnp.asarray(slot_of)
+        self.term = ChunkGram(plan.block_size, plan.residual, tuning.lanewise)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Of the slots."""
+        return len(self.systems), self.systems.shape[2], self.term.block_size
+
+    def regressions(self, process: SplitProcess, sites: Sites) -> Regressions:
+        """Of the residual plus noise. The sites' values are not read."""
+        solver, given = self.term.solver, self.parents.shape[-1]
+
+        def chunk(members: Array) -> Regressions:
+            own = jax.tree.map(lambda leaf: leaf[jnp.maximum(members, 0)], sites)
+            panels = self.term.residual_panels(process, own.local, own.basis, members >= 0)
+            matrix = with_noise(panels, jnp.where(members >= 0, own.noise, 1.0))
+            factor = solver.factorize(matrix, jnp.zeros_like(own.noise)[:, None])[0]
+            cross = factor[:given, given:]
+            slopes = solver.solve_transposed(factor[:given, :given], cross) if given else cross
+            return Regressions(slopes.T, factor[given:, given:].T)
+
+        return jax.lax.map(chunk, self.systems)
+
+    def regressed(self, coefficients: Coefficients, values: Slots) -> Slots:
+        """B r_neighbours, when all of r is known."""
+        return times(coefficients, values.reshape(-1, values.shape[-1])[self.parents])
+
+
+def _places(layout: Layout, n: int, lanes: int) -> Int[np.ndarray, " blocks"]:
+    """Each block's place, chunk × lanes + lane, in the first chunk with room after its parents'."""
+    count = len(layout.blocks)
+    if lanes == 1 or not layout.neighbors.shape[1]:
+        return np.arange(count)
+    # The extra last entry is for padding.
+    chunk_of, places = np.full(n + 1, -1), np.empty(count, dtype=int)
+    filled, full = [0] * (count + 1), 0
+    for number, (block, neighbors) in enumerate(zip(*layout, strict=True)):
+        chunk = max(full, chunk_of[neighbors].max() + 1)
+        while filled[chunk] == lanes:
+            chunk += 1
+        places[number] = chunk * lanes + filled[chunk]
+        filled[chunk] += 1
+        chunk_of[block], chunk_of[-1] = chunk, -1
+        while filled[full] == lanes:
+            full += 1
+    return places
+
+
+def _means(parents: Parents, coefficients: Coefficients, kept: Squares, right: Slots) -> Slots:
+    """μ = B r_neighbours in every block, for r_block = kept μ + right. It is linear in `right`."""
+    if not parents.size:
+        return jnp.zeros_like(right)
+    size, k = right[0, ..., 0].size, right.shape[-1]
+
+    def step(values: Array, item: tuple) -> tuple[Array, Array]:
+        number, parents, coefficients, kept, right = item
+        mean = times(coefficients, values.at[parents].get(mode="promise_in_bounds"))
+        own = (times(kept, mean) + right).reshape(size, k)
+        return jax.lax.dynamic_update_slice_in_dim(values, own, number * size, 0), mean
+
+    items = np.arange(len(right)), parents, coefficients, kept, right
+    return jax.lax.scan(step, jnp.zeros((len(right) * size, k)), items)[1]
+
+
+def _transposed(saved: tuple[Parents, Coefficients, Squares], to_means: Slots) -> tuple:
+    """The gradient in `right` alone. Autodiff would copy all the slots at every step."""
+    if not saved[0].size:
+        return None, None, None, jnp.zeros_like(to_means)
+    size, k = to_means[0, ..., 0].size, to_means.shape[-1]
+
+    def step(totals: Array, item: tuple) -> tuple[Array, None]:
+        number, parents, coefficients, kept, to_mean = item
+        own = jax.lax.dynamic_slice_in_dim(totals, number * size, size).reshape(to_mean.shape)
+        passed = times(coefficients.mT, to_mean + times(kept.mT, own))
+        return totals.at[parents].add(passed, mode="promise_in_bounds"), None
+
+    items = np.arange(len(to_means)), *saved, to_means
+    totals = jax.lax.scan(step, jnp.zeros((len(to_means) * size, k)), items, reverse=True)[0]
+    return None, None, None, totals.reshape(to_means.shape)
+
+
+sweep_means = jax.custom_vjp(_means)
+sweep_means.defvjp(lambda *given: (_means(*given), given[:3]), _transposed)

@@ -1,0 +1,48 @@
+"""Starting the chains of a model of counts, and reading the latent effects that they kept."""
+
+import numpy as np
+
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.inference.chains import Chains, start_chains
+from bigspatial_jax.inference.latent import LatentGibbs
+from bigspatial_jax.inference.target import Point
+from bigspatial_jax.models.covariance_model import Draws
+from bigspatial_jax.models.latent import LatentModel
+from bigspatial_jax.models.parameters import Values
+from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.workflow.result import constrained
+
+# Each chain keeps this many values of the field, within these bounds on the number of draws.
+_KEPT_VALUES, _FEWEST_KEPT, _MOST_KEPT = 2_000_000, 16, 250
+PREDICTING_DRAWS = 200
+
+
+def latent_model(problem: Problem, plan: Plan) -> LatentModel:
+    """The target of `LatentGibbs`."""
+    assert problem.family is not None
+    given = problem.space, problem.covariance, problem.family, problem.trend, problem.data
+    return LatentModel(*given, plan)
+
+
+def begin_latent(problem: Problem, plan: Plan) -> Chains:
+    """The chains start scattered about a middling range."""
+    guesses = problem.covariance.guesses(problem.data.scales())
+    centre = np.asarray(problem.space.unconstrain(guesses[-4]))
+    rng = np.random.default_rng([problem.options.seed, 2])
+    positions = centre + rng.uniform(-0.5, 0.5, (problem.options.chains, len(centre)))
+    capacity = int(np.clip(_KEPT_VALUES // len(plan.coords), _FEWEST_KEPT, _MOST_KEPT))
+    sampler = LatentGibbs(min(capacity, problem.options.draws or capacity))
+    return start_chains(sampler, latent_model(problem, plan), Point(positions, None, None))
+
+
+def kept_effects(problem: Problem, chains: Chains) -> Draws:
+    """The parameters and latent effects of the draws that were kept whole."""
+    kept = {name: each[:, : chains.draws] for name, each in chains.states.kept.items()}
+    return constrained(problem, kept.pop("position")) | kept
+
+
+def spread_draws(effects: Draws, count: int) -> list[Values]:
+    """At most `count` of them, evenly from all the chains."""
+    chains, draws = next(iter(effects.values())).shape[:2]
+    picks = np.unique(np.linspace(0, chains * draws - 1, count).round().astype(int))
+    return [{n: each[k // draws, k % draws, ...] for n, each in effects.items()} for k in picks]

@@ -1,0 +1,74 @@
+"""From a data frame to checked observations: of one response, of several, or of counts."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from bigspatial_jax.errors import DataWarning, InputError
+from bigspatial_jax.io import columns
+from bigspatial_jax.models.observations import Observations
+from bigspatial_jax.transforms import concatenate
+from bigspatial_jax.workflow import checks
+from bigspatial_jax.workflow.design import Design, with_response
+from bigspatial_jax.workflow.options import Options
+
+
+def observe(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations]:
+    """Refuse what cannot be fitted, and warn of what is suspicious."""
+    if options.responses:
+        return _several(frame.reset_index(drop=True), options)
+    frame, response = with_response(frame, options.response)
+    design = Design.learn(frame, options)
+    data = Observations(design.rows(frame), response)
+    if data.rows.size is None:
+        data = checks.without_copies(data)
+        checks.require_informative(data, design, options.response)
+        checks.warn_of_wild_values(response, frame.index.to_numpy(), options.response)
+    else:
+        require_counts(frame, options, response, data.rows.size)
+        checks.require_informative(data, design, options.response)
+    return design, data
+
+
+def require_counts(
+    frame: pd.DataFrame, options: Options, response: Float[np.ndarray, " n"], size: np.ndarray
+) -> None:
+    """Refuse responses that the family cannot have."""
+    series = columns.column(frame, options.response)
+    advice = f"Family {options.family} needs whole numbers from 0 up, not rates or proportions."
+    columns.refuse_rows(series, (response < 0) | (response % 1 != 0), "is not a count", advice)
+    if options.family == "binomial":
+        problem = f"exceeds {options.trials!r}" if options.trials else "is neither 0 nor 1"
+        advice = "" if options.trials else "Name the column of the numbers of trials in trials."
+        columns.refuse_rows(series, response > size, problem, advice)
+
+
+def _several(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations]:
+    """A row for each value that is present, response by response."""
+    values = np.column_stack(
+        [columns.numbers(columns.column(frame, n), allow_missing=True) for n in options.responses]
+    )
+    present = ~np.isnan(values)
+    for name in np.array(options.responses)[~present.any(axis=0)]:
+        raise InputError(f"No row has a value of the response {str(name)!r}.")
+    if not (used := present.any(axis=1)).all():
+        message = f"Dropped {np.sum(~used):,} of {len(frame):,} rows, which have no response."
+        warnings.warn(message, DataWarning, stacklevel=5)
+    frame, values, present = frame[used], values[used], present[used]
+    design = Design.learn(frame, options)
+    places = pd.DataFrame(design.positions(frame))
+    sample = places.groupby(list(places.columns)).cumcount().to_numpy() + 1
+    parts = [
+        Observations(design.rows(frame[has], response=k, sample=sample[has]), values[has, k])
+        for k, has in enumerate(present.T)
+    ]
+    data = checks.without_copies(concatenate(parts, axis=0))
+    for k, (name, own) in enumerate(zip(options.responses, data.by_response(), strict=True)):
+        try:
+            checks.require_informative(own, design, name)
+        except InputError as error:
+            raise InputError(f"Among the rows that have {name!r}: {error}") from None
+        checks.warn_of_wild_values(parts[k].response, frame.index.to_numpy()[present[:, k]], name)
+    return design, data

@@ -1,0 +1,170 @@
+"""From a result and a table of sites to predictive distributions and draws, for every model."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.errors import DataWarning, InputError, require_count
+from bigspatial_jax.evaluation.counts import SITES_AT_ONCE, Counts, Rates
+from bigspatial_jax.evaluation.mixture import Mixture
+from bigspatial_jax.evaluation.thinning import representatives
+from bigspatial_jax.io.columns import has_column
+from bigspatial_jax.models import collapsed, dynamic, prediction
+from bigspatial_jax.models import latent as counted
+from bigspatial_jax.models.observations import Rows
+from bigspatial_jax.models.parameters import Values
+from bigspatial_jax.models.treed import TreedModel
+from bigspatial_jax.runtime import numerics
+from bigspatial_jax.workflow import partitions
+from bigspatial_jax.workflow.checks import warn_of_distant_sites
+from bigspatial_jax.workflow.latent import PREDICTING_DRAWS, latent_model, spread_draws
+from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.workflow.result import Result
+
+# Parameter uncertainty shrinks with n while the cost of each draw grows.
+_MANY_SITES, _FEW_COMPONENTS, _MANY_COMPONENTS = 5000, 16, 64
+
+Numbers = Int[np.ndarray, " rows"]
+
+
+class Choice(NamedTuple):
+    """Which draws of the parameters a prediction uses, and under which covariance."""
+
+    parameter_draws: int | None
+    map_tree: bool = False
+    separate_leaves: bool = False
+
+
+class Predictor:
+    """It keeps the models that it has built."""
+
+    def __init__(self, problem: Problem, plan: Plan, result: Result) -> None:
+        self.problem, self.plan, self.result = problem, plan, result
+        self._models: dict[bool, Any] = {}
+        self._collapsed = problem.options.sampler == "collapsed"
+        self._method: Any = prediction if problem.family is None else counted
+        if problem.options.dynamic:
+            self._method = dynamic
+
+    def rows(self, frame: pd.DataFrame, latent: bool, response: int = 0) -> Rows:
+        """New rows of one response. Errors name the rows by the frame's index."""
+        design, known = self.problem.design, not latent
+        for name, meaning in (
+            (design.noise_sd, "no known error: their noise is the nugget alone"),
+            (design.size, "one trial, or one unit of exposure"),
+        ):
+            if known and name is not None and not has_column(frame, name):
+                known = False
+                warnings.warn(
+                    f"The sites have no column {name!r}, so the predictions are for "
+                    f"observations with {meaning}.",
+                    DataWarning,
+                    stacklevel=4,
+                )
+        rows = design.rows(frame, with_noise=known, response=response, sample=int(not latent))
+        if design.samples and not latent:
+            # A value that the site's first sample lacks shares its noise. Any other is new.
+            rows.sites[pd.MultiIndex.from_arrays(rows.sites.T).isin(self._measured), -1] = -1
+        warn_of_distant_sites(self.problem.data.rows, rows)
+        return rows
+
+    @cached_property
+    def _measured(self) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays(self.problem.data.rows.sites.T)
+
+    def parameters(self, choice: Choice, most: float = np.inf) -> list[Values]:
+        """The draws that stand for the posterior in a prediction."""
+        count = choice.parameter_draws
+        if count is None:
+            count = _FEW_COMPONENTS if len(self.plan.coords) > _MANY_SITES else _MANY_COMPONENTS
+            count = PREDICTING_DRAWS if self.result.effects else count
+        require_count("parameter_draws", count, 1)
+        if choice.map_tree:
+            if choice.parameter_draws is not None:
+                raise InputError("map_tree is one draw; leave out parameter_draws.")
+            return [partitions.best_draw(self.problem, self.result)]
+        if self.result.effects:
+            return spread_draws(self.result.effects, int(min(count, most)))
+        values = {name: v.reshape(-1, *v.shape[2:]) for name, v in self.result.values.items()}
+        names = sorted({*self.problem.space.priors, *values.keys() & {"n_knots"}})
+        free = [values[name].reshape(len(values[name]), -1) for name in names]
+        if self.problem.options.random_tree:
+            # A region's number means nothing from one draw to the next.
+            shown = self.problem.covariance.report(self.result.values).values()
+            free = [each.reshape(len(values["nugget"]), -1) for each in shown]
+        picks = representatives(np.hstack(free), int(min(count, most))) if free else [0]
+        return [{name: draws[pick, ...] for name, draws in values.items()} for pick in picks]
+
+    def mixtures(
+        self, rows: Rows, latent: bool, choice: Choice
+    ) -> Iterator[tuple[Numbers, Mixture]]:
+        """Batches of row numbers, and the distribution there of y or, for counts, of η."""
+        with numerics():
+            parameters, problem = self.parameters(choice), self.problem
+            if self._collapsed and not choice.separate_leaves:
+                coefficients = np.concatenate(self.result.coefficients)
+                batches = collapsed.marginals(problem.data, parameters, coefficients, rows, latent)
+            else:
+                model = self._model(choice.separate_leaves)
+                batches = self._method.marginals(model, problem.trend, parameters, rows, latent)
+            for numbers, *moments in batches:
+                yield numbers, Mixture(*moments)
+
+    def distributions(
+        self, rows: Rows, latent: bool, choice: Choice
+    ) -> Iterator[tuple[Numbers, Any]]:
+        """As `mixtures`, but on the scale of the response: of counts, or their `latent` rates."""
+        family = self.problem.family
+        for numbers, mixture in self.mixtures(rows, latent, choice):
+            if family is None or rows.size is None:
+                yield numbers, mixture
+                continue
+            for start in range(0, len(numbers), SITES_AT_ONCE):
+                some = slice(start, start + SITES_AT_ONCE)
+                rates = Rates(Mixture(*(part[:, some] for part in mixture)), family)
+                yield numbers[some], rates if latent else Counts(rates, rows.size[numbers[some]])
+
+    def maps(
+        self,
+        rows: Rows,
+        latent: bool,
+        choice: Choice,
+        draws: int,
+        seed: int,
+        n_frequencies: int | None,
+    ) -> Iterator[tuple[slice, Float[np.ndarray, "some rows"]]]:
+        """Joint draws on the scale of the response, some at a time, with their numbers."""
+        require_count("seed", seed, 0)
+        if n_frequencies is not None:
+            require_count("n_frequencies", n_frequencies, 1)
+        if self._collapsed:
+            raise InputError("The collapsed sampler has no posterior of maps; fit without sampler.")
+        family, rng = self.problem.family, np.random.default_rng([seed, 1])
+        with numerics():
+            model, parameters = self._model(choice.separate_leaves), self.parameters(choice, draws)
+            given = parameters, rows, latent, draws, seed, n_frequencies
+            for numbers, some in self._method.map_draws(model, self.problem.trend, *given):
+                if family is not None and rows.size is not None:
+                    some = family.rate(some)
+                    some = some if latent else family.draw(rng, some, rows.size)
+                yield numbers, some
+
+    def _model(self, separate: bool) -> Any:
+        """However a tree's leaves were fitted, they are knitted together unless `separate`."""
+        if separate not in self._models:
+            problem, plan = self.problem, self.plan.retuned()
+            if separate or isinstance(problem.covariance, TreedModel):
+                treed = partitions.treed(problem, "separate_leaves")
+                treed = dataclasses.replace(treed, separate=separate)
+                problem = dataclasses.replace(problem, covariance=treed)
+            self._models[separate] = (
+                problem.model(plan) if problem.family is None else latent_model(problem, plan)
+            )
+        return self._models[separate]

@@ -1,0 +1,223 @@
+"""Counts and presences: the whitening, the sampler and the predictive distributions."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from scipy import integrate, special, stats
+
+import bigspatial_jax as bsj
+from bigspatial_jax.cli.main import main
+from bigspatial_jax.evaluation.counts import Counts, Rates
+from bigspatial_jax.evaluation.mixture import Mixture
+from bigspatial_jax.io.runs import RunFolder
+from bigspatial_jax.models.families import Binomial, Poisson
+from bigspatial_jax.workflow import estimate
+from bigspatial_jax.workflow.latent import begin_latent, latent_model
+from bigspatial_jax.workflow.options import Options
+from bigspatial_jax.workflow.problem import Problem
+from tests import reference
+from tests.support import gaussian_field
+
+
+def counted(n, seed=0):
+    rng = np.random.default_rng(seed)
+    coords, a, size = rng.random((n, 2)), rng.standard_normal(n), rng.integers(1, 40, n)
+    count = rng.poisson(size * np.exp(0.5 * a + gaussian_field(rng, coords)))
+    return pd.DataFrame({"x": coords[:, 0], "y": coords[:, 1], "a": a, "size": size, "z": count})
+
+
+@pytest.mark.parametrize(
+    ("approximation", "spread"),
+    [
+        ({"block_size": 1, "neighbors": 5, "knots": 3}, 1.6),
+        ({"block_size": 8, "neighbors": 8}, 1.6),
+        ({"approx": "exact"}, 1.001),
+        ({"approx": "pp", "knots": 5}, 1.001),
+    ],
+)
+def test_the_whitened_density_is_the_dense_one_and_nearly_round(approximation, spread):
+    data = counted(110 if "knots" in approximation else 30)
+    data.loc[:2, ["x", "y"]] = data.loc[3:5, ["x", "y"]].to_numpy()
+    settings = {"family": "poisson", "exposure": "size", "covariates": "a", "isotropic": True}
+    problem = Problem.pose(data, Options("x,y", "z", **settings, **approximation))
+    plan = problem.prepare()
+    model = latent_model(problem, plan)
+    guide, slots = model.first_guide(), np.asarray(model.schedule.slot_of)
+
+    @eqx.filter_jit
+    def evaluate(position, standard):
+        frame = model.frame(position, guide)
+        density, (effects, _) = model.log_density(frame, standard)
+        slopes = jax.jacrev(lambda u: frame[0](u))(standard)
+        return density, effects, slopes, model.whiten(frame, effects)
+
+    k, rng, gaps = len(guide.near[0]), np.random.default_rng(0), []
+    for values in ({"variance": 1.0, "range": 0.3}, {"variance": 2.0, "range": 0.1}):
+        position = problem.space.unconstrain(values | {"nugget": 0.05})
+        standard = rng.standard_normal(k + guide.near[1].size)
+        density, (weights, residual), slopes, back = evaluate(position, standard)
+        np.testing.assert_allclose(back, standard, atol=1e-7)
+
+        def kernel(a, b, values=values):
+            return reference.matern(a, b, values["variance"], values["range"], 0.5)
+
+        rough = reference.split(kernel, 0.05 + 1e-8 * values["variance"], plan)[2]
+        knots, residual = np.asarray(plan.knots), np.ravel(residual)
+        basis = np.linalg.solve(
+            np.linalg.cholesky(kernel(knots, knots)), kernel(knots, data[["x", "y"]])
+        )
+        beta = problem.trend.mean + problem.trend.scale @ weights[len(knots) :]
+        field = weights[: len(knots)] @ basis + residual[slots][np.asarray(model.site_of)]
+        mean = data["size"] * np.exp(beta[0] + beta[1] * data["a"] + field)
+        whole = np.r_[slopes.weights, slopes.residual.reshape(-1, len(standard))]
+        expected = stats.poisson(mean).logpmf(data["z"]).sum() + np.linalg.slogdet(whole)[1]
+        expected += stats.norm.logpdf(np.r_[weights, np.delete(residual, slots)]).sum()
+        expected += stats.multivariate_normal(cov=rough).logpdf(residual[slots])
+        gaps.append(float(density - problem.space.constrain(position)[1] - expected))
+
+        prior = np.r_[slopes.weights, slopes.innovations.reshape(-1, len(standard))]
+        scaled = np.r_[prior, np.sqrt(guide.curvature)[:, None] * slopes.predictor]
+        assert np.abs(np.log(np.linalg.svd(scaled, compute_uv=False))).max() < np.log(spread)
+    assert gaps[0] == pytest.approx(gaps[1], abs=1e-5)
+
+
+# Two sites, so that the posterior of the variance and the field can be put on a grid.
+PAIR = pd.DataFrame({"x": [0.0, 0, 1, 1], "n": [9, 6, 3, 4], "z": [8, 6, 1, 0]})
+SETTINGS = {"family": "binomial", "trials": "n", "block_size": 1, "neighbors": 1, "draws": 1500}
+SETTINGS |= {"fix": {"range": 1.5, "nugget": 0.0, "intercept": 0.3}}
+SETTINGS |= {"priors": {"variance": dist.LogNormal(0.0, 1.0)}}
+
+
+@pytest.fixture(scope="module")
+def pair():
+    return bsj.fit(PAIR, "x", "z", progress=False, **SETTINGS)
+
+
+def test_the_posterior_and_predictions_match_quadrature(pair):
+    log_variance, u, v = np.meshgrid(*[np.linspace(-6, 6, 121)] * 3, indexing="ij")
+    near, sd = np.exp(-1 / 1.5), np.exp(log_variance / 2)
+    left, right = sd * u, sd * (near * u + np.sqrt(1 - near**2) * v)
+    weight = np.exp(-0.5 * (log_variance**2 + u**2 + v**2))
+    weight *= stats.binom.pmf(14, 15, special.expit(0.3 + left))
+    weight *= stats.binom.pmf(1, 7, special.expit(0.3 + right))
+    weight /= weight.sum()
+    drawn = np.log(pair.result.values["variance"])
+    assert drawn.mean() == pytest.approx(mean := np.sum(weight * log_variance), abs=0.06)
+    assert drawn.var() == pytest.approx(np.sum(weight * log_variance**2) - mean**2, rel=0.12)
+
+    beyond = [
+        near * right + sd * np.sqrt(1 - near**2) * z for z in stats.norm.ppf(np.r_[0.02:1:0.04])
+    ]
+    chances = [
+        special.expit(0.3 + left),
+        special.expit(0.3 + right),
+        special.expit(0.3 + np.array(beyond)),
+    ]
+    means = [np.sum(weight * each) / (each.size // weight.size) for each in chances]
+    sites = pd.DataFrame({"x": [0.0, 1, 2], "n": 1, "z": [1, 0, 1]})
+    found = pair.predict(sites, latent=True, parameter_draws=1000)
+    np.testing.assert_allclose(found["mean"], means, atol=0.015)
+    expected = -np.log([means[0], 1 - means[1], means[2]]).mean()
+    assert pair.score(sites, parameter_draws=1000)["log_score"] == pytest.approx(expected, abs=0.02)
+    draws = pair.sample(sites.assign(n=10), 400)
+    assert np.all(draws % 1 == 0)
+    np.testing.assert_allclose(draws.mean(axis=0) / 10, means, atol=0.05)
+
+
+def test_no_trials_return_the_prior(pair):
+    data = eqx.tree_at(lambda d: (d.response, d.rows.size), pair.problem.data, (np.zeros(4),) * 2)
+    problem = dataclasses.replace(pair.problem, data=data)
+    model, chains = latent_model(problem, pair.plan), begin_latent(problem, pair.plan)
+    result = estimate.by_chains(problem, model, chains, lambda _: None, False)
+    assert stats.kstest(np.log(result.values["variance"][:, ::5]).ravel(), "norm").pvalue > 0.005
+    field = result.effects["latent_residual"] / np.sqrt(result.effects["variance"])[..., None]
+    near = np.exp(-1 / 1.5)
+    np.testing.assert_allclose(np.cov(field.reshape(-1, 2).T), [[1, near], [near, 1]], atol=0.13)
+
+
+def test_an_interrupted_run_resumes_and_predicts_by_the_command(pair, tmp_path, monkeypatch):
+    write = RunFolder.write
+
+    def stop_halfway(folder, part, tree):
+        write(folder, part, tree)
+        if part == "checkpoint" and tree.draws == 400:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        patch.setattr(estimate, "_CHECKPOINT_SECONDS", -1.0)
+        patch.setattr(RunFolder, "write", stop_halfway)
+        bsj.fit(PAIR, "x", "z", progress=False, out=tmp_path / "run", **SETTINGS)
+    resumed = bsj.resume(tmp_path / "run", progress=False)
+    assert eqx.tree_equal(resumed.result.effects, pair.result.effects)
+    PAIR.to_csv(sites := tmp_path / "sites.csv", index=False)
+    assert (
+        main(["predict", str(tmp_path / "run"), str(sites), "--out", str(tmp_path / "p.csv")]) == 0
+    )
+    pd.testing.assert_frame_equal(
+        pd.read_csv(tmp_path / "p.csv"), pair.predict(PAIR), check_dtype=False
+    )
+    with pytest.warns(bsj.DataWarning, match="one trial"):
+        assert pair.predict(PAIR[["x"]])["upper"].max() == 1
+
+
+@pytest.mark.parametrize(
+    ("family", "law", "size", "observed"),
+    [
+        (Poisson(), lambda at, n: stats.poisson(n * np.exp(at)), 2.0, 0),
+        (Poisson(), lambda at, n: stats.poisson(n * np.exp(at)), 900.0, 3000),
+        (Binomial(), lambda at, n: stats.binom(n, special.expit(at)), 200.0, 3),
+        (Binomial(probit=True), lambda at, n: stats.binom(n, special.ndtr(at)), 1.0, 0),
+    ],
+)
+def test_predicted_counts_match_numerical_integration(family, law, size, observed):
+    means, sds, grid = np.array([-0.5, 0.4]), np.array([0.7, 0.3]), np.linspace(-7, 6, 4001)
+    density = stats.norm.pdf(grid[:, None], means, sds).mean(axis=1)
+    laws = law(grid, size)
+
+    def expected(values):
+        return integrate.trapezoid(values * density, grid)
+
+    rates = Rates(Mixture(means[:, None], sds[:, None] ** 2), family)
+    found, y = Counts(rates, np.array([size])), np.array([float(observed)])
+    mean = expected(laws.mean())
+    assert found.mean() == pytest.approx(mean, rel=1e-6)
+    assert found.sd() ** 2 == pytest.approx(
+        expected(laws.var() + (laws.mean() - mean) ** 2), rel=1e-5
+    )
+    assert found.log_score(y) == pytest.approx(-np.log(expected(laws.pmf(observed))), abs=1e-5)
+    assert found.exceedance(mean) == pytest.approx(expected(laws.sf(mean)), abs=0.003)
+    assert rates.exceedance(rates.quantile(0.9)[0]) == pytest.approx(0.1, abs=1e-4)
+    upper = found.quantile(0.9)[0]
+    assert expected(laws.cdf(upper - 1)) - 0.02 < 0.9 < expected(laws.cdf(upper)) + 0.02
+    counts = np.arange(0, 30 * max(1, mean), step := max(1, size // 40))
+    below = np.array([expected(laws.cdf(count)) for count in counts])
+    assert found.crps(y) == pytest.approx(step * np.sum((below - (counts >= y)) ** 2), rel=0.06)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"z": [0.5, 1, 0, 1]}, {}, "not a count in data row 1"),
+        ({"z": [0, 1, 2, 1]}, {}, "neither 0 nor 1 in data row 3"),
+        ({"z": [0, 7, 2, 1]}, {"trials": "n"}, "exceeds 'n' in data row 2"),
+        ({"n": [9, 6.5, 3, 4]}, {"trials": "n"}, "not a number of trials in data row 2"),
+        ({"n": [9, 6, 0, 4]}, {"family": "poisson", "exposure": "n"}, "not a positive exposure"),
+        ({"z": 0}, {}, "is constant"),
+    ],
+)
+def test_impossible_counts_are_refused(change, options, message):
+    with pytest.raises(bsj.InputError, match=message):
+        bsj.fit(PAIR.assign(**change), "x", "z", **{"family": "binomial"} | options)
+
+
+def test_single_trials_have_no_nugget_and_copies_are_kept():
+    single = counted(30).assign(z=np.arange(30) % 2)
+    options = Options("x,y", "z", family="binomial")
+    assert Problem.pose(single, options).space.fixed == {"nugget": 0}
+    twice = Problem.pose(pd.concat([single, single]), options)
+    assert (len(twice.data.response), twice.space.fixed) == (60, {})
