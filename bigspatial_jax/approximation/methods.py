@@ -112,7 +112,7 @@ LATENT_FSA = FSA(0, 1, 15)
 
 def automatic_latent(n: int) -> Approximation:
     """`automatic` for a field that is sampled, and not integrated out."""
-    return Exact() if n <= 200 else LATENT_FSA
+    return Exact() if n <= 100 else LATENT_FSA
 
 
 def _prepare(

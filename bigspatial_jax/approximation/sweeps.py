@@ -4,6 +4,7 @@ Blocks that do not depend on each other share a chunk, and a sweep takes a chunk
 live in *slots*, of shape (chunks, lanes, block); the slots of padding are independent of all else.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -19,14 +20,16 @@ from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.tuning import choose_tuning
 from bigspatial_jax.approximation.whitening import with_noise
+from bigspatial_jax.runtime import on_cpu
 
 Parents = Int[Array, "chunks lanes neighbors"]
 Coefficients = Float[Array, "chunks lanes block neighbors"]
 Squares = Float[Array, "chunks lanes block block"]
 Slots = Float[Array, "chunks lanes block k"]
 
-# In the max-min order, about this many chunks' worth of blocks depend on one another in turn.
-_DEPTH = 128
+# The first blocks depend on one another and leave their chunks nearly empty. So chunks have 4 lanes
+# for fewer blocks than this, and more in proportion, until they would outgrow a CPU's cache.
+_DEPTH, _CPU_LANES = 1024, 64
 
 
 class Regressions(NamedTuple):
@@ -38,9 +41,14 @@ class Regressions(NamedTuple):
 
 def times(matrices: Array, columns: Array) -> Array:
     """A batch of matrix products; for single sites, in a form that XLA vectorises."""
-    if 1 in matrices.shape[-2:]:
-        return jnp.sum(matrices[..., None] * columns[..., None, :, :], axis=-2)
-    return matrices @ columns
+    rows, inner = matrices.shape[-2:]
+    if min(rows, inner) > 1 or not inner:
+        return matrices @ columns
+    if inner > 1 and columns.shape[-1] == 1:
+        return jnp.sum(matrices * columns.mT, axis=-1, keepdims=True)
+    return reduce(
+        jnp.add, (matrices[..., j, None] * columns[..., None, j, :] for j in range(inner))
+    )
 
 
 def inverse_lowers(factors: Float[Array, "... b b"]) -> Float[Array, "... b b"]:
@@ -58,9 +66,13 @@ def choleskys(matrices: Float[Array, "... b b"]) -> Float[Array, "... b b"]:
 
 
 class Schedule(eqx.Module):
-    """A plan's systems in an order for sweeping, their neighbours' slots, and each site's slot."""
+    """A plan's blocks in an order for sweeping, their neighbours' slots, and each site's slot.
 
-    systems: Int[Array, "chunks system lanes"]
+    Their `systems` are factorised in full batches; `order` has each block's number among those.
+    """
+
+    systems: Int[Array, "batches system width"]
+    order: Int[Array, "chunks lanes"]
     parents: Parents
     slot_of: Int[Array, " n"]
     term: ChunkGram = eqx.field(static=True)
@@ -68,24 +80,30 @@ class Schedule(eqx.Module):
     def __init__(self, plan: Plan) -> None:
         layout, count = plan.layout, len(plan.layout.blocks)
         tuning = choose_tuning(count, plan.system, len(plan.knots), often=True, devices=1)
-        lanes = min(tuning.lanes, max(8, count // _DEPTH)) if plan.neighbors else tuning.lanes
+        lanes = width = tuning.lanes
+        if plan.neighbors:
+            width = min(width, _CPU_LANES) if on_cpu() else width
+            lanes = min(width, 4 << (count // _DEPTH).bit_length())
         places = _places(layout, len(plan.coords), lanes)
-        systems = np.full((places.max() // lanes * lanes + lanes, plan.system), -1)
-        systems[places] = layout.systems
-        own = systems[:, plan.neighbors :].ravel()
+        order = np.full(places.max() // lanes * lanes + lanes, count)
+        order[places] = np.arange(count)
+        # Where the order has gaps, they refer to a system of padding.
+        padding = -(-(order.max() + 1) // width) * width - count
+        systems = np.pad(layout.systems, ((0, padding), (0, 0)), constant_values=-1)
+        own = systems[order, plan.neighbors :].ravel()
         slot_of = np.empty(len(plan.coords), dtype=np.int32)
         slot_of[own[own >= 0]] = np.flatnonzero(own >= 0)
-        systems = systems.reshape(-1, lanes, plan.system)
-        self.systems = jnp.asarray(systems.transpose(0, 2, 1), dtype=np.int32)
+        self.systems = jnp.asarray(systems.reshape(-1, width, plan.system).transpose(0, 2, 1))
+        self.order = jnp.asarray(order.reshape(-1, lanes))
         # A neighbour that is padding has a coefficient of zero, so it may point anywhere.
-        self.parents = jnp.asarray(slot_of[systems[..., : plan.neighbors]])
+        self.parents = jnp.asarray(slot_of[systems[order.reshape(-1, lanes), : plan.neighbors]])
         self.slot_of = jnp.asarray(slot_of)
         self.term = ChunkGram(plan.block_size, plan.residual, tuning.lanewise)
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """Of the slots."""
-        return len(self.systems), self.systems.shape[2], self.term.block_size
+        return len(self.order), self.order.shape[1], self.term.block_size
 
     def regressions(self, process: SplitProcess, sites: Sites) -> Regressions:
         """Of the residual plus noise. The sites' values are not read."""
@@ -100,7 +118,10 @@ class Schedule(eqx.Module):
             slopes = solver.solve_transposed(factor[:given, :given], cross) if given else cross
             return Regressions(slopes.T, factor[given:, given:].T)
 
-        return jax.lax.map(chunk, self.systems)
+        def ordered(leaf: Array) -> Array:
+            return leaf.reshape(len(leaf) * leaf.shape[1], *leaf.shape[2:])[self.order]
+
+        return jax.tree.map(ordered, jax.lax.map(chunk, self.systems))
 
     def regressed(self, coefficients: Coefficients, values: Slots) -> Slots:
         """B r_neighbours, when all of r is known."""

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc.proposal import static_binomial_sampling
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from bigspatial_jax import linalg
 from bigspatial_jax.inference.chains import AbstractSampler, Record
@@ -56,12 +56,17 @@ class _Given(eqx.Module):
 
 
 class LatentGibbs(AbstractSampler):
-    """Each chain keeps the effects of `capacity` of its draws, since all would fill the memory."""
+    """Each chain keeps the effects of `capacity` of its draws, since all would fill the memory.
+
+    The entries of the position that are `rooted` are logarithms of variances that may be near zero.
+    They walk on the scale of the sd, where that long tail is short.
+    """
 
     name: ClassVar[str] = "metropolis + hmc"
     warmup: ClassVar[int] = 150
 
     capacity: int = eqx.field(static=True)
+    rooted: Bool[np.ndarray, " d"]
 
     def init(self, target: Any, point: Point) -> LatentState:
         guide, position = target.first_guide(), point.position
@@ -79,7 +84,7 @@ class LatentGibbs(AbstractSampler):
         fresh = jax.random.normal(fresh_key, standard.shape)
         standard = jnp.where(iteration <= _NEWTON_STEPS, fresh, standard)
         kernel, given = SplitHMC(), _Given(target, frame)
-        start = evaluate_with_gradient(given, standard), *state.tuning
+        start: Any = evaluate_with_gradient(given, standard), *state.tuning
         moved, record = kernel.step(hmc_key, given, start, iteration * kernel.warmup // self.warmup)
         standard = jnp.where(iteration < _NEWTON_STEPS, 0.0, record.point.position)
         log_density, (effects, predictor) = given(standard)
@@ -121,14 +126,19 @@ class LatentGibbs(AbstractSampler):
             (current, standard, stride), (number, key) = carry, item
             normal_key, accept_key = jax.random.split(key)
             normal = jax.random.normal(normal_key, (d,))
-            position = current[0] + (number > 0) * (stride @ normal)
+            shift = (number > 0) * (stride @ normal)
+            ratio = jnp.where(self.rooted, 1 + shift * jnp.exp(-0.5 * current[0]), 1.0)
+            log_jacobian = jnp.log(jnp.abs(ratio))
+            position = current[0] + jnp.where(self.rooted, 2 * log_jacobian, shift)
             frame = target.frame(position, state.guide)
             whitening = (number == 0) & (iteration >= _NEWTON_STEPS)
             standard = jax.lax.cond(
                 whitening, lambda: target.whiten(frame, state.effects), lambda: standard
             )
             density = jnp.nan_to_num(target.log_density(frame, standard)[0], nan=-jnp.inf)
-            log_ratio = jnp.where(number > 0, jnp.nan_to_num(density - current[2]), jnp.inf)
+            log_ratio = jnp.nan_to_num(density - current[2] - log_jacobian.sum())
+            log_ratio = jnp.where(jnp.all(ratio > 0), log_ratio, -jnp.inf)
+            log_ratio = jnp.where(number > 0, log_ratio, jnp.inf)
             proposed = position, frame, density
             current, (_, chance, _) = static_binomial_sampling(
                 accept_key, log_ratio, current, proposed

@@ -77,7 +77,6 @@ def require_offered(options: "Options") -> None:
         ("link", "family binomial", options.family == "binomial"),
         ("exposure", "family poisson", options.family == "poisson"),
         ("time_model", "a time column", options.time is not None),
-        ("noise", "several responses", bool(options.responses)),
     ):
         if getattr(options, name) is not None and not met:
             raise InputError(f"{name} needs {needed}.")

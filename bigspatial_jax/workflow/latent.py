@@ -31,7 +31,8 @@ def begin_latent(problem: Problem, plan: Plan) -> Chains:
     rng = np.random.default_rng([problem.options.seed, 2])
     positions = centre + rng.uniform(-0.5, 0.5, (problem.options.chains, len(centre)))
     capacity = int(np.clip(_KEPT_VALUES // len(plan.coords), _FEWEST_KEPT, _MOST_KEPT))
-    sampler = LatentGibbs(min(capacity, problem.options.draws or capacity))
+    rooted = np.isin(np.arange(len(centre)), problem.space.places().get("nugget", []))
+    sampler = LatentGibbs(min(capacity, problem.options.draws or capacity), rooted)
     return start_chains(sampler, latent_model(problem, plan), Point(positions, None, None))
 
 

@@ -64,6 +64,8 @@ class Problem(eqx.Module):
         if "," in options.response and not columns.has_column(frame, options.response):
             names: Any = options.responses or options.response
             options = dataclasses.replace(options, responses=names)
+        if options.noise is not None and not options.responses:
+            raise InputError("noise needs several responses, as in response A,B.")
         design, data = observe(frame, options)
         if options.knots_file is not None:
             options = _with_knots_read(options, design, options.knots_file)

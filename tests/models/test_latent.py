@@ -89,7 +89,7 @@ def test_the_whitened_density_is_the_dense_one_and_nearly_round(approximation, s
 # Two sites, so that the posterior of the variance and the field can be put on a grid.
 PAIR = pd.DataFrame({"x": [0.0, 0, 1, 1], "n": [9, 6, 3, 4], "z": [8, 6, 1, 0]})
 SETTINGS = {"family": "binomial", "trials": "n", "block_size": 1, "neighbors": 1, "draws": 1500}
-SETTINGS |= {"fix": {"range": 1.5, "nugget": 0.0, "intercept": 0.3}}
+SETTINGS |= {"fix": {"range": 1.5, "intercept": 0.3}}
 SETTINGS |= {"priors": {"variance": dist.LogNormal(0.0, 1.0)}}
 
 
@@ -99,34 +99,38 @@ def pair():
 
 
 def test_the_posterior_and_predictions_match_quadrature(pair):
-    log_variance, u, v = np.meshgrid(*[np.linspace(-6, 6, 121)] * 3, indexing="ij")
-    near, sd = np.exp(-1 / 1.5), np.exp(log_variance / 2)
+    axis = np.linspace(-5, 5, 41)
+    log_variance, root, u, v = np.meshgrid(axis, np.r_[0.1:4:0.2], axis, axis, indexing="ij")
+    variance = np.exp(log_variance)
+    sd, near = np.sqrt(variance + root**2), np.exp(-1 / 1.5) * variance / (variance + root**2)
     left, right = sd * u, sd * (near * u + np.sqrt(1 - near**2) * v)
-    weight = np.exp(-0.5 * (log_variance**2 + u**2 + v**2))
+    weight = np.exp(-0.5 * (log_variance**2 + root**2 + u**2 + v**2))
     weight *= stats.binom.pmf(14, 15, special.expit(0.3 + left))
     weight *= stats.binom.pmf(1, 7, special.expit(0.3 + right))
     weight /= weight.sum()
     drawn = np.log(pair.result.values["variance"])
     assert drawn.mean() == pytest.approx(mean := np.sum(weight * log_variance), abs=0.06)
     assert drawn.var() == pytest.approx(np.sum(weight * log_variance**2) - mean**2, rel=0.12)
+    assert np.sqrt(pair.result.values["nugget"]).mean() == pytest.approx(
+        np.sum(weight * root), abs=0.05
+    )
 
-    beyond = [
-        near * right + sd * np.sqrt(1 - near**2) * z for z in stats.norm.ppf(np.r_[0.02:1:0.04])
-    ]
-    chances = [
-        special.expit(0.3 + left),
-        special.expit(0.3 + right),
-        special.expit(0.3 + np.array(beyond)),
-    ]
-    means = [np.sum(weight * each) / (each.size // weight.size) for each in chances]
-    sites = pd.DataFrame({"x": [0.0, 1, 2], "n": 1, "z": [1, 0, 1]})
-    found = pair.predict(sites, latent=True, parameter_draws=1000)
-    np.testing.assert_allclose(found["mean"], means, atol=0.015)
-    expected = -np.log([means[0], 1 - means[1], means[2]]).mean()
-    assert pair.score(sites, parameter_draws=1000)["log_score"] == pytest.approx(expected, abs=0.02)
+    # A new site's field, from its regression on the two, and with a nugget of its own.
+    far, close = np.exp(-np.array([2, 1]) / 1.5)[:, None, None, None, None] * variance / sd
+    slope = (close - near * far) / np.sqrt(1 - near**2)
+    centre, spread = far * u + slope * v, np.sqrt(sd**2 - far**2 - slope**2)
+    nodes = stats.norm.ppf(np.r_[0.025:1:0.05])
+    chance = np.mean([np.sum(weight * special.expit(0.3 + centre + spread * z)) for z in nodes])
+    sites = pd.DataFrame({"x": [2.0], "n": 1, "z": 0})
+    assert pair.predict(sites, parameter_draws=1000)["mean"][0] == pytest.approx(chance, abs=0.015)
+    score = pair.score(sites, parameter_draws=1000)["log_score"]
+    assert score == pytest.approx(-np.log(1 - chance), abs=0.03)
     draws = pair.sample(sites.assign(n=10), 400)
     assert np.all(draws % 1 == 0)
-    np.testing.assert_allclose(draws.mean(axis=0) / 10, means, atol=0.05)
+    assert draws.mean() / 10 == pytest.approx(chance, abs=0.05)
+    for site, field in enumerate((left, right)):
+        found = pair.result.effects["latent_residual"][..., site].mean()
+        assert found == pytest.approx(np.sum(weight * field), abs=0.08)
 
 
 def test_no_trials_return_the_prior(pair):
@@ -135,9 +139,14 @@ def test_no_trials_return_the_prior(pair):
     model, chains = latent_model(problem, pair.plan), begin_latent(problem, pair.plan)
     result = estimate.by_chains(problem, model, chains, lambda _: None, False)
     assert stats.kstest(np.log(result.values["variance"][:, ::5]).ravel(), "norm").pvalue > 0.005
-    field = result.effects["latent_residual"] / np.sqrt(result.effects["variance"])[..., None]
-    near = np.exp(-1 / 1.5)
-    np.testing.assert_allclose(np.cov(field.reshape(-1, 2).T), [[1, near], [near, 1]], atol=0.13)
+    roots = np.sqrt(result.values["nugget"][:, ::5]).ravel()
+    assert stats.kstest(roots, "halfnorm").pvalue > 0.005
+    variance, nugget = (result.effects[name][..., None, None] for name in ("variance", "nugget"))
+    matrix = variance * np.exp((np.eye(2) - 1) / 1.5) + nugget * np.eye(2)
+    white = np.linalg.solve(
+        np.linalg.cholesky(matrix), result.effects["latent_residual"][..., None]
+    )
+    np.testing.assert_allclose(np.cov(white.reshape(-1, 2).T), np.eye(2), atol=0.13)
 
 
 def test_an_interrupted_run_resumes_and_predicts_by_the_command(pair, tmp_path, monkeypatch):

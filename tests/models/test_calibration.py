@@ -1,0 +1,121 @@
+"""With the truth drawn from the priors, each model's 95% intervals cover it 95% of the time."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from scipy import special
+from scipy.spatial.distance import cdist
+
+import bigspatial_jax as bsj
+from tests import reference
+
+REPLICATES, ROWS, HELD_OUT = 40, 80, 10
+PLACES = np.random.default_rng(0).random((ROWS, 2))
+STEPS, C = np.arange(ROWS) % 8 * 1.0, np.random.default_rng(1).standard_normal(ROWS)
+C[:-HELD_OUT] -= C[:-HELD_OUT].mean()
+KNOTS, APART, LAG = PLACES[:9], cdist(PLACES, PLACES), cdist(STEPS[:, None], STEPS[:, None])
+# The median and the sd of the logarithm.
+POSITIVE = {"variance": (1.0, 0.5), "range": (0.3, 0.5), "nugget": (0.2, 0.5)}
+POSITIVE |= {"time_range": (2.0, 0.5), "level_variance": (0.3, 0.5)}
+
+
+class Truth(dict):
+    """Draws each parameter from its prior when first asked, and notes that prior."""
+
+    def __init__(self, seed):
+        self.rng, self.priors = np.random.default_rng(seed), {}
+
+    def __missing__(self, label):
+        name = label.partition("[")[0]
+        if name in POSITIVE:
+            median, sd = POSITIVE[name]
+            self[label] = self.rng.lognormal(np.log(median), sd)
+            self.priors[name] = dist.LogNormal(np.log(median), sd)
+        elif name in ("intercept", "beta"):
+            self[label], self.priors[label] = self.rng.normal(), dist.Normal(0.0, 1.0)
+        else:
+            # These defaults are uniform; so is that of a 2 × 2 correlation.
+            self[label] = self.rng.uniform(0 if name == "interaction" else -1, 1)
+        return self[label]
+
+    def field(self, matrix):
+        return self.rng.multivariate_normal(np.zeros(ROWS), matrix, method="cholesky")
+
+    def noisy(self, matrix):
+        return self["intercept"] + self.field(matrix + self["nugget"] * np.eye(ROWS))
+
+    def spatial(self):
+        return self["variance"] * np.exp(-APART / self["range"])
+
+    def pair(self, a, b):
+        u, v = (self.field(np.exp(-APART / self[f"range[{name}]"])) for name in (a, b))
+        rho, sds = self[f"correlation[{a},{b}]"], np.sqrt([self[f"variance[{n}]"] for n in (a, b)])
+        return sds[0] * u, sds[1] * (rho * u + np.sqrt(1 - rho**2) * v)
+
+
+def binomial(truth):
+    chance = special.ndtr(truth.noisy(truth.spatial()))
+    options = {"family": "binomial", "link": "probit", "trials": "n"}
+    return {"z": truth.rng.binomial(30, chance)}, options
+
+
+def poisson(truth):
+    rate = np.exp(truth.noisy(truth.spatial()))
+    return {"z": truth.rng.poisson(30 * rate)}, {"family": "poisson", "exposure": "n"}
+
+
+def responses(truth):
+    return {
+        name: truth[f"intercept[{name}]"] + truth.rng.normal(field, truth[f"nugget[{name}]"] ** 0.5)
+        for name, field in zip("ab", truth.pair("a", "b"), strict=True)
+    }, {}
+
+
+def coefficients(truth):
+    level, slope = truth.pair("level", "c")
+    z = level + (truth["beta[c]"] + slope) * C + truth.noisy(0.0)
+    return {"z": z}, {"varying_coefficients": "c"}
+
+
+def gneiting(truth):
+    psi, power = 1 + LAG / truth["time_range"], truth["interaction"]
+    matrix = psi ** (-1 - power) * np.exp(-APART / (truth["range"] * psi ** (power / 2)))
+    return {"z": truth.noisy(truth["variance"] * matrix)}, {"time": "t", "time_model": "gneiting"}
+
+
+def dynamic(truth):
+    def kernel(a, b):
+        return reference.matern(a, b, truth["variance"], truth["range"], 0.5)
+
+    smooth = reference.low_rank(kernel, KNOTS, PLACES, PLACES)
+    matrix = smooth * truth["persistence"] ** LAG + np.diag(truth["variance"] - np.diag(smooth))
+    matrix += truth["level_variance"] * truth["level_persistence"] ** LAG
+    return {"z": truth.noisy(matrix)}, {"time": "t", "time_model": "dynamic", "knots": KNOTS}
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1800)
+@pytest.mark.filterwarnings("ignore::bigspatial_jax.errors.ConvergenceWarning")
+@pytest.mark.parametrize("model", [binomial, poisson, responses, coefficients, gneiting, dynamic])
+def test_intervals_cover_the_truth(model):
+    covered, predicted = [], []
+    for seed in range(REPLICATES):
+        truth = Truth(seed)
+        columns, options = model(truth)
+        data = pd.DataFrame(PLACES, columns=["x", "y"]).assign(t=STEPS, c=C, n=30, **columns)
+        options |= {"isotropic": True, "priors": truth.priors, "chains": 2, "draws": 200}
+        options |= {} if "family" in options else {"sampler": "hmc"}
+        fitted = bsj.fit(
+            data[:-HELD_OUT], "x,y", list(columns), seed=seed, progress=False, **options
+        )
+        found = fitted.summary()
+        assert set(found.index) == set(truth)
+        covered.append(pd.Series(truth)[found.index].between(found["lower"], found["upper"]))
+        scores = fitted.score(data[-HELD_OUT:])
+        predicted += [value for name, value in scores.items() if name.endswith("coverage")]
+    print(f"{model.__name__}: parameters {np.mean(covered):.3f}, new rows {np.mean(predicted):.3f}")
+    assert np.mean(covered, axis=0).min() >= 0.82
+    assert 0.9 <= np.mean(covered) <= 0.99
+    # A discrete interval includes its ends, and so covers a little more.
+    assert 0.91 <= np.mean(predicted) <= 0.99

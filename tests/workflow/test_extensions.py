@@ -1,0 +1,167 @@
+"""What the models beyond one Gaussian response refuse, how they read time, and their runs."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bigspatial_jax as bsj
+from bigspatial_jax.cli.main import main
+from bigspatial_jax.io import codec
+from bigspatial_jax.workflow import estimate
+from bigspatial_jax.workflow.clock import Clock
+from bigspatial_jax.workflow.options import Options
+from bigspatial_jax.workflow.problem import Problem
+
+FORMS = {
+    "counts": {"family": "poisson"},
+    "several responses": {"responses": "a,b"},
+    "varying coefficients": {"varying_coefficients": "c"},
+    "continuous time": {"time": "t"},
+    "dynamic": {"time": "t", "time_model": "dynamic"},
+}
+CHOICES = FORMS | {
+    "regions": {"regions": "r"},
+    "your own covariance": {"covariance": bsj.Matern()},
+    "a taper": {"taper": 1.0},
+    "random knots": {"knots": "random"},
+    "a sampler of your choice": {"sampler": "nuts"},
+    "noise_sd": {"noise_sd": "e"},
+    "a nugget from the variogram": {"fix": {"nugget": "variogram"}},
+}
+
+
+def test_the_manual_shows_just_what_is_offered():
+    page = (Path(__file__).parents[2] / "docs/combinations.md").read_text(encoding="utf-8")
+    rows = [line.strip("| ").split(" | ") for line in page.splitlines() if line.startswith("| ")]
+    assert len(rows) == 21
+    for name, *cells in rows[1:]:
+        for form, cell in zip(FORMS.values(), cells, strict=True):
+            options = form | (CHOICES.get(name) or dict([name.split()]))
+            if cell == "yes":
+                Options("x,y", "z", **options)
+            else:
+                with pytest.raises(bsj.InputError, match=r"Not offered: .* The nearest is "):
+                    Options("x,y", "z", **options)
+
+
+@pytest.fixture(scope="module")
+def table(frame):
+    rng = np.random.default_rng(1)
+    steps = rng.integers(0, 6, len(frame))
+    other = (frame["z"] + 0.3 * rng.standard_normal(len(frame))).mask(frame.index < 20)
+    return frame.assign(w=other, t=[f"2020-0{1 + step}-01" for step in steps], n=frame["z"].round())
+
+
+@pytest.mark.parametrize(
+    ("response", "options", "message"),
+    [
+        ("z", {"trials": "n"}, "trials needs family binomial"),
+        ("z", {"noise": "full"}, "noise needs several responses"),
+        ("z,w", {"noise": "full", "approx": "mpp"}, "nearest is approx fsa"),
+        ("z,z", {}, "listed twice"),
+        ("z,W", {}, "Did you mean 'w'"),
+        ("z,w", {"covariates": "w"}, "'w' cannot also be among the covariates"),
+        ("z,w", {"fix": {"correlation": 1.5}}, "positive definite 2 × 2"),
+        ("z,w", {"priors": {"correlation": "Uniform(0, 1)"}}, "of a matrix like LKJ"),
+        ("z,w", {"priors": {"correlation": "LKJ(3, 1)"}}, "has shape"),
+        ("z,w", {"fix": {"range_1": 1}}, "share one anisotropy"),
+        ("z", {"time": "x"}, "leave it out of coords"),
+        ("z", {"time": "soil"}, "is not a date in data row 1"),
+        ("z", {"time": "elevation", "time_model": "dynamic"}, "between two steps"),
+        (
+            "z",
+            {"time": "t", "time_model": "dynamic", "fix": {"persistence": 1}},
+            "between -1 and 1",
+        ),
+        (
+            "z",
+            {"time": "t", "time_model": "gneiting", "fix": {"interaction": 2}},
+            "between 0 and 1",
+        ),
+    ],
+)
+def test_bad_settings_are_named(table, response, options, message):
+    with pytest.raises(bsj.InputError, match=message):
+        bsj.fit(table, "x,y", response, **options)
+
+
+def test_a_column_with_a_comma_in_its_name_is_one_response(frame):
+    problem = Problem.pose(frame.rename(columns={"z": "z, ppm"}), Options("x,y", "z, ppm"))
+    assert problem.trend.names == ("intercept",)
+
+
+@pytest.mark.parametrize(
+    ("times", "steps"),
+    [
+        (["2020-01-31", "2020-02-29", "2020-05-31"], [0, 1, 4]),
+        (["2020/01/01", "2020/01/15", "2020/01/08"], [0, 2, 1]),
+        (["2019-07-01", "2020-07-01", "2021-07-01"], [0, 1, 2]),
+        (["2020-01-01T00:00Z", "2020-01-01T07:00+01:00", "2020-01-01 18:00"], [0, 1, 3]),
+        (pd.period_range("2020-01", periods=3, freq="M"), [0, 1, 2]),
+        (pd.date_range("2020-01-01", periods=900, freq="10min"), range(900)),
+        (np.round(2000 + np.arange(300) / 12, 3), range(300)),
+        (["10", "30", "20"], [0, 2, 1]),
+    ],
+)
+def test_times_become_steps(times, steps):
+    frame = pd.DataFrame({"t": times})
+    np.testing.assert_array_equal(Clock.learn(frame, "t", discrete=True)(frame), steps)
+
+
+def test_ambiguous_dates_and_a_change_of_kind_are_refused():
+    with pytest.raises(bsj.InputError, match="year first"):
+        Clock.learn(pd.DataFrame({"t": ["03/04/2020", "05/04/2020"]}), "t", False)
+    numbers, dates = (pd.DataFrame({"t": t}) for t in ([2020, 2021], ["2020-01-01", "2021-01-01"]))
+    with pytest.raises(bsj.InputError, match="were numbers"):
+        Clock.learn(numbers, "t", False)(dates)
+    with pytest.raises(bsj.InputError, match="is not a date"):
+        Clock.learn(dates, "t", False)(numbers)
+
+
+def test_matrix_priors_are_saved_and_have_their_densities(table):
+    priors = {"cross_covariance": "InverseWishart(4, [[2, 0], [0, 1]])"}
+    priors |= {"noise_correlation": "LKJ(2, 3)"}
+    space = Problem.pose(table, Options("x,y", "z,w", noise="full", priors=priors)).space
+    arrays, matrix = {}, np.array([[1.0, 0.4], [0.4, 1.0]])
+    restored = codec.decode(json.loads(json.dumps(codec.encode(space, arrays))), arrays).priors
+    expected = stats.invwishart(4, np.diag([2, 1])).logpdf(matrix)
+    assert float(restored["cross_covariance"].log_prob(matrix)) == pytest.approx(expected)
+    expected = stats.beta(3, 3, -1, 2).logpdf(0.4)
+    assert float(restored["noise_correlation"].log_prob(matrix)) == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("ignore::bigspatial_jax.errors.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("words", "parameter", "added"),
+    [
+        ("--response z,w --fix range=0.3 --fix nugget=0.1", "correlation[z,w]", "w_draw_2"),
+        (
+            "--response z --time t --time-model dynamic --knots 9 --fix range=0.3",
+            "persistence",
+            "draw_2",
+        ),
+    ],
+)
+def test_the_commands_after_an_interruption(
+    table, tmp_path, monkeypatch, capsys, words, parameter, added
+):
+    monkeypatch.chdir(tmp_path)
+    table[:60].to_csv("data.csv", index=False)
+    with monkeypatch.context() as patch:
+        patch.setattr(estimate, "_conclude", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        words += " --isotropic --sampler hmc --chains 2 --draws 25 --covariates elevation --quiet"
+        assert main(f"fit data.csv --coords x,y --out run {words}".split()) == 130
+    assert main(["resume", "run", "--quiet"]) == 0
+    capsys.readouterr()
+    assert main(["summary", "run", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["parameters"][parameter]["sd"] > 0
+    few = ["data.csv", "--parameter-draws", "2"]
+    assert main(["score", "run", *few, "--response", "z", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["rmse"] < table["z"].std() * 0.8
+    assert main(["predict", "run", *few, "--draws", "2", "--out", "found.csv"]) == 0
+    found = pd.read_csv("found.csv")
+    assert np.corrcoef(found[added], found["z"])[0, 1] > 0.4
