@@ -21,6 +21,7 @@ from bigspatial_jax.covariance.base import AbstractCovariance, Local
 from bigspatial_jax.covariance.basis import has_basis
 from bigspatial_jax.errors import FitError, InputError
 from bigspatial_jax.geometry import conditioning
+from bigspatial_jax.geometry.neighbors import balanced_neighbors
 from bigspatial_jax.geometry.sites import as_sites
 from bigspatial_jax.transforms import floats_to_arrays, map_rows
 
@@ -117,6 +118,15 @@ class Plan(eqx.Module):
         )
         return type(self)(self.coords, self.knots, self.metric, self.layout, self.residual, tuning)
 
+    def balanced(self, kinds: Int[np.ndarray, " n"]) -> Self:
+        """The same plan, with some of every kind of site among each block's neighbours."""
+        if not self.neighbors:
+            return self
+        points = np.asarray(self.coords) @ np.asarray(self.metric).T
+        neighbors = balanced_neighbors(points, *self.layout, kinds).astype(np.int32)
+        layout = Layout(self.layout.blocks, neighbors)
+        return type(self)(self.coords, self.knots, self.metric, layout, self.residual)
+
     def small_blocks(self) -> Layout:
         """The sites in blocks of 8 with 24 neighbours: a cheap stand-in for the exact process."""
         if (self.block_size, self.neighbors) == (8, 24):
@@ -189,12 +199,13 @@ class Plan(eqx.Module):
         sites: Float[np.ndarray, "new d"],
         near: int = conditioning.NEAR,
         far: int = conditioning.FAR,
+        kinds: Int[np.ndarray, " n"] | None = None,
     ) -> Kriging:
         """Group new sites by the training sites that their residuals are conditioned on."""
         metric = np.asarray(self.metric)
         training, points = np.asarray(self.coords) @ metric.T, sites @ metric.T
         if self.neighbors:
-            groups = conditioning.multiscale(training, points, max(near, self.system), far)
+            groups = conditioning.multiscale(training, points, max(near, self.system), far, kinds)
         elif self.block_size > 1:
             groups = conditioning.nearest_block(training, self.layout.blocks, points)
         else:

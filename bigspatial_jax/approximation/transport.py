@@ -27,7 +27,7 @@ _REFINEMENTS = 2
 Effects = tuple[Float[Array, " k"], Slots]
 
 
-class Quadratic(eqx.Module):
+class Surrogate(eqx.Module):
     """Σ slope η − ½ curvature η², over the rows; and effects that are `near` the mean it gives."""
 
     curvature: Float[Array, " rows"]
@@ -67,7 +67,7 @@ class Transport(eqx.Module):
         regressions: Regressions,
         features: Float[Array, "rows k"],
         slots: Int[Array, " rows"],
-        quadratic: Quadratic,
+        quadratic: Surrogate,
     ) -> None:
         self.schedule, self.regressions = schedule, regressions
         self.features, self.slots = features, slots
@@ -137,7 +137,7 @@ class Transport(eqx.Module):
         blocks = standard[k:].reshape(self.schedule.shape) - self.coupling @ weights
         return self._with_predictor(weights, *self._blocks(blocks[..., None]))
 
-    def _refined(self, near: Latent, quadratic: Quadratic) -> Latent:
+    def _refined(self, near: Latent, quadratic: Surrogate) -> Latent:
         """Nearer the quadratic's posterior mean, by conjugate gradients in u."""
         pull = jax.vjp(self._linear, jnp.zeros(self.dimension))[1]
 

@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+from bigspatial_jax.geometry.neighbors import first_new
 from bigspatial_jax.geometry.ordering import maxmin_order
 
 # The nearest sites in a set, and the further ones from ever thinner copies of the data.
 NEAR, FAR = 128, 128
-_THINNING = 4
+_OF_EACH_KIND, _THINNING = 24, 4
 
 
 class Groups(NamedTuple):
@@ -52,11 +53,13 @@ def multiscale(
     sites: Float[np.ndarray, "new d"],
     near: int = NEAR,
     far: int = FAR,
+    kinds: Int[np.ndarray, " n"] | None = None,
 ) -> Groups:
     """Condition on the `near` nearest sites and on `far` more from coarser and coarser scales.
 
     Deep in a gap the nearest sites all lie on one short stretch of its edge; the coarse ones
-    surround it. Sites share the set of the centre of their cell in a dyadic grid.
+    surround it. Sites share the set of the centre of their cell in a dyadic grid. If the training
+    sites are of several `kinds`, each adds its own nearest, since a rare one would be crowded out.
     """
     n = len(training)
     if n <= near + far:
@@ -70,17 +73,24 @@ def multiscale(
         sizes.append(sizes[-1] // _THINNING)
     levels = [KDTree(training[order[: max(size, far)]]) for size in sizes]
     quotas = [len(share) for share in np.array_split(np.arange(far), len(levels))]
+    members = [] if kinds is None else [np.flatnonzero(kinds == each) for each in np.unique(kinds)]
+    own = [(each, KDTree(training[each]), min(len(each), _OF_EACH_KIND)) for each in members]
 
     def sets(groups: np.ndarray) -> np.ndarray:
         points = centres[groups]
         chosen = tree.query(points, k=near, workers=-1)[1]
+        for sites_of_kind, searched, quota in own:
+            found = searched.query(points, k=np.arange(1, min(searched.n, 2 * quota) + 1))[1]
+            chosen = np.concatenate(
+                [chosen, first_new(sites_of_kind[found], chosen, quota)], axis=1
+            )
         for level, quota in zip(levels, quotas, strict=True):
             depth = min(level.n, quota + far)
             candidates = order[level.query(points, k=depth, workers=-1)[1]]
-            chosen = np.concatenate([chosen, _first_new(candidates, chosen, quota)], axis=1)
+            chosen = np.concatenate([chosen, first_new(candidates, chosen, quota)], axis=1)
         return chosen
 
-    return Groups(labels.ravel(), sets, near + far)
+    return Groups(labels.ravel(), sets, near + far + sum(quota for *_, quota in own))
 
 
 def _cell_centres(
@@ -113,11 +123,3 @@ def _cell_centres(
         if not len(pending):
             break
     return centres
-
-
-def _first_new(candidates: np.ndarray, chosen: np.ndarray, count: int) -> np.ndarray:
-    """In each row, the first `count` candidates that are not chosen already; −1 pads."""
-    offset = (max(candidates.max(), chosen.max()) + 2) * np.arange(len(chosen))[:, None]
-    taken = np.isin(candidates + offset, chosen + offset)
-    first = np.argsort(taken, axis=1, kind="stable")[:, :count]
-    return np.take_along_axis(np.where(taken, -1, candidates), first, axis=1)

@@ -1,7 +1,7 @@
 """The earlier sites on which each block is conditioned."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 # Candidate (site, neighbour) pairs held in memory at once.
@@ -9,35 +9,62 @@ _BATCH = 2_000_000
 
 
 def earlier_neighbors(
-    coords: Float[np.ndarray, "n d"], blocks: Int[np.ndarray, "blocks size"], count: int
+    coords: Float[np.ndarray, "n d"],
+    blocks: Int[np.ndarray, "blocks size"],
+    count: int,
+    among: Bool[np.ndarray, " n"] | None = None,
 ) -> Int[np.ndarray, "blocks count"]:
     """For each block, the `count` sites of earlier blocks that are nearest to any of its sites.
 
-    Rows run from near to far, and −1 pads those of the first blocks.
+    Rows run from near to far, and −1 pads those of the first blocks. They may be sought `among`
+    some sites only.
     """
     n_blocks, size = blocks.shape
     found = np.full((n_blocks, count), -1)
     if count == 0:
         return found
-    order = blocks[blocks >= 0]
+    usable = (blocks >= 0) if among is None else (blocks >= 0) & among[blocks]
+    order, before = blocks[usable], np.r_[0, np.cumsum(usable.sum(axis=1))]
     members = np.where(blocks >= 0, blocks, blocks[:, :1])
-    start = 1
+    start = int(np.searchsorted(before, 1))
     while start < n_blocks:
         # In a tree of little more than the earlier sites, most of what a query finds is usable.
         stop = min(n_blocks, start + max(1, start // 3))
-        tree = KDTree(coords[order[: (stop - 1) * size]])
+        tree = KDTree(coords[order[: before[stop - 1]]])
         pending = np.arange(start, stop)
         depth = (count if size == 1 else count // 2) * 3 // 2 + 2
         while len(pending):
             depth = min(depth, tree.n)
             unsettled = []
             for batch in np.array_split(pending, -(-len(pending) * size * depth // _BATCH)):
-                ranks, settled = _nearest(tree, coords[members[batch]], batch * size, count, depth)
+                ranks, settled = _nearest(tree, coords[members[batch]], before[batch], count, depth)
                 found[batch, : ranks.shape[1]] = np.where(ranks >= 0, order[ranks], -1)
                 unsettled.append(batch[~settled])
             pending, depth = np.concatenate(unsettled), 2 * depth
         start = stop
     return found
+
+
+def balanced_neighbors(
+    coords: Float[np.ndarray, "n d"],
+    blocks: Int[np.ndarray, "blocks size"],
+    nearest: Int[np.ndarray, "blocks count"],
+    kinds: Int[np.ndarray, " n"],
+) -> Int[np.ndarray, "blocks count"]:
+    """Half of the neighbours shared equally among the kinds of site, and then the `nearest`."""
+    count, labels = nearest.shape[1], np.unique(kinds)
+    quota = count // (2 * len(labels))
+    own = np.hstack([earlier_neighbors(coords, blocks, quota, kinds == kind) for kind in labels])
+    both = np.c_[own, first_new(nearest, own, count)]
+    return np.take_along_axis(both, np.argsort(both < 0, axis=1, kind="stable")[:, :count], axis=1)
+
+
+def first_new(candidates: np.ndarray, chosen: np.ndarray, count: int) -> np.ndarray:
+    """In each row, the first `count` candidates that are not chosen already; −1 pads."""
+    offset = (max(candidates.max(), chosen.max(initial=0)) + 2) * np.arange(len(chosen))[:, None]
+    taken = np.isin(candidates + offset, chosen + offset)
+    first = np.argsort(taken, axis=1, kind="stable")[:, :count]
+    return np.take_along_axis(np.where(taken, -1, candidates), first, axis=1)
 
 
 def _nearest(

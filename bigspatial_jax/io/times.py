@@ -16,7 +16,15 @@ def holds_dates(series: pd.Series) -> bool:
     return columns.is_text(series.astype(object).infer_objects())
 
 
-def dates(series: pd.Series) -> pd.Series:
+def look_like_dates(numbers: Float[np.ndarray, " n"]) -> bool:
+    """Whether all are such as 20200403."""
+    if not np.all((numbers > 18e6) & (numbers < 22e6) & (numbers % 1 == 0)):
+        return False
+    text = numbers.astype(int).astype(str)
+    return bool(pd.to_datetime(text, format="%Y%m%d", errors="coerce").notna().all())
+
+
+def _dates(series: pd.Series) -> pd.Series:
     """As timestamps in UTC, which is also the zone of a date that names none."""
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
@@ -32,11 +40,13 @@ def dates(series: pd.Series) -> pd.Series:
     return parsed
 
 
-def days(stamps: pd.Series) -> Float[np.ndarray, " n"]:
+def days(series: pd.Series) -> Float[np.ndarray, " n"]:
     """Days since 1970 began."""
-    return ((stamps - _EPOCH) / pd.Timedelta(days=1)).to_numpy(dtype=float)
+    return ((_dates(series) - _EPOCH) / pd.Timedelta(days=1)).to_numpy(dtype=float)
 
 
-def months(stamps: pd.Series) -> Float[np.ndarray, " n"]:
-    """The number of each date's calendar month."""
-    return (12 * stamps.dt.year + stamps.dt.month).to_numpy(dtype=float)
+def months(series: pd.Series) -> Float[np.ndarray, " n"]:
+    """The number of each date's calendar month, in its own zone."""
+    _dates(series)
+    year, month = series.astype(str).str.extract(r"(\d{4})[-/](\d+)").to_numpy(dtype=float).T
+    return 12 * year + month

@@ -188,8 +188,8 @@ class CoregionalModel(AbstractCovarianceModel):
             return (tuple(map(",".join, itertools.combinations(self.entries, 2))),)
         if name == SPREAD:
             return (tuple(name for name, _ in self.levels),)
-        by_entry = name in ("variance", *_OF_A_PROCESS) or (name == "nugget" and self.responses)
-        return (self.entries,) if by_entry else ()
+        by_entry = ("variance", "axis_range", *_OF_A_PROCESS, *["nugget"] * self.responses)
+        return (self.entries,) * (name in by_entry) + self.within.labels(name)
 
     def metric(self, values: Values) -> Float[np.ndarray, "k d"] | None:
         return self.within.metric(values)

@@ -19,10 +19,12 @@ class CustomModel(AbstractCovarianceModel):
     """A parameter is named by its path in `template`, as in `left.range`.
 
     Leaves called variance, range, smoothness or power get the usual priors. Any other has a wide
-    prior about its value in the template: log-normal if that is positive, else normal.
+    prior about its value in the template: log-normal if that is positive, else normal. With a
+    `span` of time, so do those of `Separable` and `Gneiting` that concern time.
     """
 
     template: AbstractCovariance
+    span: float | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         if "nugget" in self._leaves():
@@ -54,6 +56,18 @@ class CustomModel(AbstractCovarianceModel):
                 _field(name), np.asarray(leaf, dtype=float), scales, name in signed
             )
             for name, leaf in self._leaves().items()
+        } | self._in_time()
+
+    def _in_time(self) -> dict[str, Distribution]:
+        if self.span is None:
+            return {}
+        usual = dict.fromkeys(("time_range", "time.range"), priors.time_range_prior(self.span))
+        usual |= {"time.variance": dist.LogNormal(0.0, 0.1), "interaction": dist.Uniform(0.0, 1.0)}
+        return {
+            name: prior.expand(np.shape(leaf))
+            for name, leaf in self._leaves().items()
+            for end, prior in usual.items()
+            if f".{name}".endswith(f".{end}")
         }
 
     def guesses(self, scales: priors.Scales) -> list[dict[str, np.ndarray]]:
@@ -61,6 +75,7 @@ class CustomModel(AbstractCovarianceModel):
         scaled = scale_guesses(scales)
         return [given | {"nugget": scaled[0]["nugget"]}] + [
             {name: guess.get(_field(name), leaf) for name, leaf in given.items()}
+            | {name: given[name] for name in self._in_time()}
             | {"nugget": guess["nugget"]}
             for guess in scaled
         ]

@@ -54,8 +54,9 @@ def _tiled(rows: Rows, columns: np.ndarray, first: int = 0) -> Tiles:
     return Tiles(*map(jnp.asarray, parts))
 
 
-def require_room(steps: int, columns: int) -> None:
+def require_room(steps: int, knots: int, trend: Trend) -> None:
     """Refuse at once more steps than the filter can hold."""
+    columns = knots + len(trend.mean) + 2
     if steps * columns**2 > _MOST_ENTRIES:
         raise InputError(
             f"The times span {steps:,} steps, and with these knots the dynamic model takes "
@@ -139,7 +140,7 @@ class DynamicModel(eqx.Module):
 def _laid_out(model: DynamicModel, trend: Trend, new: Rows) -> tuple[Tiles, tuple[int, int]]:
     first, last = int(new.sites[:, -1].min()), int(new.sites[:, -1].max())
     beyond = max(0, -first), max(0, last + 1 - model.steps)
-    require_room(model.steps + sum(beyond), len(model.plan.knots) + len(trend.mean) + 2)
+    require_room(model.steps + sum(beyond), len(model.plan.knots), trend)
     return _tiled(new, new.covariates @ trend.scale, -beyond[0]), beyond
 
 

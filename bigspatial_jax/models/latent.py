@@ -16,7 +16,7 @@ from bigspatial_jax.approximation.kriging import Conditioned
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.sweeps import Schedule
-from bigspatial_jax.approximation.transport import Effects, Quadratic, Transport
+from bigspatial_jax.approximation.transport import Effects, Surrogate, Transport
 from bigspatial_jax.approximation.weights import Weights
 from bigspatial_jax.models import prediction
 from bigspatial_jax.models.covariance_model import AbstractCovarianceModel
@@ -70,18 +70,18 @@ class LatentModel(eqx.Module):
         noise = jax.vmap(self.covariance.nugget(values))(coords) + _JITTER * process.variance(local)
         return process, Sites(local, noise, noise, basis if process.n_knots else None)
 
-    def _quadratic(self, predictor: Array, near: Effects) -> Quadratic:
+    def _quadratic(self, predictor: Array, near: Effects) -> Surrogate:
         slope, curvature = self.family.derivatives(predictor + self.offset, self.count, self.size)
-        return Quadratic(curvature, slope + curvature * predictor, near)
+        return Surrogate(curvature, slope + curvature * predictor, near)
 
-    def first_guide(self) -> Quadratic:
+    def first_guide(self) -> Surrogate:
         """The log-likelihood's expansion about each row's own count."""
         predictor = self.family.empirical(np.asarray(self.count), np.asarray(self.size))
         k = len(self.plan.knots) + self.covariates.shape[1]
         near = jnp.zeros(k), jnp.zeros((*self.schedule.shape, 1))
         return eqx.filter_jit(LatentModel._quadratic)(self, predictor - self.offset, near)
 
-    def frame(self, position: Array, guide: Quadratic) -> tuple[Transport, Array]:
+    def frame(self, position: Array, guide: Surrogate) -> tuple[Transport, Array]:
         """The whitening at these parameters, and the part of the log-density that is theirs."""
         values, log_prior = self.space.constrain(position)
         process, sites = self._sites(values)
@@ -107,7 +107,7 @@ class LatentModel(eqx.Module):
         """The whitened form of some effects."""
         return frame[0].inverse(effects)
 
-    def guide_at(self, frame: tuple[Transport, Array], predictor: Array) -> Quadratic:
+    def guide_at(self, frame: tuple[Transport, Array], predictor: Array) -> Surrogate:
         """The log-likelihood's expansion about one draw."""
         return self._quadratic(predictor, (frame[0].mean.weights, frame[0].mean.residual))
 

@@ -25,9 +25,11 @@ class Rows(eqx.Module):
     @property
     def response_of(self) -> Int[np.ndarray, " n"]:
         """The number of each row's response."""
-        if self.responses == 1:
-            return np.zeros(len(self.sites), dtype=int)
-        return self.sites[:, -self.attributes :][:, : self.responses].argmax(axis=1)
+        return np.zeros(len(self.sites), int) if self.responses == 1 else self.marked(self.sites)
+
+    def marked(self, sites: Float[np.ndarray, "m d"]) -> Int[np.ndarray, " m"]:
+        """Which of several responses each of some sites like these is for."""
+        return sites[:, -self.attributes :][:, : self.responses].argmax(axis=1)
 
     @property
     def positions(self) -> Float[np.ndarray, "n dimension"]:

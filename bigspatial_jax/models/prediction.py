@@ -59,6 +59,11 @@ def states(model: Conditioning, parameters: Sequence[Values]) -> Iterator[Condit
         yield _condition(model, values)[1]
 
 
+def _kriging(plan: Plan, new: Rows) -> Kriging:
+    kinds = None if new.responses == 1 else new.marked(np.asarray(plan.coords))
+    return plan.kriging(new.sites, kinds=kinds)
+
+
 def marginals(
     model: GaussianModel, trend: Trend, parameters: Sequence[Values], new: Rows, latent: bool
 ) -> Iterator[tuple[Int[np.ndarray, " rows"], Components, Components]]:
@@ -75,7 +80,7 @@ def marginals(
             return state
         return state._replace(values=_spread(repeats, model.values, state.values))
 
-    kriging = model.plan.kriging(new.sites)
+    kriging = _kriging(model.plan, new)
     return kriged(model, trend, parameters, new, latent, kriging, lambda: map(whole, kept))
 
 
@@ -123,7 +128,7 @@ def map_draws(
     old and new sites, corrected by kriging its misfit to the data.
     """
     plan, rng, n = model.plan, np.random.default_rng(seed), len(new.sites)
-    batches = list(plan.kriging(new.sites).batches())
+    batches = list(_kriging(plan, new).batches())
     used = np.unique(np.concatenate([np.unique(batch.sets[batch.sets >= 0]) for batch in batches]))
     sites = np.r_[np.asarray(plan.coords)[used], new.sites]
     covariates = new.covariates @ trend.scale

@@ -34,6 +34,11 @@ def range_prior(scales: Scales) -> Distribution:
     return dist.LogNormal(np.log(scales.diameter / 10), 1.5)
 
 
+def time_range_prior(span: float) -> Distribution:
+    """Wider than the range's, since a long record may forget within one step."""
+    return dist.LogNormal(np.log(span / 10), 2.5)
+
+
 def nugget_prior(scales: Scales) -> Distribution:
     """A half-normal on the noise's standard deviation, so that no noise at all is plausible."""
     return dist.Gamma(0.5, 0.5 / scales.variance)

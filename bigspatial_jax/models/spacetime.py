@@ -41,8 +41,7 @@ class SpaceTimeModel(_AbstractInTime):
     span: float = eqx.field(static=True)
 
     def default_priors(self, scales: Scales) -> dict[str, Distribution]:
-        # A long record may forget within one step, so this prior is wider than the range's.
-        chosen = {"time_range": dist.LogNormal(np.log(self.span / 10), 2.5)}
+        chosen = {"time_range": priors.time_range_prior(self.span)}
         chosen |= {"interaction": dist.Uniform(0.0, 1.0)} if self.gneiting else {}
         return self.within.default_priors(scales) | chosen
 

@@ -131,6 +131,9 @@ class VolumeStretch(AbstractStretch):
         others = dict(draws)
         logs, axes = np.linalg.eigh(np.tensordot(others.pop("log_stretch"), _traceless_basis(), 1))
         along = np.sum(axes**2 * np.exp(-2 * logs)[..., None, :], axis=-1) ** -0.5
+        if others["range"].ndim == along.ndim:
+            # Several processes have their own ranges and one stretch.
+            along = along[..., None, :]
         return others | {
             "anisotropy": np.exp(logs[..., -1] - logs[..., 0]),
             "axis_range": others["range"][..., None] * along,

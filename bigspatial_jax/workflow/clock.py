@@ -1,5 +1,6 @@
 """How a fit reads its column of times."""
 
+import warnings
 from typing import Self
 
 import equinox as eqx
@@ -7,12 +8,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bigspatial_jax.errors import InputError
+from bigspatial_jax.errors import DataWarning, InputError
 from bigspatial_jax.io import columns, times
 
 # In steps: how far from the grid a time may be, as a rounded decimal year is.
 _TOLERANCE = 0.02
-_SHORTEST_MONTH = 28
+# In days, less a change of the clocks.
+_SHORTEST_MONTH = 27.9
 
 
 class Clock(eqx.Module):
@@ -30,13 +32,16 @@ class Clock(eqx.Module):
         seen = np.unique(clock.elapsed(frame))
         if len(seen) == 1:
             raise InputError(f"Every row has the same time in {name!r}; leave out time.")
+        if clock.unit == "number" and times.look_like_dates(seen):
+            message = f"{name!r} is read as plain numbers. If it holds dates, write 2020-04-03."
+            warnings.warn(message, DataWarning, stacklevel=6)
         if not discrete:
             return clock
         gaps = np.diff(seen)
         if clock.unit == "day" and gaps.min() >= _SHORTEST_MONTH and np.any(gaps % gaps.min()):
-            clock = cls(name, "month")
-            seen = np.unique(clock.elapsed(frame))
-            gaps = np.diff(seen)
+            months = np.unique(cls(name, "month").elapsed(frame))
+            if len(months) == len(seen):
+                clock, seen, gaps = cls(name, "month"), months, np.diff(months)
         # The mean of the gaps is free of the rounding in any one.
         step = gaps.sum() / np.round(gaps / gaps[gaps < 1.1 * gaps.min()].mean()).sum()
         on_grid = np.abs((seen - seen[0]) / step - np.round((seen - seen[0]) / step)) <= _TOLERANCE
@@ -46,7 +51,7 @@ class Clock(eqx.Module):
         """The times in the unit."""
         series = columns.column(frame, self.column)
         if self.unit != "number":
-            return (times.days if self.unit == "day" else times.months)(times.dates(series))
+            return (times.days if self.unit == "day" else times.months)(series)
         if times.holds_dates(series):
             raise InputError(f"The fit's times in {self.column!r} were numbers, and these are not.")
         return columns.numbers(series)

@@ -10,6 +10,7 @@ from bigspatial_jax.errors import InputError
 from bigspatial_jax.models import priors
 from bigspatial_jax.models.coregional import NOISE, SIGNAL, CoregionalModel, MatrixForm
 from bigspatial_jax.models.covariance_model import AbstractCovarianceModel
+from bigspatial_jax.models.custom import CustomModel
 from bigspatial_jax.models.observations import Observations
 from bigspatial_jax.models.spacetime import EvolvingModel, SpaceTimeModel
 from bigspatial_jax.models.stationary import StationaryModel
@@ -31,10 +32,13 @@ def in_time(
         for name in ("persistence", "level_persistence"):
             _require_within(options, name, -1.0, 1.0, closed=False)
         return EvolvingModel(within)
-    if not isinstance(within, StationaryModel):
-        return within
-    _require_within(options, "interaction", 0.0, 1.0, closed=True)
+    for name in {*options.fix, *options.priors}:
+        if name.rpartition(".")[2] == "interaction":
+            _require_within(options, name, 0.0, 1.0, closed=True)
     span, dimension = float(np.ptp(data.rows.sites[:, -1])), data.rows.positions.shape[1]
+    if options.covariance is not None:
+        return CustomModel(options.covariance, span)
+    assert isinstance(within, StationaryModel)
     return SpaceTimeModel(within, options.time_model == "gneiting", dimension, span)
 
 

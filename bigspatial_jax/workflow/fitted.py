@@ -12,7 +12,7 @@ from jaxtyping import Float
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import ConvergenceWarning, InputError, require_count
 from bigspatial_jax.evaluation import diagnostics, scores
-from bigspatial_jax.io.columns import column, numbers, with_columns
+from bigspatial_jax.io.columns import column, has_column, numbers, with_columns
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.models.parameters import Values
@@ -151,7 +151,7 @@ class Fit:
         found: dict[str, float] = {}
         for number, prefix in self._responses(response).items():
             name = (options.responses or (options.response,))[number]
-            if prefix and np.isnan(numbers(column(test, name), allow_missing=True)).all():
+            if prefix and not _has_values(test, name):
                 continue
             frame, observed = with_response(test, name)
             if self.problem.family is not None:
@@ -289,6 +289,12 @@ class Fit:
                 Choice(_LOCAL_DRAWS if count is None else count)
             )
             return maps.local_table(self.problem, self.result.values, parameters, sites)
+
+
+def _has_values(frame: pd.DataFrame, name: str) -> bool:
+    if not has_column(frame, name):
+        return False
+    return not np.isnan(numbers(column(frame, name), allow_missing=True)).all()
 
 
 def _with_rows(frame: pd.DataFrame) -> pd.DataFrame:

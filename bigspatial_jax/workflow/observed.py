@@ -28,7 +28,8 @@ def observe(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations
         checks.warn_of_wild_values(response, frame.index.to_numpy(), options.response)
     else:
         require_counts(frame, options, response, data.rows.size)
-        checks.require_informative(data, design, options.response)
+        rates = response / np.where(data.rows.size > 0, data.rows.size, 1.0)
+        checks.require_informative(Observations(data.rows, rates), design, options.response)
     return design, data
 
 
@@ -61,10 +62,12 @@ def _several(frame: pd.DataFrame, options: Options) -> tuple[Design, Observation
     places = pd.DataFrame(design.positions(frame))
     sample = places.groupby(list(places.columns)).cumcount().to_numpy() + 1
     parts = [
-        Observations(design.rows(frame[has], response=k, sample=sample[has]), values[has, k])
+        Observations(design.rows(frame[has], response=k, sample=1), values[has, k])
         for k, has in enumerate(present.T)
     ]
     data = checks.without_copies(concatenate(parts, axis=0))
+    if design.samples and len(data.response) == present.sum():
+        data.rows.sites[:, -1] = np.concatenate([sample[has] for has in present.T])
     for k, (name, own) in enumerate(zip(options.responses, data.by_response(), strict=True)):
         try:
             checks.require_informative(own, design, name)

@@ -195,6 +195,8 @@ class Options(eqx.Module):
             raise InputError("harmonics are functions on the sphere, so they need lonlat.")
         if (self.harmonics or 0) > _HIGHEST_DEGREE:
             raise InputError(f"harmonics is a degree, of at most {_HIGHEST_DEGREE}.")
+        if len(self.responses) == 1:
+            raise InputError(f"response {self.response!r} has a comma, but names one column.")
         if self.time in self.coords:
             raise InputError(f"{self.time!r} is the time, so leave it out of coords.")
         if not 1 <= len(self.coords) <= 3:

@@ -129,13 +129,12 @@ class Problem(eqx.Module):
             entries = np.tile(np.eye(q, sites.shape[1] - dimension), (len(knots), 1))
             knots = np.c_[np.repeat(knots, q, axis=0), entries]
         elif self.options.dynamic:
-            require_room(
-                int(self.data.rows.sites[:, -1].max()) + 1, len(knots) + len(self.trend.mean)
-            )
+            require_room(int(self.data.rows.sites[:, -1].max()) + 1, len(knots), self.trend)
         elif self.data.rows.attributes:
             nearest = KDTree(sites[:, :dimension]).query(knots)[1]
             knots = np.c_[knots, sites[nearest, dimension:]]
-        return self.options.approximation(len(sites), knots).prepare(sites, metric)
+        plan = self.options.approximation(len(sites), knots).prepare(sites, metric)
+        return plan.balanced(self.data.rows.marked(sites)) if self.options.responses else plan
 
     def _knots(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
         options = self.options

@@ -73,6 +73,19 @@ def test_table_4_finds_the_three_intercepts(tmp_path):
     assert table.loc[table["published"].notna(), "ours"].notna().all()
 
 
+def test_table_5_finds_a_varying_slope_in_a_stand_in_for_its_file(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.random((200, 3)), columns=["x", "y", "ptc"])
+    frame["fch"] = (1 + 4 * frame["x"]) * frame["ptc"] + rng.normal(0, 0.1, 200)
+    frame.to_csv(tmp_path / "bcef.csv.gz", index=False)
+    monkeypatch.setenv("BIGSPATIAL_DATA", str(tmp_path))
+    words = "experiment=banerjee_table5 data.held_out=50 +covariance.fix.smoothness=1.5"
+    found = run(tmp_path / "runs", words).xs("pp_64", level="column")
+    assert found.loc["τ²", "ours"] == pytest.approx(0.01, rel=0.5)
+    assert found.loc["Γ11", "ours"] > 1
+    assert found.loc["minutes", "published"] == 600
+
+
 @pytest.mark.parametrize(
     ("study", "floors"), [(2, [0.17, 1.36, 5.64]), (3, [0.16, 0.27, 2.98])], ids=["2", "3"]
 )

@@ -1,11 +1,12 @@
 import json
 
+import equinox as eqx
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 
 import bigspatial_jax as bsj
-from bigspatial_jax.io.codec import decode, encode
+from bigspatial_jax.io.codec import _subclasses, decode, encode
 from tests.support import Growing
 
 
@@ -46,3 +47,16 @@ def test_code_is_neither_saved_nor_looked_up():
         encode(Growing(1.0, 0.2, lambda x: x), {})
     with pytest.raises(bsj.RunError, match="class Fraction from fractions"):
         decode({"module": "fractions:Fraction", "fields": {}}, {})
+
+
+def test_no_two_of_our_modules_share_a_name():
+    """A run knows them by their bare names."""
+    assert bsj.fit
+    ours = {
+        each for each in _subclasses(eqx.Module) if each.__module__.startswith("bigspatial")
+    }
+    assert (
+        len({each.__name__ for each in ours})
+        == len({(e.__module__, e.__name__) for e in ours})
+        > 50
+    )

@@ -62,6 +62,7 @@ def table(frame):
         ("z", {"trials": "n"}, "trials needs family binomial"),
         ("z", {"noise": "full"}, "noise needs several responses"),
         ("z,w", {"noise": "full", "approx": "mpp"}, "nearest is approx fsa"),
+        ("z,", {}, "names one column"),
         ("z,z", {}, "listed twice"),
         ("z,W", {}, "Did you mean 'w'"),
         ("z,w", {"covariates": "w"}, "'w' cannot also be among the covariates"),
@@ -105,6 +106,7 @@ def test_a_column_with_a_comma_in_its_name_is_one_response(frame):
         (pd.date_range("2020-01-01", periods=900, freq="10min"), range(900)),
         (np.round(2000 + np.arange(300) / 12, 3), range(300)),
         (["10", "30", "20"], [0, 2, 1]),
+        (pd.date_range("2020-01-01", periods=12, freq="MS", tz="Europe/London"), range(12)),
     ],
 )
 def test_times_become_steps(times, steps):
@@ -115,11 +117,53 @@ def test_times_become_steps(times, steps):
 def test_ambiguous_dates_and_a_change_of_kind_are_refused():
     with pytest.raises(bsj.InputError, match="year first"):
         Clock.learn(pd.DataFrame({"t": ["03/04/2020", "05/04/2020"]}), "t", False)
+    with pytest.warns(bsj.DataWarning, match="plain numbers"):
+        Clock.learn(pd.DataFrame({"t": [20200131, 20200201]}), "t", False)
     numbers, dates = (pd.DataFrame({"t": t}) for t in ([2020, 2021], ["2020-01-01", "2021-01-01"]))
     with pytest.raises(bsj.InputError, match="were numbers"):
         Clock.learn(numbers, "t", False)(dates)
     with pytest.raises(bsj.InputError, match="is not a date"):
         Clock.learn(dates, "t", False)(numbers)
+
+
+def test_your_own_covariance_gets_priors_in_time(table):
+    own = bsj.Separable(bsj.Matern(), bsj.Matern()) + bsj.Gneiting()
+    options = Options("x,y", "z", time="t", covariance=own)
+    priors = Problem.pose(table.assign(x=1e6 * table["x"]), options).space.priors
+    for name in ("left.time.range", "right.time_range"):
+        assert np.exp(priors[name].loc) == pytest.approx(15.2)
+    assert priors["right.interaction"].support.upper_bound == 1
+
+
+def test_copies_are_dropped_under_full_noise(table):
+    with pytest.warns(bsj.DataWarning, match="Dropped 220 rows"):
+        Problem.pose(pd.concat([table, table]), Options("x,y", "z,w", noise="full"))
+
+
+def test_each_response_has_a_range_along_each_of_three_axes(table):
+    model = Problem.pose(table, Options("x,y,elevation", "z,w")).covariance
+    draws = {"range": np.tile([1.0, 2.0], (4, 9, 1)), "log_stretch": np.zeros((4, 9, 5))}
+    found = model.report(draws | {"correlation": np.tile(np.eye(2), (4, 9, 1, 1))})["axis_range"]
+    np.testing.assert_allclose(found[3, 8], [[1, 1, 1], [2, 2, 2]])
+    assert model.labels("axis_range") == (("z", "w"), ("x", "y", "elevation"))
+
+
+def test_a_rare_response_is_not_crowded_out():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.random((3000, 4)), columns=["x", "y", "a", "b"])
+    problem = Problem.pose(frame.assign(a=frame["a"][:40]), Options("x,y", "a,b"))
+    plan, rare = problem.prepare(), np.r_[problem.data.rows.response_of == 0, False]
+    points, (blocks, neighbors) = problem.data.rows.positions, plan.layout
+    for number in (1, 30, len(blocks) - 2):
+        earlier, own = blocks[:number].ravel(), neighbors[number][neighbors[number] >= 0]
+        assert len({*own} & {*earlier}) == len(own) == min(64, len(earlier))
+        earlier = earlier[rare[earlier]]
+        apart = np.linalg.norm(points[earlier, None] - points[blocks[number]], axis=2).min(axis=1)
+        assert np.sum(rare[own]) >= min(16, len(earlier))
+        assert {*earlier[np.argsort(apart)[:8]]} <= {*own}
+    kinds = problem.data.rows.response_of
+    (batch,) = plan.kriging(problem.data.rows.sites[:5], kinds=kinds).batches()
+    assert rare[batch.sets].sum(axis=1).min() >= 24
 
 
 def test_matrix_priors_are_saved_and_have_their_densities(table):
