@@ -33,6 +33,22 @@ def test_a_saved_run_gives_its_summary_and_predictions(name):
     np.testing.assert_allclose(found.iloc[:, -4:], expected.iloc[:, -4:], rtol=0.01)
 
 
+@pytest.mark.parametrize("name", ["counts", "responses", "gneiting", "dynamic"])
+def test_a_saved_run_beyond_one_gaussian_response_predicts_as_it_did(name):
+    run = SAVED / "../format3" / name
+    fitted, expected = bsj.load(run), pd.read_csv(run / "predicted.csv")
+    summary = pd.read_csv(run / "summary.csv", index_col=0)
+    pd.testing.assert_frame_equal(fitted.summary(), summary, rtol=1e-6)
+    found = fitted.predict(expected.loc[:, :"k"])
+    pd.testing.assert_frame_equal(*(each.filter(regex="mean|sd") for each in (found, expected)), rtol=0.01)
+
+
+def test_a_saved_checkpoint_with_latent_effects_opens():
+    chains = RunFolder(SAVED / "../format3/counts").read("checkpoint")
+    assert chains.sampler.name == "metropolis + hmc"
+    assert chains.states.guide.curvature.shape == (2, 40)
+
+
 def test_a_saved_checkpoint_with_random_knots_opens():
     run = SAVED / "../format2/varying"
     size = bsj.load(run).problem.space.dimension
