@@ -6,3 +6,7 @@ defaults:
 replicates: ${by_profile:1,5,1}
 experiment:
   name: yang_table1
+  columns:
+    collapsed:
+      sampler:
+        draws: ${by_profile:200,4000,4000}
