@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import bigspatial_jax as bsj
 from bigspatial_jax.io.datasets import dataset_path
@@ -16,18 +17,21 @@ from bigspatial_jax.io.datasets import dataset_path
 COORDS, COVARIATES = ["x", "y"], ["min", "max", "sup", "wip", "aet", "def"]
 
 
-def logistic(train: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
-    from sklearn.linear_model import LogisticRegression
+def design(frame: pd.DataFrame) -> np.ndarray:
+    return np.c_[np.ones(len(frame)), frame[COVARIATES]]
 
-    model = LogisticRegression(C=np.inf, max_iter=1000).fit(train[COVARIATES], train["tsca"])
-    return model.predict_proba(test[COVARIATES])[:, 1]
+
+def logistic(train: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
+    """Maximum likelihood, by Newton's method."""
+    x, beta = design(train), np.zeros(1 + len(COVARIATES))
+    for _ in range(25):
+        chance = expit(x @ beta)
+        beta += np.linalg.solve(x.T * chance * (1 - chance) @ x, x.T @ (train["tsca"] - chance))
+    return expit(design(test) @ beta)
 
 
 def gpboost(train: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
     import gpboost
-
-    def design(frame: pd.DataFrame) -> np.ndarray:
-        return np.c_[np.ones(len(frame)), frame[COVARIATES]]
 
     model = gpboost.GPModel(
         gp_coords=train[COORDS].to_numpy(),
