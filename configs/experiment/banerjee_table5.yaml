@@ -7,6 +7,7 @@ workers: 1
 covariance:
   varying_coefficients: [ptc]
   isotropic: true
+  smoothness: estimate
   priors:
     smoothness: Uniform(0.1, 2)
 # The paper kept 4,000 draws from each of three chains.
