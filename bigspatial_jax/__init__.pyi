@@ -14,6 +14,7 @@ from .errors import BigspatialError, ConvergenceWarning, DataWarning, FitError, 
 from .evaluation.variogram import variogram_nugget
 from .geometry.knots import place_knots
 from .geometry.sphere import lonlat_to_cartesian
+from .hosts import distribute
 from .models.distribution import GaussianProcess
 from .runtime import configure
 from .spectral.fields import simulate
@@ -59,6 +60,7 @@ __all__ = [
     "Transformed",
     "configure",
     "distance",
+    "distribute",
     "fit",
     "kernel_matrix",
     "load",

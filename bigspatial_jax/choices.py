@@ -10,6 +10,7 @@ CHOICES = {
     "time_model": ("separable", "gneiting", "dynamic"),
     "approx": ("auto", "exact", "pp", "mpp", "fsa", "taper"),
     "knot_design": ("kmeans", "space-filling", "lattice", "close-pairs", "infill"),
+    "precision": ("float64", "float32"),
     "method": ("mcmc", "laplace", "map"),
     "sampler": ("auto", "independence", "nuts", "hmc", "gibbs", "collapsed"),
 }

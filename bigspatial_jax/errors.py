@@ -19,6 +19,10 @@ class FitError(BigspatialError):
     """The computation failed for this model and data."""
 
 
+class MissingExtraError(BigspatialError, ImportError):
+    """An optional package is not installed."""
+
+
 class DataWarning(UserWarning):
     """The data were usable, but something about them needs saying."""
 

@@ -7,8 +7,9 @@ import platform
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+from pathlib import Path
 
 import jax
 import jaxlib
@@ -16,19 +17,25 @@ import psutil
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 from threadpoolctl import threadpool_limits
 
+from bigspatial_jax import caching, hosts
 from bigspatial_jax.errors import require_count
 
 _ONE_DEVICE = ContextVar("one_device", default=False)
+# Unlike a context variable, this one keeps apart what JAX has compiled under each value.
+_AS_ACCELERATOR = jax.make_user_context(False)
 _SLACK_BYTES = 400e6
 _EMITTERS = "--xla_cpu_use_fusion_emitters"
 
 
-def configure(devices: int | None = None) -> None:
+def configure(devices: int | None = None, *, cache: bool | str | Path = False) -> None:
     """Turn on float64, make one CPU device a core (or `devices`), and pin BLAS to one thread.
 
     Call it before JAX's first computation. A device count that was already asked for through
-    JAX's own settings is kept unless `devices` is given.
+    JAX's own settings is kept unless `devices` is given. With `cache`, compiled programs are kept
+    for later processes: in that folder, or in the one that the command uses.
     """
+    if cache:
+        caching.use_cache(caching.default_folder() if cache is True else Path(cache))
     jax.config.update("jax_enable_x64", True)
     threadpool_limits(1, user_api="blas")
     flags = os.environ.get("XLA_FLAGS", "")
@@ -111,11 +118,21 @@ def trimming() -> Iterator[None]:
         done.set()
 
 
+def all_devices() -> list[jax.Device]:
+    """This process's devices, and those of any that share its work."""
+    return list(jax.devices() if hosts.several() else jax.local_devices())
+
+
 def device_count() -> int:
     """The devices that a computation may be shared among."""
-    return 1 if _ONE_DEVICE.get() else jax.local_device_count()
+    return 1 if _ONE_DEVICE.get() else len(all_devices())
 
 
 def on_cpu() -> bool:
-    """Whether JAX computes on the CPU by default."""
-    return jax.default_backend() == "cpu"
+    """Whether to use the code that suits a CPU. The rest can be tried on one, too."""
+    return jax.default_backend() == "cpu" and not _AS_ACCELERATOR.value
+
+
+def as_accelerator() -> AbstractContextManager:
+    """Within this block, a CPU runs the code and chunk sizes that a GPU would."""
+    return _AS_ACCELERATOR(True)

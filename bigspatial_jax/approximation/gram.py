@@ -11,7 +11,7 @@ from bigspatial_jax.approximation.panels import covariance_panels
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.systems import Lanewise, Lapack, Panels, Solver
 from bigspatial_jax.approximation.whitening import Whitened, whiten
-from bigspatial_jax.covariance.base import Local
+from bigspatial_jax.covariance.base import SINGLE_DISTANCES, Local
 from bigspatial_jax.transforms import fenced
 
 
@@ -33,15 +33,23 @@ class Sites(NamedTuple):
 
 @dataclass(frozen=True)
 class ChunkGram:
-    """One chunk's share of the Gram matrix; its sites' arrays begin with axes (system, lanes)."""
+    """One chunk's share of the Gram matrix; its sites' arrays begin with axes (system, lanes).
+
+    If `single`, the systems are factorised in float32. The sums are in float64 all the same.
+    """
 
     block_size: int
     residual: bool
     lanewise: bool
+    single: bool = False
 
     @property
     def solver(self) -> Solver:
         return Lanewise if self.lanewise else Lapack
+
+    @property
+    def _dtype(self) -> str | type:
+        return "float32" if self.single else float
 
     def __call__(
         self, process: SplitProcess, sites: Sites, real: Bool[Array, "system lanes"]
@@ -60,10 +68,14 @@ class ChunkGram:
                 basis = process.basis(flat).reshape(*real.shape, -1)
             values = jnp.concatenate([basis, values], axis=-1)
         values = jnp.swapaxes(jnp.where(real[..., None], values, 0.0), 1, 2)
-        panels = self.residual_panels(process, sites.local, basis, real)
+        with SINGLE_DISTANCES(self.single):
+            panels = self.residual_panels(process, sites.local, basis, real)
         # Padding gets the rows of the identity, and so adds nothing.
         noise = jnp.where(real, sites.noise, 1.0)
-        return whiten(self.solver, self.block_size, panels, noise, values)
+        rounded = jax.tree.map(lambda leaf: leaf.astype(self._dtype), (panels, noise, values))
+        return jax.tree.map(
+            lambda leaf: leaf.astype(float), whiten(self.solver, self.block_size, *rounded)
+        )
 
     def residual_panels(
         self,
@@ -79,10 +91,10 @@ class ChunkGram:
         if not self.residual:
             return [jnp.zeros_like(panel) for panel in parent]
         low_rank = None if basis is None else solver.inner(*[jnp.swapaxes(basis, 1, 2)] * 2)
-        weight = fenced(lambda real: real.astype(float), real)
+        weight = fenced(lambda real: real.astype(self._dtype), real)
         panels = []
         for start, panel in zip(range(0, len(real), width), parent, strict=True):
             columns, rows = slice(start, start + width), slice(start, None)
             entries = panel if low_rank is None else panel - low_rank[columns, rows]
-            panels.append(weight[columns, None] * weight[None, rows] * entries)
+            panels.append(weight[columns, None] * weight[None, rows] * entries.astype(self._dtype))
         return panels

@@ -41,6 +41,7 @@ class Plan(eqx.Module):
     tapered: TaperedPairs | None
     residual: bool = eqx.field(static=True)
     tuning: Tuning = eqx.field(static=True)
+    single: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -51,7 +52,9 @@ class Plan(eqx.Module):
         residual: bool = True,
         tuning: Tuning | None = None,
         taper: float | None = None,
+        single: bool = False,
     ) -> None:
+        self.single = single
         self.coords = jnp.asarray(coords, dtype=float)
         self.knots = jnp.asarray(knots, dtype=float)
         self.metric = jnp.asarray(metric, dtype=float)
@@ -116,7 +119,17 @@ class Plan(eqx.Module):
         tuning = tuning or choose_tuning(
             len(self.layout.blocks), self.system, len(self.knots), once=True
         )
-        return type(self)(self.coords, self.knots, self.metric, self.layout, self.residual, tuning)
+        return self._rebuilt(tuning, self.single)
+
+    def in_float32(self) -> Self:
+        """The same plan, with the likelihood's systems factorised in single precision."""
+        if self.taper is not None:
+            raise InputError("A tapered plan is offered in float64 only.")
+        return self._rebuilt(self.tuning, True)
+
+    def _rebuilt(self, tuning: Tuning, single: bool) -> Self:
+        kept = self.coords, self.knots, self.metric, self.layout, self.residual
+        return type(self)(*kept, tuning, single=single)
 
     def balanced(self, kinds: Int[np.ndarray, " n"]) -> Self:
         """The same plan, with some of every kind of site among each block's neighbours."""
@@ -164,7 +177,7 @@ class Plan(eqx.Module):
         # A site that neighbours many blocks would have its basis computed by each of them.
         basis = process.basis(local) if self.neighbors and process.n_knots else None
         sites = Sites(local, self._per_site(noise), values, basis)
-        term = ChunkGram(self.block_size, self.residual, self.tuning.lanewise)
+        term = ChunkGram(self.block_size, self.residual, self.tuning.lanewise, self.single)
         return sum_over_chunks((process, sites), self.index, term, self.tuning.devices)
 
     def log_likelihood(

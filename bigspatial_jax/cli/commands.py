@@ -15,6 +15,7 @@ from bigspatial_jax.errors import InputError
 from bigspatial_jax.io.atomic import replacing
 from bigspatial_jax.io.columns import with_columns
 from bigspatial_jax.io.tables import read_table, require_writable, write_table
+from bigspatial_jax.runtime import configure
 from bigspatial_jax.workflow import fitting, simulation
 from bigspatial_jax.workflow.fitted import Fit
 
@@ -146,10 +147,16 @@ def summary(arguments: Namespace) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from bigspatial_jax.experiments import STUDIES
     from bigspatial_jax.harness.app import run_with_hydra
 
-    run_with_hydra(arguments.words, STUDIES)
+    def studies() -> Any:
+        # On a cluster this is a new process, in which JAX has not yet started.
+        configure(cache=True)
+        from bigspatial_jax.experiments import STUDIES
+
+        return STUDIES
+
+    run_with_hydra(arguments.words, studies)
 
 
 def _print_summary(fitted: Fit, table: pd.DataFrame) -> None:

@@ -5,6 +5,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from typing import Any
 
 from bigspatial_jax.cli.parser import build_parser
@@ -13,6 +14,19 @@ from bigspatial_jax.errors import BigspatialError
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
+
+
+def _dispatch(arguments: Namespace) -> None:
+    from bigspatial_jax import hosts, runtime
+
+    runtime.configure(cache=True)
+    if arguments.command not in ("run", "demo"):
+        hosts.distribute_from_environment()
+    # Importing the commands starts JAX, so it comes last.
+    from bigspatial_jax.cli import commands
+
+    with redirect_stdout(sys.stdout if hosts.leads() else io.StringIO()):
+        getattr(commands, arguments.command)(arguments)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,12 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            from bigspatial_jax.runtime import configure
-
-            configure()
-            from bigspatial_jax.cli import commands
-
-            getattr(commands, arguments.command)(arguments)
+            _dispatch(arguments)
     except (BigspatialError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

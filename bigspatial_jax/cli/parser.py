@@ -117,6 +117,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=CHOICES["method"], help="default mcmc")
     add("--sampler", choices=CHOICES["sampler"], help="the MCMC kernel (default auto)")
     add("--n-frequencies", type=int, metavar="K", help="of sampler collapsed (default 1000)")
+    add("--precision", choices=CHOICES["precision"], help="float32 suits consumer GPUs")
     add("--chains", type=int, metavar="N", help="default 4")
     add(
         "--draws",

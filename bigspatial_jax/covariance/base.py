@@ -20,6 +20,8 @@ Local = Any
 # For a field's `metadata`, when a covariance is fitted: its arrays are not parameters, or they are
 # parameters that may have either sign.
 SETTING, SIGNED = {"setting": True}, {"signed": True}
+# Under this context distances are rounded to float32. Rounding the sites would lose far more.
+SINGLE_DISTANCES = jax.make_user_context(False)
 
 
 class AbstractCovariance(eqx.Module):
@@ -112,9 +114,10 @@ def cross(covariance: AbstractCovariance, rows: Local, columns: Local) -> Float[
 def squared_distance(a: Site, b: Site) -> Value:
     """‖a − b‖²."""
     # Written out, because a reduction over so short an axis stops XLA from vectorising.
-    return reduce(
-        jnp.add, ((x - y) ** 2 for x, y in zip(jnp.unstack(a), jnp.unstack(b), strict=True))
-    )
+    steps = [x - y for x, y in zip(jnp.unstack(a), jnp.unstack(b), strict=True)]
+    if SINGLE_DISTANCES.value:
+        steps = [step.astype(jnp.float32) for step in steps]
+    return reduce(jnp.add, (step**2 for step in steps))
 
 
 @jax.custom_jvp

@@ -1,8 +1,11 @@
 """The Hydra application behind `bigspatial run`."""
 
 import os
+import shutil
+import socket
 import sys
-from collections.abc import Iterator, Mapping
+import uuid
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,26 +16,56 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from bigspatial_jax.extras import optional
 from bigspatial_jax.harness import schema
 from bigspatial_jax.harness.cells import digest
 from bigspatial_jax.harness.record import folder_of, run_experiment
 from bigspatial_jax.harness.study import Study
-from bigspatial_jax.io.tables import write_table
+from bigspatial_jax.io.archive import read_tree, write_tree
+from bigspatial_jax.io.tables import read_table, write_table
 from bigspatial_jax.workflow.config import CONFIG_MODULE, config_error, typed
 
+Studies = Mapping[str, Study]
 
-def run_with_hydra(words: list[str], studies: Mapping[str, Study]) -> None:
-    """Run the job, or with --multirun the jobs, that Hydra's command-line `words` describe."""
+
+class _Ledger:
+    """The finished jobs. One that a launcher ran in another process leaves a note on disk."""
+
+    def __init__(self) -> None:
+        self.here: list[tuple[Path, list[str]]] = []
+        self.owner = socket.gethostname(), os.getpid()
+        self.notes = Path.cwd() / f".sweep-{uuid.uuid4().hex}"
+
+    def add(self, folder: Path, overrides: list[str]) -> None:
+        if self.owner == (socket.gethostname(), os.getpid()):
+            self.here.append((folder, overrides))
+            return
+        self.notes.mkdir(exist_ok=True)
+        write_tree(self.notes / f"{HydraConfig.get().job.num:06}.npz", (str(folder), overrides))
+
+    def close(self) -> list[tuple[Path, list[str]]]:
+        notes = [read_tree(file) for file in sorted(self.notes.glob("[0-9]*.npz"))]
+        shutil.rmtree(self.notes, ignore_errors=True)
+        return self.here + [(Path(folder), overrides) for folder, overrides in notes]
+
+
+def run_with_hydra(words: list[str], studies: Studies | Callable[[], Studies]) -> None:
+    """Run the job, or with --multirun the jobs, that Hydra's command-line `words` describe.
+
+    `studies` may be a function, which is then called in the process of each job.
+    """
+    if any(word.startswith("hydra/launcher=submitit") for word in words):
+        optional("hydra_plugins.hydra_submitit_launcher", "A sweep through submitit")
     schema.register()
-    finished: list[tuple[Path, list[str], pd.DataFrame]] = []
+    ledger = _Ledger()
 
     @hydra.main(config_path=f"pkg://{CONFIG_MODULE}", config_name="config", version_base="1.3")
     def job(given: DictConfig) -> None:
         # Checked afresh, because Hydra's "+key=value" would let a misspelt key through.
         config = typed(schema.RunConfig, OmegaConf.to_container(given, resolve=True))
         overrides = list(HydraConfig.get().overrides.task)
-        table, folder = run_experiment(config, studies, overrides), folder_of(config)
-        finished.append((folder, overrides, table))
+        run_experiment(config, studies() if callable(studies) else studies, overrides)
+        ledger.add(folder := folder_of(config), overrides)
         print(" ".join(overrides), end="\n\n")
         print((folder / "table.md").read_text(encoding="utf-8"))
         print(f"The table, figures and record are in {folder}.", flush=True)
@@ -43,7 +76,7 @@ def run_with_hydra(words: list[str], studies: Mapping[str, Study]) -> None:
     except (HydraException, OmegaConfBaseException) as error:
         raise config_error(error) from None
     finally:
-        if len(finished) > 1:
+        if len(finished := ledger.close()) > 1:
             _collate(finished)
 
 
@@ -64,9 +97,10 @@ def _as_command_line(words: list[str]) -> Iterator[None]:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, full_error
 
 
-def _collate(finished: list[tuple[Path, list[str], pd.DataFrame]]) -> None:
+def _collate(finished: list[tuple[Path, list[str]]]) -> None:
     """One table of a whole sweep, with a column for each setting that was swept."""
-    folders, overrides, tables = zip(*finished, strict=True)
+    folders, overrides = zip(*finished, strict=True)
+    tables = [read_table(folder / "table.csv") for folder in folders]
     settings = pd.DataFrame([dict(word.partition("=")[::2] for word in job) for job in overrides])
     swept = settings.loc[:, settings.nunique() > 1]
     parts = [

@@ -37,6 +37,7 @@ _OPTIONAL_KEYS |= {
     "varying_coefficients",
     "time_model",
     "noise",
+    "precision",
     "harmonics",
     *TREED_ONLY,
     *SPECTRAL_ONLY,

@@ -1,12 +1,14 @@
 """Writing a file so that a reader finds either the old one or the whole new one."""
 
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import filelock
 
+from bigspatial_jax import hosts
 from bigspatial_jax.errors import RunError
 
 PARTIAL, LOCK = ".partial-", ".lock"
@@ -15,6 +17,10 @@ PARTIAL, LOCK = ".partial-", ".lock"
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a path to write to. It becomes `path` only if the block ends without an error."""
+    if not hosts.leads():
+        with tempfile.TemporaryDirectory() as nowhere:
+            yield Path(nowhere) / path.name
+        return
     # The name keeps its ending, from which writers choose a format.
     partial = path.with_name(f"{PARTIAL}{os.getpid()}-{path.name}")
     try:
@@ -29,6 +35,9 @@ def replacing(path: Path) -> Iterator[Path]:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Make a folder and keep other writers out. The system lifts the lock if this process dies."""
+    if not hosts.leads():
+        yield
+        return
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / LOCK)
     try:

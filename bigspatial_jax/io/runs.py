@@ -9,6 +9,7 @@ from typing import Any
 
 import xarray as xr
 
+from bigspatial_jax import hosts
 from bigspatial_jax.errors import RunError
 from bigspatial_jax.io import codec
 from bigspatial_jax.io.archive import read_tree, write_tree
@@ -75,10 +76,12 @@ class RunFolder:
         self.require_free(overwrite)
         # A problem that cannot be saved must fail before an old run is removed.
         codec.encode(problem, {})
+        hosts.agree("the run that they begin")
         with locked(self.path):
-            self.require_free(overwrite)
-            for name in (*(f"{part}.npz" for part in _PARTS), _POSTERIOR):
-                (self.path / name).unlink(missing_ok=True)
+            if hosts.leads():
+                self.require_free(overwrite)
+                for name in (*(f"{part}.npz" for part in _PARTS), _POSTERIOR):
+                    (self.path / name).unlink(missing_ok=True)
             manifest = {"format_version": FORMAT_VERSION, "packages": package_versions()}
             with replacing(self.path / _MANIFEST) as partial:
                 partial.write_text(json.dumps(manifest, indent=2) + "\n")
@@ -99,7 +102,8 @@ class RunFolder:
 
     def discard(self, part: str) -> None:
         """Remove a part that is no longer needed."""
-        (self.path / f"{part}.npz").unlink(missing_ok=True)
+        if hosts.leads():
+            (self.path / f"{part}.npz").unlink(missing_ok=True)
 
     def export(self, groups: xr.DataTree) -> None:
         """Write the posterior as NetCDF, for ArviZ."""

@@ -79,6 +79,7 @@ class SamplerGroup:
     chains: int | None = None
     draws: int | None = None
     n_frequencies: int | None = None
+    precision: str | None = None
 
 
 @dataclass

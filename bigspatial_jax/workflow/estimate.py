@@ -35,7 +35,7 @@ from bigspatial_jax.workflow.direct import (
     key_for,
     spare_devices,
 )
-from bigspatial_jax.workflow.latent import kept_effects
+from bigspatial_jax.workflow.latent import kept_effects, require_same_layout
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.progress import progress_bar
 from bigspatial_jax.workflow.result import Result, free_traces, recover
@@ -127,6 +127,7 @@ def by_chains(
     if isinstance(chains.sampler, RandomTrees):
         target, devices = tree_chains.tree_target(problem, model), device_count()
     elif isinstance(chains.sampler, LatentGibbs):
+        require_same_layout(model, chains)
         devices = device_count()
     elif isinstance(chains.sampler, CollapsedGibbs):
         target, devices = collapsed.collapsed_target(problem)

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
+from bigspatial_jax import hosts
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import ConvergenceWarning, InputError, require_count
 from bigspatial_jax.evaluation import diagnostics, scores
@@ -267,6 +268,7 @@ class Fit:
         folder.export(self.posterior)
         folder.write("result", self.result)
         folder.discard("checkpoint")
+        hosts.agree("their draws", self.result.coefficients)
 
     def _responses(self, response: str | None) -> dict[int, str]:
         """The number of each response that is wanted, and the prefix of its results' names."""

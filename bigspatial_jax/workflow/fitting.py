@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from bigspatial_jax import hosts
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import InputError, RunError
 from bigspatial_jax.inference.chains import Chains
@@ -12,7 +13,7 @@ from bigspatial_jax.io.atomic import locked
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.runtime import numerics, release_memory
-from bigspatial_jax.workflow import collapsed, estimate, tree_chains
+from bigspatial_jax.workflow import collapsed, estimate, precision, tree_chains
 from bigspatial_jax.workflow.config import overlay, read_config
 from bigspatial_jax.workflow.fitted import Fit
 from bigspatial_jax.workflow.latent import begin_latent, latent_model
@@ -57,6 +58,7 @@ def fit(
         folder.require_free(overwrite)
     with numerics():
         problem = Problem.pose(as_frame(data), Options(**options))
+        hosts.agree("their data", problem.data.response, problem.data.rows.sites)
         plan = problem.prepare()
         if folder is None:
             return _complete(problem, plan, None, progress)
@@ -72,11 +74,11 @@ def resume(path: str | Path, *, progress: bool = True) -> Fit:
         with locked(folder.path), numerics():
             problem = folder.read("problem")
             if not folder.has("checkpoint"):
+                hosts.agree("how far the run has come")
                 return _complete(problem, problem.prepare(), folder, progress)
-            plan = _read_plan(problem, folder)
-            return _finish(
-                _sample(problem, plan, folder.read("checkpoint"), folder, progress), folder
-            )
+            plan, chains = _read_plan(problem, folder), folder.read("checkpoint")
+            hosts.agree("how far the run has come", chains.iteration)
+            return _finish(_sample(problem, plan, chains, folder, progress), folder)
     return load(path)
 
 
@@ -101,7 +103,7 @@ def _complete(problem: Problem, plan: Plan, folder: RunFolder | None, show: bool
         folder.write("plan", plan.stored())
     if isinstance(begun, Chains):
         return _finish(_sample(problem, plan, begun, folder, show), folder)
-    return _finish(Fit(problem, plan, begun), folder)
+    return _finish(Fit(problem, plan, precision.checked(problem, plan, begun)), folder)
 
 
 def _begin(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains | Result]:
@@ -116,7 +118,7 @@ def _begin(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains | Res
         return tree_chains.begin_trees(problem, plan)
     announce(show, f"finding the mode: {size}")
     plan, laplace = find_mode(problem, plan)
-    model = problem.model(plan)
+    model = problem.model(precision.for_sampling(problem, plan))
     result = estimate.without_chains(problem, model, laplace, show)
     return plan, result or estimate.begin_chains(problem, model, laplace, show)
 
@@ -129,8 +131,10 @@ def _sample(
             folder.write("checkpoint", chains)
 
     save(chains)
-    model = problem.model(plan) if problem.family is None else latent_model(problem, plan)
-    return Fit(problem, plan, estimate.by_chains(problem, model, chains, save, show))
+    build = Problem.model if problem.family is None else latent_model
+    model = build(problem, precision.for_sampling(problem, plan))
+    result = estimate.by_chains(problem, model, chains, save, show)
+    return Fit(problem, plan, precision.checked(problem, plan, result))
 
 
 def _finish(fitted: Fit, folder: RunFolder | None) -> Fit:

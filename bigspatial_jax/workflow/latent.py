@@ -3,6 +3,7 @@
 import numpy as np
 
 from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.errors import RunError
 from bigspatial_jax.inference.chains import Chains, start_chains
 from bigspatial_jax.inference.latent import LatentGibbs
 from bigspatial_jax.inference.target import Point
@@ -34,6 +35,12 @@ def begin_latent(problem: Problem, plan: Plan) -> Chains:
     rooted = np.isin(np.arange(len(centre)), problem.space.places().get("nugget", []))
     sampler = LatentGibbs(min(capacity, problem.options.draws or capacity), rooted)
     return start_chains(sampler, latent_model(problem, plan), Point(positions, None, None))
+
+
+def require_same_layout(model: LatentModel, chains: Chains) -> None:
+    """The chains hold the field in the order of the sweeps, which suits one kind of device."""
+    if chains.states.guide.near[1].shape[1:-1] != tuple(model.schedule.shape):
+        raise RunError("This run of counts was begun on another kind of device; go on with it there.")
 
 
 def kept_effects(problem: Problem, chains: Chains) -> Draws:

@@ -142,6 +142,8 @@ class Options(eqx.Module):
     time: str | None = None
     time_model: str | None = None
 
+    precision: str = "float64"
+
     def __check_init__(self) -> None:
         for name, offered in choices.CHOICES.items():
             if getattr(self, name) not in (*offered, self.__dataclass_fields__[name].default):
@@ -187,6 +189,7 @@ class Options(eqx.Module):
         self._check_variation()
         self._check_tree()
         self._check_expansion()
+        self._check_precision()
 
     def _check_columns(self) -> None:
         if self.lonlat and len(self.coords) != 2:
@@ -338,6 +341,19 @@ class Options(eqx.Module):
         unused += [f"approx {self.approx}"] * (self.approx != "auto")
         for name in unused + ["estimated smoothness"] * (self.smoothness == "estimate"):
             raise InputError(f"The collapsed sampler is as published, and takes no {name}.")
+
+    def _check_precision(self) -> None:
+        without = {
+            "method map": self.method == "map",
+            "model treed": self.model == "treed",
+            "counts": self.family != "gaussian",
+            "the dynamic model": self.dynamic,
+            "a taper": self.taper is not None,
+            "the collapsed sampler": self.sampler == "collapsed",
+        }
+        for name, given in without.items():
+            if given and self.precision == "float32":
+                raise InputError(f"precision float32 is not offered with {name}; leave it out.")
 
     @property
     def dynamic(self) -> bool:

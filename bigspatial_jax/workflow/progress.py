@@ -4,6 +4,8 @@ import sys
 
 from tqdm.auto import tqdm
 
+from bigspatial_jax.hosts import leads
+
 
 def progress_bar(
     show: bool, description: str, unit: str, total: int | None = None, initial: int = 0
@@ -15,7 +17,7 @@ def progress_bar(
         unit=f" {unit}",
         total=total,
         initial=initial,
-        disable=not show,
+        disable=not (show and leads()),
         mininterval=interval,
         maxinterval=60.0,
     )
@@ -23,5 +25,5 @@ def progress_bar(
 
 def announce(show: bool, message: str) -> None:
     """One line."""
-    if show:
+    if show and leads():
         print(message, file=sys.stderr, flush=True)

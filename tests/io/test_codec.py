@@ -52,9 +52,7 @@ def test_code_is_neither_saved_nor_looked_up():
 def test_no_two_of_our_modules_share_a_name():
     """A run knows them by their bare names."""
     assert bsj.fit
-    ours = {
-        each for each in _subclasses(eqx.Module) if each.__module__.startswith("bigspatial")
-    }
+    ours = {each for each in _subclasses(eqx.Module) if each.__module__.startswith("bigspatial")}
     assert (
         len({each.__name__ for each in ours})
         == len({(e.__module__, e.__name__) for e in ours})

@@ -1,0 +1,94 @@
+"""Several processes on this machine's loopback address stand in for several hosts."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bigspatial_jax as bsj
+from bigspatial_jax import hosts
+from bigspatial_jax.cli.main import main
+
+# Four devices in all: more than the two chains, and than the three blocks of the second plan.
+WORKER = """
+import json, sys
+import jax, pandas
+import bigspatial_jax as bsj
+
+bsj.configure(2)
+bsj.distribute(sys.argv[1], 2, int(sys.argv[2]))
+data = pandas.read_csv("train.csv")
+coords, y = data[["x", "y"]].to_numpy(), data["z"].to_numpy()
+plans = [bsj.FSA(0, size, 8).prepare(coords) for size in (4, 40)]
+found = {"devices": [plan.tuning.devices for plan in plans]}
+found["values"] = [float(plan.log_likelihood(bsj.Matern(1.0, 0.3), 0.1, y)) for plan in plans]
+options = dict(isotropic=True, neighbors=8, chains=2, progress=False)
+fitted = bsj.fit(data, "x,y", "z", out="run", **options)
+found["mean"] = bsj.load("run").predict(data, parameter_draws=4)["mean"].tolist()
+try:
+    bsj.fit(data[int(sys.argv[2]) :], "x,y", "z", **options)
+except bsj.InputError as error:
+    found["error"] = str(error)
+print(json.dumps(found))
+"""
+
+
+def test_two_processes_give_the_likelihood_and_the_fit_of_one(frame, tmp_path):
+    frame.to_csv(tmp_path / "train.csv", index=False)
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    given = {"cwd": tmp_path, "env": environment, "stdout": subprocess.PIPE, "text": True}
+    workers = [subprocess.Popen([sys.executable, "-c", WORKER, address, k], **given) for k in "01"]
+    try:
+        printed = [worker.communicate(timeout=240)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    first, second = (json.loads(each.splitlines()[-1]) for each in printed)
+    assert first == second
+    assert first["devices"] == [4, 3]
+    for size, value in zip((4, 40), first["values"], strict=True):
+        plan = bsj.FSA(0, size, 8).prepare(frame[["x", "y"]])
+        alone = plan.log_likelihood(bsj.Matern(1.0, 0.3), 0.1, frame["z"].to_numpy())
+        assert value == pytest.approx(alone, rel=1e-12)
+    assert "differ in their data" in first["error"]
+
+    shared = bsj.load(tmp_path / "run")
+    assert shared.diagnostics["warnings"] == []
+    np.testing.assert_allclose(shared.predict(frame, parameter_draws=4)["mean"], first["mean"])
+    options = {"isotropic": True, "neighbors": 8, "method": "map", "progress": False}
+    mode = bsj.fit(frame, "x,y", "z", **options).summary()["mean"]
+    assert mode.between(shared.summary()["lower"], shared.summary()["upper"]).all()
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [("slurm", "not started by srun"), ("here,2", "must be slurm"), ("here,2,2", "no 2 of 2")],
+)
+def test_a_wrong_setting_is_refused_before_any_connection(setting, message, monkeypatch):
+    monkeypatch.setenv("BIGSPATIAL_HOSTS", setting)
+    monkeypatch.delenv("SLURM_STEP_NODELIST", raising=False)
+    monkeypatch.setattr(hosts.jax.distributed, "initialize", pytest.fail)
+    with pytest.raises(bsj.InputError, match=message):
+        hosts.distribute_from_environment()
+
+
+def test_a_sweep_through_submitit_gives_one_table(frame, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame.to_csv("train.csv", index=False)
+    words = "run experiment=holdout data.file=train.csv covariance=isotropic sampler=map seed=0,1"
+    assert main([*words.split(), "hydra/launcher=submitit_local", "--multirun"]) == 0
+    (sweep,) = tmp_path.glob("runs/sweep-*.csv")
+    table = pd.read_csv(sweep).query("row == 'crps'")
+    assert list(table["seed"]) == [0, 1]
+    assert table["ours"].between(0.1, 2).all()
+    record = json.loads((tmp_path / "runs" / table["folder"].iloc[0] / "record.json").read_text())
+    assert record["device"]["count"] == record["device"]["cores"]
+    assert len(list(tmp_path.glob("runs/.submitit/*/*_result.pkl"))) == 2
+    assert not list(tmp_path.glob(".sweep-*"))
