@@ -7,7 +7,7 @@ import platform
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -24,7 +24,7 @@ _ONE_DEVICE = ContextVar("one_device", default=False)
 # Unlike a context variable, this one keeps apart what JAX has compiled under each value.
 _AS_ACCELERATOR = jax.make_user_context(False)
 _SLACK_BYTES = 400e6
-_EMITTERS = "--xla_cpu_use_fusion_emitters"
+_MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def configure(devices: int | None = None, *, cache: bool | str | Path = False) -> None:
@@ -38,10 +38,11 @@ def configure(devices: int | None = None, *, cache: bool | str | Path = False) -
         caching.use_cache(caching.default_folder() if cache is True else Path(cache))
     jax.config.update("jax_enable_x64", True)
     threadpool_limits(1, user_api="blas")
-    flags = os.environ.get("XLA_FLAGS", "")
-    if jaxlib.__version__.startswith("0.10.") and _EMITTERS not in flags:
+    # Each core has a device, so splitting a loop among threads only makes them wait on each other.
+    flags = _add_flag("--xla_disable_hlo_passes", "cpu-parallel-task-assigner")
+    if jaxlib.__version__.startswith("0.10."):
         # That release's newer CPU code generator runs the lane-wise path at a third of the speed.
-        os.environ["XLA_FLAGS"] = f"{flags} {_EMITTERS}=false".strip()
+        _add_flag("--xla_cpu_use_fusion_emitters", "false")
     if devices is None:
         if jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in flags:
             return
@@ -56,6 +57,13 @@ def configure(devices: int | None = None, *, cache: bool | str | Path = False) -
                 f"cannot use {devices}. Call configure() before any other JAX computation.",
                 stacklevel=2,
             )
+
+
+def _add_flag(name: str, value: str) -> str:
+    """XLA's flags, with this one unless the user has set it."""
+    if name not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{flags} {name}={value}".strip()
+    return os.environ["XLA_FLAGS"]
 
 
 def available_cores() -> int:
@@ -116,6 +124,15 @@ def trimming() -> Iterator[None]:
         yield
     finally:
         done.set()
+
+
+def total_memory() -> int:
+    """The bytes that a device can have: its own, or the host's within any container's limit."""
+    limits = [psutil.virtual_memory().total]
+    for file in _MEMORY_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(file).read_text()))
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or min(limits)
 
 
 def all_devices() -> list[jax.Device]:

@@ -12,11 +12,11 @@ import shlex
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from measuring import process
 
 import bigspatial_jax as bsj
 from bigspatial_jax.evaluation.mixture import Mixture
@@ -57,16 +57,8 @@ def run_peer(dataset: str, folder: Path) -> None:
 
 def timed(python: str, commands: list[list[str]], folder: Path) -> tuple[list[float], float]:
     """Each command's seconds, and the greatest resident memory of any, in GB."""
-    seconds, peak = [], 0.0
-    for command in commands:
-        start = time.perf_counter()
-        process = subprocess.Popen([python, *command], cwd=folder, stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            sys.exit(f"{' '.join(command)} failed")
-        seconds.append(time.perf_counter() - start)
-        peak = max(peak, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9)
-    return seconds, peak
+    usages = [process([python, *command], folder) for command in commands]
+    return [each.seconds for each in usages], max(each.gigabytes for each in usages)
 
 
 def compare(dataset: str, pythons: list[str], variants: list[str], folder: Path) -> None:
@@ -110,7 +102,7 @@ def compare(dataset: str, pythons: list[str], variants: list[str], folder: Path)
         table = pd.DataFrame(json.loads(summary)["parameters"], dtype=float).T
         jax = json.loads((folder / run / "run.json").read_text())["packages"]["jax"]
         row(
-            f"{variant or 'default'}, JAX {jax}",
+            f"{f'`{variant}`' if variant else 'default'}, JAX {jax}",
             seconds,
             peak,
             peer,

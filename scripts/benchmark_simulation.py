@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from measuring import header, row
 
 import bigspatial_jax as bsj
 from bigspatial_jax.runtime import available_cores
@@ -53,8 +54,14 @@ def speed() -> None:
     first, *later = seconds(ours(sites), 10)
     slow, fast = statistics.median(theirs), statistics.median(later)
     backend = "Rust" if gstools.config.USE_GSTOOLS_CORE else "Cython"
-    print(f"GSTools {gstools.__version__} ({backend}): {slow:.3f} s, on {cores:.1f} cores")
-    print(f"ours: {fast:.3f} s (first call {first:.1f} s), {slow / fast:.1f} times faster")
+    header("job", "first call, s", "later calls, s", "times faster")
+    row(
+        f"GSTools {gstools.__version__} ({backend}), busy on {cores:.1f} cores",
+        "",
+        f"{slow:.3f}",
+        1,
+    )
+    row(f"ours, JAX {jax.__version__}", f"{first:.1f}", f"{fast:.3f}", f"{slow / fast:.0f}")
 
 
 def memory() -> None:

@@ -57,6 +57,13 @@ class ChunkGram:
         whitened, log_determinant = self.whitened(process, sites, real)
         return Gram(jnp.einsum("bil,bjl->ij", whitened, whitened), log_determinant.sum())
 
+    def deviance(
+        self, process: SplitProcess, sites: Sites, real: Bool[Array, "system lanes"]
+    ) -> Float[Array, ""]:
+        """Its share of yᵀ D⁻¹ y + log |D|, when there are no knots and y is the only column."""
+        whitened, log_determinant = self.whitened(process, sites, real)
+        return jnp.sum(whitened**2) + log_determinant.sum()
+
     def whitened(
         self, process: SplitProcess, sites: Sites, real: Bool[Array, "system lanes"]
     ) -> Whitened:

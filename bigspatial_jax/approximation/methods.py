@@ -2,10 +2,11 @@
 
 import warnings
 from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
 
 import jax
 import numpy as np
-import psutil
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
@@ -15,9 +16,10 @@ from bigspatial_jax.covariance.base import require_positive
 from bigspatial_jax.errors import InputError, require_count
 from bigspatial_jax.geometry.knots import kmeans_knots
 from bigspatial_jax.geometry.sites import as_sites
+from bigspatial_jax.runtime import total_memory
 
 # Matrices of a system's size that are alive at once in a gradient.
-_MATRICES = 10
+_MATRICES, _BASES = 10, 4
 _MOST_TAPERED = 5000
 
 
@@ -93,17 +95,18 @@ class Tapered:
 Approximation = FSA | PredictiveProcess | Exact | Tapered
 
 
-def default_fsa(n: int, often: bool = False) -> FSA:
+def default_fsa(n: int, often: bool = False, smooth: bool = False) -> FSA:
     """Large blocks for LAPACK while compile time matters; then small ones, lane-wise.
 
-    It matters less when the likelihood is computed very `often`.
+    It matters less when the likelihood is computed very `often`. A `smooth` field needs the large
+    blocks to be as accurate as a rough one is with the small.
     """
-    return FSA(0, 32, 64) if n <= 20_000 and not often else FSA(0, 8, 24)
+    return FSA(0, 32, 64) if (n <= 20_000 or smooth) and not often else FSA(0, 8, 24)
 
 
-def automatic(n: int, often: bool = False) -> Approximation:
+def automatic(n: int, often: bool = False, smooth: bool = False) -> Approximation:
     """The approximation for n sites when the user names none."""
-    return Exact() if n <= 400 else default_fsa(n, often)
+    return Exact() if n <= 400 else default_fsa(n, often, smooth)
 
 
 # A latent field has no noise to see through, so fewer neighbours do as well.
@@ -134,8 +137,15 @@ def _prepare(
     n, dimension = sites.shape
     metric = np.eye(dimension) if metric is None else as_sites(metric, dimension)
     require_memory(min(n, block_size + neighbors), "sites in one block")
+    if neighbors:
+        # With neighbours, the knots' basis is kept for every site.
+        require_memory(_count(knots), "knots", n * _BASES / _MATRICES)
     layout = lay_out(sites @ metric.T, block_size, neighbors)
     return Plan(sites, _place(knots, sites), metric, layout, residual, taper=taper)
+
+
+def _count(knots: Any) -> int:
+    return len(knots) if np.ndim(knots) else int(knots) if isinstance(knots, Integral) else 0
 
 
 def _place(knots: int | ArrayLike, sites: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
@@ -147,9 +157,9 @@ def _place(knots: int | ArrayLike, sites: Float[np.ndarray, "n d"]) -> Float[np.
     return as_sites(knots, sites.shape[1]) if np.size(knots) else sites[:0]
 
 
-def require_memory(size: int, what: str) -> None:
-    """Refuse at once a dense matrix of this size that the machine cannot work with."""
-    needed, available = _MATRICES * 8 * size**2, psutil.virtual_memory().total
+def require_memory(size: int, what: str, rows: float | None = None) -> None:
+    """Refuse at once a dense matrix, square by default, that the machine cannot work with."""
+    needed, available = _MATRICES * 8 * size * (rows or size), total_memory()
     if needed > available:
         raise InputError(
             f"{size:,} {what} need about {needed / 1e9:,.0f} GB, and this machine has "

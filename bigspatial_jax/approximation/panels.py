@@ -50,14 +50,15 @@ def _spread(width: int, scalar: Shaped[Array, "system lanes"]) -> Spread:
 def _collect(width: int, _: None, cotangents: Spread) -> tuple[Array | None]:
     if cotangents[0][0].dtype == jax.dtypes.float0:
         return (None,)
-    sums = fenced(lambda parts: [(_sum(c, 1), _sum(r, 0)) for c, r in parts], cotangents)
+    sums = fenced(lambda parts: [(sum_axis(c, 1), sum_axis(r, 0)) for c, r in parts], cotangents)
     total = jnp.concatenate([columns for columns, _ in sums])
     for panel, (_, rows) in enumerate(sums):
         total += jnp.pad(rows, ((panel * width, 0), (0, 0)))
     return (total,)
 
 
-def _sum(array: Float[Array, "width rows lanes"], axis: int) -> Float[Array, "_ lanes"]:
+def sum_axis(array: Float[Array, "width rows lanes"], axis: int) -> Float[Array, "_ lanes"]:
+    """The sum along one of the first two axes, written out if there are lanes to vectorise."""
     if array.shape[-1] == 1:
         return array.sum(axis)
     return reduce(jnp.add, jnp.unstack(array, axis=axis))

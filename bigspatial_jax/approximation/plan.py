@@ -13,7 +13,7 @@ from bigspatial_jax.approximation.gram import ChunkGram, Gram, Sites
 from bigspatial_jax.approximation.kriging import Conditioned, Kriging
 from bigspatial_jax.approximation.layout import Layout, chunked, lay_out
 from bigspatial_jax.approximation.process import SplitProcess
-from bigspatial_jax.approximation.streaming import sum_over_chunks
+from bigspatial_jax.approximation.streaming import sum_of_scalars, sum_over_chunks
 from bigspatial_jax.approximation.taper import TaperedPairs
 from bigspatial_jax.approximation.tuning import Tuning, choose_tuning
 from bigspatial_jax.approximation.weights import Weights, integrate_weights
@@ -131,6 +131,12 @@ class Plan(eqx.Module):
         kept = self.coords, self.knots, self.metric, self.layout, self.residual
         return type(self)(*kept, tuning, single=single)
 
+    def thinned(self, stride: int) -> Self:
+        """Every `stride`-th block alone, each with its neighbours: a composite likelihood."""
+        layout = Layout(*(part[::stride] for part in self.layout))
+        tuning = choose_tuning(len(layout.blocks), self.system, len(self.knots), once=True)
+        return type(self)(self.coords, self.knots, self.metric, layout, self.residual, tuning)
+
     def balanced(self, kinds: Int[np.ndarray, " n"]) -> Self:
         """The same plan, with some of every kind of site among each block's neighbours."""
         if not self.neighbors:
@@ -179,6 +185,17 @@ class Plan(eqx.Module):
         sites = Sites(local, self._per_site(noise), values, basis)
         term = ChunkGram(self.block_size, self.residual, self.tuning.lanewise, self.single)
         return sum_over_chunks((process, sites), self.index, term, self.tuning.devices)
+
+    def _conditioned(
+        self, process: SplitProcess, nugget: Array, y: Array
+    ) -> tuple[Float[Array, ""], Weights]:
+        if process.n_knots or self.tapered is not None:
+            return integrate_weights(self.gram(process, nugget, y[:, None]), len(y))
+        local = self.at_sites(lambda each, site: each.localize(site), process.covariance)
+        sites = Sites(local, self._per_site(nugget), y[:, None], None)
+        term = ChunkGram(self.block_size, self.residual, self.tuning.lanewise, self.single)
+        total = sum_of_scalars((process, sites), self.index, term.deviance, self.tuning.devices)
+        return integrate_weights(Gram(jnp.zeros((1, 1)), total), len(y))
 
     def log_likelihood(
         self, covariance: AbstractCovariance, nugget: ArrayLike, y: ArrayLike
@@ -247,7 +264,7 @@ def _condition_compiled(
     plan: Plan, covariance: AbstractCovariance, nugget: Array, y: Array
 ) -> tuple[Array, SplitProcess, Weights]:
     process = plan.process(covariance)
-    log_density, weights = integrate_weights(plan.gram(process, nugget, y[:, None]), len(y))
+    log_density, weights = plan._conditioned(process, nugget, y)
     return log_density, process, weights
 
 

@@ -72,6 +72,30 @@ def _backward(
     term: Term,
     devices: int,
 ) -> PyTree:
+    return _pulled_back(cotangent, perturbed, inputs, index, term, devices)[1]
+
+
+# The same for a scalar term, whose cotangent need not be waited for: one pass gives the gradient.
+sum_of_scalars: Any = eqx.filter_custom_vjp(_sum)
+
+
+@sum_of_scalars.def_fwd
+def _with_gradient(
+    perturbed: PyTree, inputs: PyTree, index: Index, term: Term, devices: int
+) -> PyTree:
+    return _pulled_back(jnp.ones(()), perturbed, inputs, index, term, devices)
+
+
+@sum_of_scalars.def_bwd
+def _scaled(gradient: PyTree, cotangent: Array, *_: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: cotangent * leaf, gradient)
+
+
+def _pulled_back(
+    cotangent: PyTree, perturbed: PyTree, inputs: PyTree, index: Index, term: Term, devices: int
+) -> tuple[Array, PyTree]:
+    """The sum if it is a scalar, and the inputs' cotangents."""
+
     def step(shared: PyTree, total: PyTree, chunk: Array) -> PyTree:
         inputs, cotangent = shared
         moving, fixed = eqx.partition((inputs[0], _gather(inputs[1], chunk)), perturbed)
@@ -82,12 +106,13 @@ def _backward(
 
         result, pull = jax.vjp(evaluate, moving)
         to_shared, to_sites = pull(_fill_zeros(cotangent, result))[0]
-        return (
-            jax.tree.map(jnp.add, total[0], to_shared),
-            jax.tree.map(partial(_scatter, chunk), total[1], to_sites),
+        value, (by_shared, by_site) = total
+        return value + (result if eqx.is_array(result) else 0.0), (
+            jax.tree.map(jnp.add, by_shared, to_shared),
+            jax.tree.map(partial(_scatter, chunk), by_site, to_sites),
         )
 
-    shapes = jax.eval_shape(lambda tree: tree, eqx.filter(inputs, perturbed))
+    shapes = jax.eval_shape(lambda tree: (jnp.zeros(()), tree), eqx.filter(inputs, perturbed))
     return _accumulate(step, shapes, (inputs, cotangent), index, devices)
 
 

@@ -2,7 +2,8 @@
 
 The batch axis ("lanes") is last. A matrix comes as *panels*: consecutive groups of its columns
 from the diagonal down, each of shape (width, rows, lanes), so that the upper triangle is hardly
-evaluated. A factor is stored by columns too: `factor[j, i]` is L[i, j].
+evaluated. A factor is stored by columns too: `factor[j, i]` is L[i, j]. Between `decompose` and
+`substitute` it is in whatever form suits the solver.
 """
 
 from collections.abc import Callable
@@ -30,7 +31,14 @@ class Lanewise:
 
     @staticmethod
     def factorize(panels: Panels, values: Values) -> tuple[Factor, Values, Diagonal]:
-        """L, L⁻¹ values and the diagonal of L. The values ride along as extra rows."""
+        """L, L⁻¹ values and the diagonal of L."""
+        columns, solved, diagonal = Lanewise.decompose(panels, values)
+        factor = [jnp.pad(c[: len(values) - j], ((j, 0), (0, 0))) for j, c in enumerate(columns)]
+        return jnp.stack(factor), solved, diagonal
+
+    @staticmethod
+    def decompose(panels: Panels, values: Values) -> tuple[Any, Values, Diagonal]:
+        """The same, with L as columns from the diagonal down. The values ride along as rows."""
         system = len(values)
         columns: list[Array] = []
         # Without the barriers XLA fuses each column into all its consumers and recomputes it.
@@ -50,13 +58,22 @@ class Lanewise:
                 column = optimization_barrier(column)
                 scale = optimization_barrier(1.0 / jnp.sqrt(column[0]))
                 columns.append(optimization_barrier(column * scale))
-        factor = [jnp.pad(c[: system - j], ((j, 0), (0, 0))) for j, c in enumerate(columns)]
         solved = [column[system - j :] for j, column in enumerate(columns)]
-        return jnp.stack(factor), jnp.stack(solved), jnp.stack([column[0] for column in columns])
+        return columns, jnp.stack(solved), jnp.stack([column[0] for column in columns])
+
+    @staticmethod
+    def substitute(columns: Any, right: Values) -> Values:
+        """L⁻ᵀ right, written out."""
+        solved: list[Array] = []
+        for row, column in zip(right[::-1], columns[::-1], strict=True):
+            for i, later in enumerate(solved, start=1):
+                row = row - later * column[i]
+            solved.insert(0, optimization_barrier(row / column[0]))
+        return jnp.stack(solved)
 
     @staticmethod
     def solve_transposed(factor: Factor, right: Values) -> Values:
-        """L⁻ᵀ right."""
+        """L⁻ᵀ right, by a loop, which compiles sooner."""
 
         def step(rest: Values, j: Array) -> tuple[Values, Array]:
             solved = optimization_barrier(rest[j] / factor[j, j])
@@ -95,6 +112,8 @@ class Lapack:
     def solve_transposed(factor: Factor, right: Values) -> Values:
         """L⁻ᵀ right."""
         return _each_lane(lambda f, r: linalg.solve_lower(f.T, r, True), factor, right)
+
+    decompose, substitute = factorize, solve_transposed
 
     @staticmethod
     def inner(left: Float[Array, "a k lanes"], right: Float[Array, "b k lanes"]) -> Array:

@@ -42,7 +42,7 @@ def choose_tuning(
         lanes = 2**24 // entries
     elif lanewise:
         # A step's matrices should stay in the second-level cache.
-        lanes = min(512, max(16, 2 ** (2**15 // entries).bit_length() // 2))
+        lanes = min(512, max(16, 2 ** (2**14 // entries).bit_length() // 2))
         if knots:
             # Products with the knots' matrices are efficient only over a few hundred sites.
             lanes = max(lanes, 256 // system)

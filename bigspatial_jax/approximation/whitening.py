@@ -6,12 +6,16 @@ of L are the conditional standard deviations.
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from bigspatial_jax.approximation.systems import Diagonal, Factor, Panels, Solver, Values
+from bigspatial_jax.approximation.panels import sum_axis
+from bigspatial_jax.approximation.systems import Diagonal, Panels, Solver, Values
+from bigspatial_jax.transforms import fenced
 
 Whitened = tuple[Float[Array, "block columns lanes"], Float[Array, " lanes"]]
 
@@ -37,13 +41,13 @@ def with_noise(panels: Panels, noise: Diagonal) -> Panels:
 
 def _forward(
     solver: Solver, block: int, panels: Panels, noise: Diagonal, values: Values
-) -> tuple[Whitened, tuple[Factor, Values]]:
-    factor, solved, diagonal = solver.factorize(with_noise(panels, noise), values)
+) -> tuple[Whitened, tuple[Any, Values]]:
+    factor, solved, diagonal = solver.decompose(with_noise(panels, noise), values)
     return (solved[-block:], 2.0 * jnp.log(diagonal[-block:]).sum(axis=0)), (factor, solved)
 
 
 def _backward(
-    solver: Solver, block: int, saved: tuple[Factor, Values], cotangents: Whitened
+    solver: Solver, block: int, saved: tuple[Any, Values], cotangents: Whitened
 ) -> tuple[Panels, Diagonal, Values]:
     """With Z = L⁻¹V, dZ = L⁻¹dV − Φ(L⁻¹ dK L⁻ᵀ) Z, where Φ keeps the lower triangle and half the
     diagonal. Only the block's rows of Z are used, so the gradient in K is U Mᵀ, where U and M
@@ -51,25 +55,46 @@ def _backward(
     """
     factor, solved = saved
     to_whitened, to_log_determinant = cotangents
-    system = len(solved)
-    rows, columns = jnp.arange(system)[:, None, None], jnp.arange(system - block, system)[:, None]
-    unit = jnp.where(rows == columns, 1.0, 0.0)
-    triangle = jnp.where(rows < columns, 1.0, 0.5 * unit)
-    middle = unit * to_log_determinant - triangle * solver.inner(solved, to_whitened)
-    both = solver.solve_transposed(
-        factor, jnp.concatenate([jnp.broadcast_to(unit, middle.shape), middle], axis=1)
-    )
-    swapped = jnp.roll(both, block, axis=1)
+    left, right = _gradient_factors(solver, factor, solved, to_whitened, to_log_determinant)
 
-    to_panels = []
-    width = solver.panel_width(system)
-    for start in range(0, system, width):
-        symmetric = solver.inner(both[start : start + width], swapped[start:])
-        # An entry below the diagonal stands for its mirror image too; one above it is never read.
-        column, row = jnp.ogrid[: symmetric.shape[0], : symmetric.shape[1]]
-        to_panels.append(symmetric * (0.5 + 0.5 * jnp.sign(row - column))[..., None])
-    to_noise = jnp.sum(both[:, :block] * both[:, block:], axis=1)
-    return to_panels, to_noise, solver.inner(both[:, :block], jnp.swapaxes(to_whitened, 0, 1))
+    def panels(left: Values, right: Values) -> Panels:
+        found, width = [], solver.panel_width(len(left))
+        for start in range(0, len(left), width):
+            symmetric = solver.inner(left[start : start + width], right[start:])
+            # An entry below the diagonal stands for its mirror image too; one above is never read.
+            column, row = np.ogrid[: symmetric.shape[0], : symmetric.shape[1]]
+            share = (0.5 + 0.5 * np.sign(row - column)).astype(symmetric.dtype)
+            found.append(symmetric * share[..., None])
+        return found
+
+    to_noise = 0.5 * sum_axis(left * right, 1)
+    to_values = solver.inner(left[:, :block], jnp.swapaxes(to_whitened, 0, 1))
+    return fenced(panels, left, right), to_noise, to_values
+
+
+def _gradient_factors(
+    solver: Solver, factor: Any, solved: Values, to_whitened: Values, to_log_determinant: Array
+) -> tuple[Values, Values]:
+    """Two matrices, the first beginning with U, such that left rightᵀ = U Mᵀ + M Uᵀ."""
+    (system, count, lanes), block = solved.shape, len(to_whitened)
+    given = system - block
+    rows, columns = np.arange(system)[:, None, None], np.arange(given, system)[:, None]
+    unit = (rows == columns).astype(solved.dtype)
+    triangle = (rows < columns) + unit / 2
+    units = jnp.broadcast_to(unit, (system, block, lanes))
+    if count >= block:
+        middle = unit * to_log_determinant - triangle * solver.inner(solved, to_whitened)
+        both = solver.substitute(factor, jnp.concatenate([units, middle], axis=1))
+        return both, jnp.roll(both, block, axis=1)
+    # With few values, M = U B − A Wᵀ is cheaper. W is `to_whitened`; A is L⁻ᵀ of the neighbours' Z.
+    known = jnp.where(rows < given, solved, 0.0)
+    left = solver.substitute(factor, jnp.concatenate([units, known], axis=1))
+    corner = unit[given:] * to_log_determinant
+    corner -= triangle[given:] * solver.inner(solved[given:], to_whitened)
+    top = jnp.concatenate([corner + jnp.swapaxes(corner, 0, 1), -to_whitened], axis=1)
+    bottom = jnp.pad(-jnp.swapaxes(to_whitened, 0, 1), ((0, 0), (0, count), (0, 0)))
+    left, core = fenced(lambda *both: both, left, jnp.concatenate([top, bottom]))
+    return left, solver.inner(left, core)
 
 
 whiten.defvjp(_forward, _backward)

@@ -62,7 +62,9 @@ def balanced_neighbors(
 def first_new(candidates: np.ndarray, chosen: np.ndarray, count: int) -> np.ndarray:
     """In each row, the first `count` candidates that are not chosen already; −1 pads."""
     offset = (max(candidates.max(), chosen.max(initial=0)) + 2) * np.arange(len(chosen))[:, None]
-    taken = np.isin(candidates + offset, chosen + offset)
+    # Offset, the sorted rows make one sorted list.
+    listed, sought = np.append(np.sort(chosen) + offset, np.iinfo(int).max), candidates + offset
+    taken = listed[np.searchsorted(listed, sought)] == sought
     first = np.argsort(taken, axis=1, kind="stable")[:, :count]
     return np.take_along_axis(np.where(taken, -1, candidates), first, axis=1)
 

@@ -40,7 +40,9 @@ def begin_latent(problem: Problem, plan: Plan) -> Chains:
 def require_same_layout(model: LatentModel, chains: Chains) -> None:
     """The chains hold the field in the order of the sweeps, which suits one kind of device."""
     if chains.states.guide.near[1].shape[1:-1] != tuple(model.schedule.shape):
-        raise RunError("This run of counts was begun on another kind of device; go on with it there.")
+        raise RunError(
+            "This run of counts was begun on another kind of device; go on with it there."
+        )
 
 
 def kept_effects(problem: Problem, chains: Chains) -> Draws:

@@ -1,12 +1,20 @@
 """The posterior mode, the Gaussian about it, and the plan that suits it."""
 
+from functools import partial
+
 import numpy as np
 
 from bigspatial_jax.approximation.methods import default_fsa
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.inference.expansion import Curvature, fit_expansion
-from bigspatial_jax.inference.laplace import AbstractGaussian, differenced_curvature, fit_laplace
-from bigspatial_jax.inference.optimize import MOST_STEPS, evaluate_on_host, maximize
+from bigspatial_jax.inference.laplace import (
+    AbstractGaussian,
+    Laplace,
+    differenced_curvature,
+    fit_laplace,
+)
+from bigspatial_jax.inference.optimize import MOST_STEPS, climb, evaluate_on_host, maximize
+from bigspatial_jax.inference.target import Point
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.information import Information
 from bigspatial_jax.models.parameters import Values
@@ -20,6 +28,7 @@ _COSTLY_EXACT = 800
 # Above this many parameters, differencing the gradient costs more than the Fisher information.
 _MANY_PARAMETERS = 40
 _ROUGH_STEPS, _ESCAPE_STEPS = 16, 60
+_PILOT_SITES, _LEAST_STRIDE = 12_000, 4
 
 
 def _for_search(problem: Problem, plan: Plan) -> Plan:
@@ -55,6 +64,22 @@ def suited_plan(problem: Problem, plan: Plan, values: Values) -> Plan:
     return plan
 
 
+def _pilot_stride(model: GaussianModel) -> int:
+    """On large data, a share of the blocks leads most of the way to the mode."""
+    if not isinstance(model, GaussianModel) or not model.space.priors:
+        return 1
+    stride = min(len(model.plan.coords) // _PILOT_SITES, len(model.plan.layout.blocks) // 100)
+    return stride if stride >= _LEAST_STRIDE else 1
+
+
+def _from_pilot(model: GaussianModel, pilot: Laplace, stride: int) -> Point:
+    """Climb the rest of the way, with the pilot's curvature as a guess."""
+    start = maximize(model, [pilot.mode.position], 0)
+    factor = np.linalg.cholesky(stride * np.linalg.inv(pilot.scale @ pilot.scale.T))
+    free = np.arange(len(factor))
+    return climb(partial(evaluate_on_host, model), start, MOST_STEPS, free, factor)[0]
+
+
 def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
     """The Laplace fit, under the plan that suits it."""
     model = problem.model(_for_search(problem, plan))
@@ -65,7 +90,9 @@ def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
     starts = [np.asarray(problem.space.unconstrain(guess)) for guess in guesses]
     # Shrunk weights stay as guessed until the other parameters have roughly found their level.
     plain = shrinkage.inner[~shrinkage.is_weight]
-    mode = maximize(model, starts, _ROUGH_STEPS if expand else MOST_STEPS, plain)[0]
+    stride = 1 if shrunk else _pilot_stride(model)
+    pilot = model.with_plan(plan.thinned(stride)) if stride > 1 else model
+    mode = maximize(pilot, starts, _ROUGH_STEPS if expand else MOST_STEPS, plain)[0]
     values = recover(problem, mode.take((None, None)), at_mean=True)[0]
     suited = suited_plan(problem, plan, {name: value[0, 0] for name, value in values.items()})
     if relaid := suited is not plan:
@@ -75,6 +102,8 @@ def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
         mode = maximize(model, [mode.position], _ESCAPE_STEPS, shrinkage.inner)[0]
     if expand:
         return plan, fit_expansion(model, shrinkage, _curvature(problem, model), mode.position)
-    if shrunk or relaid:
+    if stride > 1:
+        mode = _from_pilot(model, fit_laplace(pilot, mode.position, 1), stride)
+    elif shrunk or relaid:
         mode = maximize(model, [mode.position])[0]
     return plan, fit_laplace(model, mode.position)

@@ -403,9 +403,10 @@ class Options(eqx.Module):
         if self.approx in ("pp", "mpp") or self.dynamic:
             return methods.PredictiveProcess(knots, modified=self.approx != "pp")
         latent = self.family != "gaussian"
+        kind = self.random_tree, (self.matern_smoothness() or np.inf) > 1
         if self.approx == "auto" and not len(knots) and block_size is None and neighbors is None:
-            return methods.automatic_latent(n) if latent else methods.automatic(n, self.random_tree)
-        default = methods.LATENT_FSA if latent else methods.default_fsa(n, self.random_tree)
+            return methods.automatic_latent(n) if latent else methods.automatic(n, *kind)
+        default = methods.LATENT_FSA if latent else methods.default_fsa(n, *kind)
         if neighbors is None:
             neighbors = (
                 default.neighbors if block_size is None else min(64, max(24, 2 * block_size))

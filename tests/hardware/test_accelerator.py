@@ -59,6 +59,9 @@ def host_calls(function, *arguments):
     """Whatever in the program for CUDA is neither an XLA operation nor a CUDA library's."""
     arrays, static = eqx.partition(arguments, eqx.is_array)
     traced = jax.jit(lambda arrays: function(*eqx.combine(arrays, static))).trace(arrays)
+    if callbacks := set(re.findall(r"= (\w+_callback|debug_print)\[", str(traced.jaxpr))):
+        # Without a GPU, JAX will not lower these at all.
+        return callbacks
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     calls = set(re.findall(r"custom_call @([\w.]+)", text))
     calls |= set(re.findall(r"stablehlo\.(infeed|outfeed|send|recv)", text))
@@ -68,12 +71,7 @@ def host_calls(function, *arguments):
 
 
 def test_a_host_callback_would_be_found():
-    try:
-        found = host_calls(lambda x: jax.pure_callback(np.sin, x, x), np.ones(3))
-    except ValueError as error:
-        # Without a GPU, JAX may refuse to lower one at all.
-        found = {str(error)}
-    assert "callback" in found.pop().lower()
+    assert host_calls(lambda x: jax.pure_callback(np.sin, x, x), np.ones(3)) == {"pure_callback"}
 
 
 def chains_of(name, fitted):
@@ -152,9 +150,7 @@ def test_prediction_and_simulation_never_return_to_the_host(name, monkeypatch):
     assert not found(lambda: batch.corrected(state, rows.covariates, weights, targets))
     lowering(simulation, "_draw")
     simulator = simulation.ResidualSimulator(rows.sites, np.asarray(fitted.plan.metric), 0)
-    assert not found(
-        lambda: simulator.draw(KEY, state.process, 2)
-    )
+    assert not found(lambda: simulator.draw(KEY, state.process, 2))
 
 
 def test_spectral_simulation_never_returns_to_the_host():
