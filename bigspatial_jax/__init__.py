@@ -7,3 +7,5 @@ imported when it is first used. `__init__.pyi` lists them.
 import lazy_loader
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+# It needs an extra, which `import *` should not.
+__all__ = [name for name in __all__ if name != "SpatialRegressor"]

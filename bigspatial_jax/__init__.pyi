@@ -10,17 +10,32 @@ from .covariance.fields import AbstractField, ConstantField, RegionField
 from .covariance.nonstationary import NonstationaryMatern, kernel_matrix
 from .covariance.spacetime import Gneiting, Separable
 from .covariance.stationary import Matern, PoweredExponential, SquaredExponential
-from .errors import BigspatialError, ConvergenceWarning, DataWarning, FitError, InputError, RunError
+from .errors import (
+    BigspatialError,
+    ConvergenceWarning,
+    DataWarning,
+    FitError,
+    InputError,
+    MissingExtraError,
+    RunError,
+)
 from .evaluation.variogram import variogram_nugget
 from .geometry.knots import place_knots
 from .geometry.sphere import lonlat_to_cartesian
 from .hosts import distribute
+from .io.rasters import write_raster
+from .io.tables import read_table
+from .io.writing import write_table
 from .models.distribution import GaussianProcess
+from .regressor import SpatialRegressor
 from .runtime import configure
 from .spectral.fields import simulate
+from .workflow.adequacy import check_approximation
 from .workflow.fitted import Fit
 from .workflow.fitting import fit, load, resume
 from .workflow.grids import lonlat_grid
+from .workflow.reporting import report
+from .workflow.validation import cross_validate
 
 __all__ = [
     "FSA",
@@ -45,6 +60,7 @@ __all__ = [
     "Gneiting",
     "InputError",
     "Matern",
+    "MissingExtraError",
     "NonstationaryMatern",
     "Plan",
     "PoweredExponential",
@@ -53,12 +69,15 @@ __all__ = [
     "RegionField",
     "RunError",
     "Separable",
+    "SpatialRegressor",
     "SquaredExponential",
     "StretchedKernel",
     "Sum",
     "Tapered",
     "Transformed",
+    "check_approximation",
     "configure",
+    "cross_validate",
     "distance",
     "distribute",
     "fit",
@@ -67,8 +86,12 @@ __all__ = [
     "lonlat_grid",
     "lonlat_to_cartesian",
     "place_knots",
+    "read_table",
+    "report",
     "resume",
     "simulate",
     "squared_distance",
     "variogram_nugget",
+    "write_raster",
+    "write_table",
 ]

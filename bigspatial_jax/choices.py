@@ -6,6 +6,7 @@ CHOICES = {
     "leaves": ("joint", "separate"),
     "family": ("gaussian", "binomial", "poisson"),
     "link": ("logit", "probit"),
+    "transform": ("log", "sqrt"),
     "noise": ("diagonal", "full"),
     "time_model": ("separable", "gneiting", "dynamic"),
     "approx": ("auto", "exact", "pp", "mpp", "fsa", "taper"),
@@ -14,6 +15,18 @@ CHOICES = {
     "method": ("mcmc", "laplace", "map"),
     "sampler": ("auto", "independence", "nuts", "hmc", "gibbs", "collapsed"),
 }
+
+# What `bigspatial cv` can compare by name, the simplest first.
+NAMED_MODELS: dict[str, dict[str, object]] = {
+    "isotropic": {"isotropic": True},
+    "stationary": {},
+    "smooth": {"smoothness": 1.5},
+    "matern": {"smoothness": "estimate"},
+    "varying": {"model": "varying"},
+    "spectral": {"model": "spectral"},
+    "treed": {"model": "treed"},
+}
+SPLITS = ("blocked", "random")
 
 # Of `bigspatial simulate`.
 MATERN_DEFAULTS = {

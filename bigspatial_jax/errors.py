@@ -1,6 +1,10 @@
 """The errors and warnings that the package raises on purpose."""
 
 import numbers
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class BigspatialError(Exception):
@@ -13,6 +17,10 @@ class InputError(BigspatialError, ValueError):
 
 class RunError(BigspatialError):
     """A run folder cannot be read or written."""
+
+
+class WriteError(RunError, OSError):
+    """A run cannot be written, as on a full disk."""
 
 
 class FitError(BigspatialError):
@@ -29,6 +37,27 @@ class DataWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """The fit may not represent the posterior."""
+
+
+_NOTES: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+
+
+def warn_of_data(message: str) -> None:
+    """Issue a `DataWarning`, and note it for whoever is `noting`."""
+    if (notes := _NOTES.get()) is not None:
+        notes.append(message)
+    warnings.warn(message, DataWarning, stacklevel=2)
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """Collect this thread's warnings about the data, which are issued all the same."""
+    notes: list[str] = []
+    token = _NOTES.set(notes)
+    try:
+        yield notes
+    finally:
+        _NOTES.reset(token)
 
 
 def require_count(name: str, value: object, least: int) -> None:

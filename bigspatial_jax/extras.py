@@ -7,6 +7,14 @@ from bigspatial_jax.errors import MissingExtraError
 
 _EXTRA_OF = {
     "hydra_plugins.hydra_submitit_launcher": "cluster",
+    "geopandas": "geo",
+    "pyogrio": "geo",
+    "pyproj": "geo",
+    "rasterio": "geo",
+    "openpyxl": "tables",
+    "pyarrow": "tables",
+    "python_calamine": "tables",
+    "sklearn": "sklearn",
 }
 
 

@@ -58,7 +58,9 @@ def run_ours(folder: Path, goals: list[float]) -> list[list[Any]]:
 
     def timed(function: Any, *arguments: Any) -> tuple[Any, float, float]:
         compiled = jax.jit(function)
-        return repeated(lambda: jax.block_until_ready(compiled(NUGGET_VARIANCE_RANGE, *arguments)))
+        return repeated(
+            lambda: jax.block_until_ready(compiled(NUGGET_VARIANCE_RANGE, *arguments)), 60
+        )
 
     for (nu, _), goal in zip(CASES, goals, strict=True):
 

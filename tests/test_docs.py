@@ -27,3 +27,7 @@ def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
+        for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)", page.read_text(encoding="utf-8")):
+            text = (page.parent / target if target else page).read_text(encoding="utf-8").lower()
+            headings = [re.sub(r"[^\w -]", "", each) for each in re.findall("^#+ (.*)", text, re.M)]
+            assert anchor in [each.replace(" ", "-") for each in headings], (page.name, anchor)

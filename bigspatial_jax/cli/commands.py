@@ -7,14 +7,15 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from bigspatial_jax.choices import MATERN_DEFAULTS
+from bigspatial_jax.choices import MATERN_DEFAULTS, NAMED_MODELS
+from bigspatial_jax.cli.parser import READING
 from bigspatial_jax.errors import InputError
+from bigspatial_jax.io import rasters
 from bigspatial_jax.io.atomic import replacing
-from bigspatial_jax.io.columns import with_columns
-from bigspatial_jax.io.tables import read_table, require_writable, write_table
+from bigspatial_jax.io.tables import read_table
+from bigspatial_jax.io.writing import require_place, require_writable, write_table
 from bigspatial_jax.runtime import configure
 from bigspatial_jax.workflow import fitting, simulation
 from bigspatial_jax.workflow.fitted import Fit
@@ -34,19 +35,81 @@ def demo(arguments: Namespace) -> None:
     print(f"\nThe map is {out / 'map.png'}; the run and its data are in {out}.")
 
 
+def _read(path: Path, arguments: Namespace) -> pd.DataFrame:
+    return read_table(path, **{name: getattr(arguments, name, None) for name in READING})
+
+
+def _keywords(given: dict[str, Any], *others: str) -> dict[str, Any]:
+    """Those that are for the library."""
+    options = {k: v for k, v in given.items() if k not in ("command", "quiet", *READING, *others)}
+    return options | ({"fix": dict(options["fix"])} if "fix" in options else {})
+
+
+def _require_other(out: Path | None, source: Path, what: str) -> None:
+    if out and out.exists() and source.exists() and out.samefile(source):
+        raise InputError(f"--out would replace the {what} in {source}; choose another file.")
+
+
 def fit(arguments: Namespace) -> None:
-    options = {
-        name: value for name, value in vars(arguments).items() if name not in ("command", "quiet")
-    }
-    if "fix" in options:
-        options["fix"] = dict(options["fix"])
-    fitted = fitting.fit(progress=not arguments.quiet, **options)
+    data, options = _read(arguments.data, arguments), _keywords(vars(arguments), "data")
+    fitted = fitting.fit(data, progress=not arguments.quiet, **options)
     _print_summary(fitted, fitted.summary())
 
 
 def resume(arguments: Namespace) -> None:
-    fitted = fitting.resume(arguments.run, progress=not arguments.quiet)
+    fitted = fitting.resume(arguments.run, draws=arguments.draws, progress=not arguments.quiet)
     _print_summary(fitted, fitted.summary())
+
+
+def cv(arguments: Namespace) -> None:
+    from bigspatial_jax.workflow.validation import cross_validate, named_models
+
+    options = _keywords(vars(arguments), "data", "compare", "out", "json")
+    if "compare" in arguments:
+        own = {name: _keywords(each) for name, each in arguments.compare}
+        options["models"] = named_models(options.get("models", "stationary")) | own
+    if arguments.out is not None:
+        require_writable(arguments.out)
+        _require_other(arguments.out, arguments.data, "data")
+    table = cross_validate(
+        _read(arguments.data, arguments), progress=not arguments.quiet, **options
+    )
+    best = table["recommended"].idxmax()
+    if arguments.json:
+        _print_json({"models": table.to_dict(orient="index"), "recommended": best})
+    else:
+        shown = table.drop(columns="recommended")
+        print(shown.to_string(float_format="{:.4g}".format, index_names=False))
+        print(
+            f"\nRecommended: {best}, the first whose CRPS is within a standard error of the best."
+        )
+        if flags := [
+            f"--{k} {v}".removesuffix(" True") for k, v in NAMED_MODELS.get(str(best), {}).items()
+        ]:
+            print(f"To fit it, add {' '.join(flags)}.")
+    if arguments.out is not None:
+        write_table(table.reset_index(), arguments.out)
+
+
+def report(arguments: Namespace) -> None:
+    from bigspatial_jax.workflow import reporting
+
+    fitted, out = fitting.load(arguments.run), arguments.out or arguments.run / "report.html"
+    reporting.report(fitted, out, test=arguments.test and _read(arguments.test, arguments))
+    print(f"The report is {out}.")
+
+
+def check(arguments: Namespace) -> None:
+    from bigspatial_jax.workflow.adequacy import check_approximation
+
+    found = check_approximation(fitting.load(arguments.run))
+    if arguments.json:
+        _print_json(found)
+        return
+    for name, value in found.items():
+        if name not in ("good_enough", "verdict"):
+            print(f"{name:<16}{f'{value:.3f}' if isinstance(value, float) else value}")
+    print(found["verdict"])
 
 
 def _predicting(arguments: Namespace) -> dict[str, Any]:
@@ -56,35 +119,34 @@ def _predicting(arguments: Namespace) -> dict[str, Any]:
 
 def _sites(arguments: Namespace) -> pd.DataFrame:
     """The table in SITES, which --out may not replace."""
-    if arguments.out is not None:
-        require_writable(arguments.out)
-    sites = read_table(arguments.sites)
-    if arguments.out and arguments.out.exists() and arguments.out.samefile(arguments.sites):
-        raise InputError(
-            f"--out would replace the sites in {arguments.sites}; choose another file."
-        )
-    return sites
+    _require_other(arguments.out, arguments.sites, "sites")
+    return _read(arguments.sites, arguments)
 
 
 def predict(arguments: Namespace) -> None:
-    if arguments.local and arguments.map_tree:
-        raise InputError("--local averages over all the trees; leave out it or --map-tree.")
-    sites, fitted = _sites(arguments), fitting.load(arguments.run)
-    shared = {"latent": arguments.latent, **_predicting(arguments)}
-    table = fitted.predict(sites, threshold=arguments.threshold, **shared)
-    if arguments.local:
-        local = fitted.local_parameters(sites, parameter_draws=arguments.parameter_draws)
-        local = local.iloc[:, sites.shape[1] :]
-        table = with_columns(table, list(local.columns), local.to_numpy())
-    if arguments.draws is not None:
-        draws = fitted.sample(sites, arguments.draws, seed=arguments.seed, **shared)
-        prefixes = [f"{name}_" for name in fitted.problem.options.responses if draws.ndim == 3]
-        names = [f"{each}draw_{k + 1}" for each in prefixes or [""] for k in range(len(draws))]
-        table = with_columns(table, names, np.moveaxis(draws, 0, -1).reshape(len(table), -1))
-    write_table(table, arguments.out)
+    out, gridded = arguments.out, arguments.out.suffix.lower() in rasters.SUFFIXES
+    if (arguments.sites is None) == (arguments.grid is None):
+        raise InputError("Give either a table of SITES or --grid RESOLUTION.")
+    if arguments.grid is None and (arguments.bounds or arguments.at):
+        raise InputError("--bounds and --at are for --grid.")
+    (require_place if gridded else require_writable)(out)
+    sites = None if arguments.sites is None else _sites(arguments)
+    fitted = fitting.load(arguments.run)
+    if sites is None:
+        sites = fitted.grid(arguments.grid, arguments.bounds, dict(arguments.at or ()))
+    names = ("latent", "local", "draws", "seed", "threshold", "quantiles")
+    options = _predicting(arguments) | {name: getattr(arguments, name) for name in names}
+    if gridded:
+        rasters.require_raster(out, len(fitted.problem.options.coords))
+        rasters.write_raster(fitted.raster(sites, crs=arguments.crs, **options), out)
+    else:
+        require_writable(out, (len(sites), arguments.draws or 0))
+        write_table(fitted.predict_all(sites, **options), out)
 
 
 def aggregate(arguments: Namespace) -> None:
+    if arguments.out is not None:
+        require_writable(arguments.out)
     names = ("by", "weights", "threshold", "draws", "seed", "parameter_draws", "response")
     sites, options = _sites(arguments), {name: getattr(arguments, name) for name in names}
     table = fitting.load(arguments.run).aggregate(sites, **options)
@@ -117,14 +179,15 @@ def maps(arguments: Namespace) -> None:
         raise InputError(f"--out must end in .png, .pdf or .svg; got {arguments.out.name}.")
     if arguments.trees and arguments.sites:
         raise InputError("--trees draws the whole domain; leave out --sites.")
-    fitted = fitting.load(arguments.run)
-    figure = fitted.tree_maps() if arguments.trees else fitted.local_maps(arguments.sites)
+    fitted, sites = fitting.load(arguments.run), arguments.sites and _sites(arguments)
+    figure = fitted.tree_maps() if arguments.trees else fitted.local_maps(sites)
     with replacing(arguments.out) as partial:
         figure.savefig(partial, dpi=150, format=arguments.out.suffix[1:].lower())
 
 
 def score(arguments: Namespace) -> None:
-    scores = fitting.load(arguments.run).score(arguments.test, **_predicting(arguments))
+    fitted = fitting.load(arguments.run)
+    scores = fitted.score(_read(arguments.test, arguments), **_predicting(arguments))
     if arguments.json:
         _print_json(scores)
     else:

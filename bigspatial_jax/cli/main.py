@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from typing import Any
 
-from bigspatial_jax.cli.parser import build_parser
+from bigspatial_jax.cli.parser import parse
 from bigspatial_jax.errors import BigspatialError
 
 
@@ -35,10 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Summaries and tables have accents and Greek letters, which some locales lack.
         sys.stdout.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
-    if words[:1] == ["run"]:
-        arguments = Namespace(command="run", words=words[1:])
-    else:
-        arguments = build_parser().parse_args(words)
+    arguments = Namespace(command="run", words=words[1:]) if words[:1] == ["run"] else parse(words)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -1,29 +1,46 @@
 """The command's arguments. Nothing heavy is imported here, so that --help is quick."""
 
 import argparse
+import shlex
 from importlib.metadata import version
 from pathlib import Path
 
-from bigspatial_jax.choices import CHOICES, MATERN_DEFAULTS
+from bigspatial_jax.choices import MATERN_DEFAULTS, NAMED_MODELS, SPLITS
+from bigspatial_jax.cli.model_options import add_model
+
+READING = ("sheet", "encoding", "decimal", "dates")
+_TABLE = "CSV, TSV, Excel, Parquet, NetCDF, GeoTIFF or GeoPackage"
 
 
-def _knots(text: str) -> int | str:
+def _numbers(text: str) -> list[float]:
     try:
-        return text if text == "random" else int(text)
+        return [float(each) for each in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"expected a number or 'random', not {text!r}") from None
+        raise argparse.ArgumentTypeError(f"expected numbers and commas, not {text!r}") from None
 
 
-def _assignment(text: str) -> tuple[str, float | str]:
-    name, _, value = text.rpartition("=")
-    if (name.strip(), value.strip()) == ("nugget", "variogram"):
-        return "nugget", "variogram"
-    try:
-        if name.strip():
-            return name.strip(), float(value)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"expected NAME=NUMBER, as in nugget=0.1, not {text!r}")
+def _setting(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name.strip() and equals):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return name.strip(), value
+
+
+def _variant(text: str) -> tuple[str, dict[str, object]]:
+    name, words = _setting(text)
+    parser = argparse.ArgumentParser(
+        f"--compare {name}", "%(prog)s='OPTIONS OF fit'", argument_default=argparse.SUPPRESS
+    )
+    add_model(parser, required=False)
+    return name, vars(parser.parse_args(shlex.split(words)))
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("if a file leaves it open").add_argument
+    add("--sheet", metavar="NAME", help="of a workbook, or the layer of a GeoPackage")
+    add("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1250")
+    add("--decimal", choices=("point", "comma"), help="how to read 1,234 and 1.234")
+    add("--dates", choices=("day-first", "month-first"), help="how to read 03/04/2020")
 
 
 def _add_writing(parser: argparse.ArgumentParser) -> None:
@@ -33,99 +50,45 @@ def _add_writing(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quiet", action="store_true", default=False, help="show no progress")
 
 
-def _add_tree(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("model treed").add_argument
-    add("--tree", metavar="CUTS", help="where chains start: y=100, lat/20, 'x=20,60;y=100' or none")
-    add("--fixed-tree", action="store_true", help="keep that tree")
-    add("--leaves", choices=CHOICES["leaves"], help="the likelihood (default joint)")
-    add(
-        "--tree-prior", metavar="A,B|flat", help="a split's chance is A(1+depth)^-B (default 0.6,2)"
-    )
-    add("--max-depth", type=int, metavar="N", help="the most levels of splits (default 6)")
-    add("--split-on", metavar="X,Y", help="the coordinates that may be split (default all)")
-    add("--min-sites", type=int, metavar="N", help="the least sites in a region (default 30)")
-    add("--min-knots", type=int, metavar="N", help="the least knots in a region (default 0)")
-
-
 def _add_fit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", type=Path, metavar="DATA", help="a CSV or TSV file, maybe gzipped")
-    parser.add_argument(
-        "--out", type=Path, required=True, metavar="RUN", help="a folder for the run"
-    )
+    add = parser.add_argument
+    add("data", type=Path, metavar="DATA", help=_TABLE)
+    add("--out", type=Path, required=True, metavar="RUN", help="a folder for the run")
     _add_writing(parser)
+    add_model(parser)
 
-    add = parser.add_argument_group("columns").add_argument
-    add("--coords", required=True, metavar="X,Y", help="one to three coordinate columns")
-    add("--response", required=True, metavar="Z", help="the measured value, or several: A,B")
-    add("--covariates", metavar="A,B", help="numeric or text columns of the linear trend")
-    add("--lonlat", action="store_true", help="coords are longitude, latitude; ranges are in km")
-    add("--harmonics", type=int, metavar="DEGREE", help="spherical harmonics in the trend")
-    add("--noise-sd", metavar="COLUMN", help="each row's known error, as a standard deviation")
-    add("--time", metavar="COLUMN", help="numbers, or dates with the year first")
-    add("--trials", metavar="COLUMN", help="of family binomial (default: one)")
-    add("--exposure", metavar="COLUMN", help="of family poisson: time, area or population")
 
-    add = parser.add_argument_group("model").add_argument
-    add("--model", choices=CHOICES["model"], help="the kind of covariance")
-    add("--family", choices=CHOICES["family"], help="the distribution of the response")
-    add("--link", choices=CHOICES["link"], help="of family binomial (default logit)")
-    add("--noise", choices=CHOICES["noise"], help="between several responses (default diagonal)")
-    add("--varying-coefficients", metavar="A,B", help="covariates whose effects change over space")
-    add("--time-model", choices=CHOICES["time_model"], help="with --time (default separable)")
-    add(
-        "--regions",
-        metavar="COLUMN",
-        help="a label for regions that each have their own covariance",
-    )
-    add("--vary", metavar="A,B", help="what differs over space, or between regions")
-    add("--vary-with", metavar="A,B", help="columns with which a varying covariance also changes")
-    add("--basis", type=int, metavar="N", help="basis functions of model varying or spectral")
-    add("--basis-kind", choices=CHOICES["basis_kind"], help="for model spectral (default gaussian)")
-    add("--extra-dimensions", type=int, metavar="N", help="of model spectral (default 1)")
-    add(
-        "--basis-width",
-        type=float,
-        metavar="LENGTH",
-        help="their width (default: from their spacing)",
-    )
-    add(
-        "--config", type=Path, metavar="FILE", help="YAML of model settings and priors; options win"
-    )
-    add("--isotropic", action="store_true", help="the same range in every direction")
-    add("--smoothness", metavar="NU|estimate", help="Matérn smoothness (default 0.5, exponential)")
-    add(
-        "--fix",
-        type=_assignment,
-        action="append",
-        metavar="NAME=VALUE",
-        help="hold a parameter; repeatable. nugget=variogram estimates it first",
-    )
+def _add_cv(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", type=Path, metavar="DATA", help=_TABLE)
+    add("--models", metavar="A,B", help=f"simplest first, of {', '.join(NAMED_MODELS)}")
+    own = "a model of your own, as in logged='--transform log'; repeatable"
+    add("--compare", type=_variant, action="append", metavar="NAME=OPTIONS", help=own)
+    add("--split", choices=SPLITS, help="hold out whole blocks (default), or random places")
+    add("--folds", type=int, metavar="K", help="default 5")
+    add("--blocks", type=int, metavar="N", help="default: six a fold")
+    add("--out", type=Path, default=None, metavar="FILE", help="also write the table")
+    add("--json", action="store_true", default=False, help="print JSON")
+    add("--quiet", action="store_true", default=False, help="show no progress")
+    add_model(parser)
 
-    _add_tree(parser)
 
-    add = parser.add_argument_group("approximation").add_argument
-    add("--approx", choices=CHOICES["approx"], help="default auto: chosen from the number of sites")
-    add("--knots", type=_knots, metavar="N|random", help="knots of the predictive process")
-    add("--max-knots", type=int, metavar="N", help="the cap on random knots (default 48)")
-    add("--knot-design", choices=CHOICES["knot_design"], help="where they go (default kmeans)")
-    add("--knots-file", metavar="FILE", help="your own knots: a table with the coordinate columns")
-    add("--block-size", type=int, metavar="N", help="sites in a block")
-    add("--neighbors", type=int, metavar="N", help="earlier sites that condition a block")
-    add("--taper", type=float, metavar="LENGTH", help="taper the residual instead; small data only")
-
-    add = parser.add_argument_group("inference").add_argument
-    add("--method", choices=CHOICES["method"], help="default mcmc")
-    add("--sampler", choices=CHOICES["sampler"], help="the MCMC kernel (default auto)")
-    add("--n-frequencies", type=int, metavar="K", help="of sampler collapsed (default 1000)")
-    add("--precision", choices=CHOICES["precision"], help="float32 suits consumer GPUs")
-    add("--chains", type=int, metavar="N", help="default 4")
-    add(
-        "--draws",
-        type=int,
-        metavar="N",
-        help="draws a chain (default: until R-hat and ESS are good)",
-    )
-    add("--seed", type=int, metavar="N", help="default 0")
+def _add_predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("sites", type=Path, nargs="?", metavar="SITES", help="coordinates and any covariates")
+    kinds = "a table (.csv, .tsv, .xlsx, .parquet) or a raster (.tif, .nc)"
+    add("--out", type=Path, required=True, metavar="FILE", help=kinds)
+    add("--latent", action="store_true", help="predict the noise-free field")
+    add("--quantiles", type=_numbers, default=(), metavar="P,Q", help="also add these quantiles")
+    add("--threshold", type=float, metavar="T", help="also add the chance of exceeding T")
+    add("--draws", type=int, metavar="N", help="also add N joint draws, a column each")
+    add("--seed", type=int, default=0, metavar="N", help="for the joint draws")
+    add("--local", action="store_true", help="also add the local parameters")
+    add = parser.add_argument_group("a grid, in place of SITES").add_argument
+    add("--grid", type=float, metavar="RESOLUTION", help="a cell's side, in the coordinates' units")
+    add("--bounds", type=_numbers, metavar="X0,X1,Y0,Y1", help="default: around the data")
+    add("--at", type=_setting, action="append", metavar="NAME=VALUE", help="a covariate or a time")
+    add("--crs", metavar="EPSG:N", help="a raster's coordinate system, if the fit has none")
 
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
@@ -170,7 +133,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(name: str, text: str, *, takes_run: bool = True) -> argparse.ArgumentParser:
         # Options of fit that are not given stay unset, so that the library's defaults apply.
-        default = argparse.SUPPRESS if name == "fit" else None
+        default = argparse.SUPPRESS if name in ("fit", "cv") else None
         child = commands.add_parser(name, help=text, description=text, argument_default=default)
         if takes_run:
             child.add_argument("run", type=Path, metavar="RUN", help="a folder made by fit")
@@ -183,22 +146,16 @@ def build_parser() -> argparse.ArgumentParser:
     _add_writing(demo)
 
     _add_fit(command("fit", "Fit a spatial model to a table.", takes_run=False))
+    predict = command("predict", "Add mean, sd, lower and upper (95 per cent) to sites or a grid.")
+    _add_predict(predict)
 
-    predict = command("predict", "Add mean, sd, lower and upper (95 per cent) to a table of sites.")
-    predict.add_argument("sites", type=Path, metavar="SITES", help="coordinates and any covariates")
-    predict.add_argument(
-        "--out", type=Path, required=True, metavar="FILE", help="the CSV file to write"
+    report = command("report", "Write one HTML page of maps, checks and warnings.")
+    report.add_argument("--out", type=Path, metavar="FILE", help="default: RUN/report.html")
+    report.add_argument("--test", type=Path, metavar="TEST", help="held-out rows, for calibration")
+    _add_cv(
+        command("cv", "Compare models by cross-validation, and recommend one.", takes_run=False)
     )
-    predict.add_argument("--latent", action="store_true", help="predict the noise-free field")
-    predict.add_argument(
-        "--draws", type=int, metavar="N", help="also add N joint draws, a column each"
-    )
-    predict.add_argument("--seed", type=int, default=0, metavar="N", help="for the joint draws")
-    predict.add_argument("--local", action="store_true", help="also add the local parameters")
-
-    predict.add_argument(
-        "--threshold", type=float, metavar="T", help="also add the chance of exceeding T"
-    )
+    check = command("check", "Say whether the approximation is good enough for these data.")
 
     _add_aggregate(command("aggregate", "Means of the field over regions, with intervals."))
     _add_simulate(command("simulate", "Add simulated fields to a table of sites.", takes_run=False))
@@ -211,7 +168,7 @@ def build_parser() -> argparse.ArgumentParser:
     score = command("score", "Score predictions against held-out rows.")
     score.add_argument("test", type=Path, metavar="TEST", help="a table with the response")
     summary = command("summary", "Print the parameters and their diagnostics.")
-    for child in (score, summary):
+    for child in (score, summary, check):
         child.add_argument("--json", action="store_true", help="print JSON")
     for child in (predict, score):
         child.add_argument("--response", metavar="Z", help="just this one of several")
@@ -226,9 +183,27 @@ def build_parser() -> argparse.ArgumentParser:
             "--separate-leaves", action="store_true", help="treed: each region from its own data"
         )
 
-    resume = command("resume", "Finish a run that was interrupted.")
+    resume = command("resume", "Finish a run that was interrupted, or extend one.")
+    resume.add_argument("--draws", type=int, metavar="N", help="go on to N draws a chain in all")
     resume.add_argument("--quiet", action="store_true", help="show no progress")
+
+    for name in ("fit", "cv", "predict", "report", "score", "aggregate", "simulate", "maps"):
+        _add_reading(commands.choices[name])
 
     # Hydra parses the arguments of this one; see `main`.
     commands.add_parser("run", help="Run an experiment: run experiment=NAME profile=quick.")
     return parser
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    """The arguments of any command but run."""
+    parser = build_parser()
+    # argparse would take bounds that begin with a minus for an option.
+    words = "\0".join(words).replace("\0--bounds\0", "\0--bounds=").split("\0") if words else []
+    arguments, rest = parser.parse_known_args(words)
+    # Before Python 3.13, it gives up on an optional SITES when it meets the first option.
+    if arguments.command == "predict" and arguments.sites is None and rest and rest[0][:1] != "-":
+        arguments.sites = Path(rest.pop(0))
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return arguments

@@ -21,7 +21,7 @@ class Mixture(NamedTuple):
     def sd(self) -> PerSite:
         return np.sqrt(self.variances.mean(axis=0) + self.means.var(axis=0))
 
-    def exceedance(self, threshold: float) -> PerSite:
+    def exceedance(self, threshold: float | PerSite) -> PerSite:
         """The chance of a value above `threshold`."""
         return ndtr((self.means - threshold) / _positive_root(self.variances)).mean(axis=0)
 

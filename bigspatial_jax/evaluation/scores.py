@@ -3,11 +3,15 @@
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
 from bigspatial_jax.evaluation.counts import Counts
 from bigspatial_jax.evaluation.mixture import Mixture, PerSite
+from bigspatial_jax.evaluation.rescaled import Rescaled
 
 ALPHA = 0.05
+
+Predictive = Mixture | Counts | Rescaled
 
 
 def interval_score(lower: PerSite, upper: PerSite, observed: PerSite) -> PerSite:
@@ -16,28 +20,28 @@ def interval_score(lower: PerSite, upper: PerSite, observed: PerSite) -> PerSite
     return upper - lower + 2 / ALPHA * miss
 
 
-def score(batches: Iterable[tuple[Mixture | Counts, PerSite]]) -> dict[str, float]:
-    """mae, rmse, crps, interval_score and coverage, over batches of (prediction, observed).
+def by_row(predicted: Predictive, observed: PerSite) -> pd.DataFrame:
+    """What each row adds to each score; for rmse, its squared error. Counts have a log_score."""
+    error = predicted.mean() - observed
+    lower, upper = predicted.quantile(ALPHA / 2), predicted.quantile(1 - ALPHA / 2)
+    found = {
+        "mae": np.abs(error),
+        "rmse": error**2,
+        "crps": predicted.crps(observed),
+        "interval_score": interval_score(lower, upper, observed),
+        "coverage": 1.0 * ((lower <= observed) & (observed <= upper)),
+    }
+    if isinstance(predicted, Counts):
+        found["log_score"] = predicted.log_score(observed)
+    return pd.DataFrame(found)
 
-    Counts also have a log_score.
-    """
-    totals, count, logs = np.zeros(5), 0, []
-    for mixture, observed in batches:
-        error = mixture.mean() - observed
-        lower, upper = mixture.quantile(ALPHA / 2), mixture.quantile(1 - ALPHA / 2)
-        covered = (lower <= observed) & (observed <= upper)
-        interval = interval_score(lower, upper, observed)
-        totals += np.sum(
-            [np.abs(error), error**2, mixture.crps(observed), interval, covered], axis=1
-        )
-        count += len(observed)
-        if isinstance(mixture, Counts):
-            logs.append(mixture.log_score(observed).sum())
-    mae, mse, crps, mean_interval, coverage = (totals / count).tolist()
-    return {
-        "mae": mae,
-        "rmse": mse**0.5,
-        "crps": crps,
-        "interval_score": mean_interval,
-        "coverage": coverage,
-    } | ({"log_score": float(sum(logs) / count)} if logs else {})
+
+def averaged(rows: pd.DataFrame) -> dict[str, float]:
+    """The scores, from the rows of `by_row`."""
+    means = {str(name): float(each.to_numpy().mean()) for name, each in rows.items()}
+    return means | {"rmse": means["rmse"] ** 0.5}
+
+
+def score(batches: Iterable[tuple[Predictive, PerSite]]) -> dict[str, float]:
+    """mae, rmse, crps, interval_score and coverage, over batches of (prediction, observed)."""
+    return averaged(pd.concat([by_row(*batch) for batch in batches]))

@@ -27,7 +27,7 @@ from bigspatial_jax.harness.study import Cell, Outcome, Study
 from bigspatial_jax.io.archive import read_tree, write_tree
 from bigspatial_jax.runtime import available_cores, numerics, one_device, release_memory
 from bigspatial_jax.workflow.config import typed
-from bigspatial_jax.workflow.options import SPECTRAL_ONLY, TREED_ONLY
+from bigspatial_jax.workflow.option_checks import SPECTRAL_ONLY, TREED_ONLY
 from bigspatial_jax.workflow.progress import announce
 
 _GROUPS = ("data", "covariance", "approximation", "sampler")
@@ -38,6 +38,7 @@ _OPTIONAL_KEYS |= {
     "time_model",
     "noise",
     "precision",
+    "transform",
     "harmonics",
     *TREED_ONLY,
     *SPECTRAL_ONLY,

@@ -1,6 +1,7 @@
 """The columns of a data frame, with errors that name the column and the row."""
 
-import warnings
+import re
+import unicodedata
 from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import Any
@@ -9,28 +10,40 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from bigspatial_jax.errors import DataWarning, InputError
+from bigspatial_jax.errors import InputError, warn_of_data
 
 _MISSING = ("", "na", "nan", "n/a", "#n/a", "null")
+# These could be labels, but among numbers they too mean that there is none.
+_NO_NUMBER = (*_MISSING, "-", "--", "–", "—", ".", "?", "none", "missing", "n.a.", "<na>", "\\n")
+
+
+def _plain(name: object) -> str:
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def _places(frame: pd.DataFrame, name: str) -> list[int]:
+    exact = [k for k, each in enumerate(frame.columns) if str(each) == name]
+    return exact or [k for k, each in enumerate(frame.columns) if _plain(each) == _plain(name)]
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
-    """The column called `name`."""
-    names = [str(each) for each in frame.columns]
-    if names.count(name) > 1:
-        raise InputError(f"There is more than one column called {name!r}.")
-    if name not in names:
+    """The column called `name`; or else the one that differs only in case or spaces."""
+    names, places = [str(each) for each in frame.columns], _places(frame, name)
+    if len(places) > 1:
+        found = " and ".join(repr(names[k]) for k in places)
+        raise InputError(f"There is more than one column called {name!r}: {found}.")
+    if not places:
         lowered = {each.lower(): each for each in names}
         close = get_close_matches(name.lower(), lowered, 1)
         hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
         listed = ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")
         raise InputError(f"There is no column {name!r}. The columns are {listed}.{hint}")
-    return frame.iloc[:, names.index(name)]
+    return frame.iloc[:, places[0]]
 
 
 def has_column(frame: pd.DataFrame, name: str) -> bool:
     """Whether `column` would find one."""
-    return name in map(str, frame.columns)
+    return bool(_places(frame, name))
 
 
 def refuse_rows(
@@ -46,28 +59,47 @@ def refuse_rows(
         )
 
 
+def is_missing(text: pd.Series) -> pd.Series:
+    """Which of some stripped cells say that there is no number."""
+    return text.str.lower().isin(_NO_NUMBER)
+
+
 def _parse(series: pd.Series) -> tuple[Float[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
     """The values as numbers (NaN where there is none), and which of them are other text."""
     if pd.api.types.is_numeric_dtype(series):
         return series.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(series), dtype=bool)
     text = series.astype(str).str.strip().where(series.notna(), "")
     numeric = pd.to_numeric(text, errors="coerce").notna().to_numpy()
+    if not numeric.all():
+        # A typeset minus, and spaces between thousands.
+        grouped = text.str.fullmatch("[-+−]?[1-9]\\d{0,2}(?:[ \u00a0\u202f]\\d{3})+(?:\\.\\d+)?")
+        text = text.mask(grouped, text.str.replace("[ \u00a0\u202f]", "", regex=True))
+        text = text.str.replace("−", "-")
+        numeric = pd.to_numeric(text, errors="coerce").notna().to_numpy()
     values = np.full(len(series), np.nan)
     # `to_numeric` may be off in the last digit, and a file must give what its data frame gives.
     values[numeric] = text[numeric].to_numpy(dtype=object).astype(float)
-    return values, ~numeric & ~text.str.lower().isin(_MISSING).to_numpy()
+    return values, ~numeric & ~is_missing(text).to_numpy()
 
 
 def numbers(series: pd.Series, *, allow_missing: bool = False) -> Float[np.ndarray, " n"]:
     """A numeric column."""
     values, words = _parse(series)
-    refuse_rows(
-        series, words, "is not a number", "Write numbers with a decimal point and no units."
-    )
+    advice = "Write numbers with a decimal point and no units."
+    if words.any() and re.fullmatch(r"\s*[-+]?\d{1,3},\d{3}\s*", str(series[words].iloc[0])):
+        advice = "Its comma may mark decimals or thousands: set decimal to comma or point."
+    refuse_rows(series, words, "is not a number", advice)
     refuse_rows(series, np.isinf(values), "is infinite")
     if not allow_missing:
         refuse_rows(series, np.isnan(values), "has no value", "Fill in or drop those rows.")
     return values
+
+
+def has_values(frame: pd.DataFrame, name: str) -> bool:
+    """Whether there is such a numeric column, with any number in it."""
+    if not has_column(frame, name):
+        return False
+    return not np.isnan(numbers(column(frame, name), allow_missing=True)).all()
 
 
 def is_text(series: pd.Series) -> bool:
@@ -115,6 +147,6 @@ def with_columns(
         while renamed[name] in frame.columns:
             renamed[name] += "_"
         message = f"The sites' own column {name!r} is kept as {renamed[name]!r}."
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn_of_data(message)
     added = pd.DataFrame(values, columns=list(names), index=frame.index)
     return pd.concat([frame.rename(columns=renamed), added], axis=1)

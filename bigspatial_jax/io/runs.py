@@ -10,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from bigspatial_jax import hosts
-from bigspatial_jax.errors import RunError
+from bigspatial_jax.errors import RunError, WriteError
 from bigspatial_jax.io import codec
 from bigspatial_jax.io.archive import read_tree, write_tree
 from bigspatial_jax.io.atomic import LOCK, PARTIAL, locked, replacing
@@ -94,18 +94,27 @@ class RunFolder:
 
     def write(self, part: str, tree: Any) -> None:
         """Save a tree of modules and arrays."""
-        write_tree(self.path / f"{part}.npz", tree)
+        with self._writing():
+            write_tree(self.path / f"{part}.npz", tree)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            advice = f" What was saved is intact; go on with: bigspatial resume {self.path}"
+            raise WriteError(
+                f"Cannot write to {self.path}: {error.strerror or error}."
+                f"{advice if self.has('problem') else ''}"
+            ) from None
 
     def read(self, part: str) -> Any:
         """Load what `write` saved."""
         return read_tree(self.path / f"{part}.npz")
 
-    def discard(self, part: str) -> None:
-        """Remove a part that is no longer needed."""
-        if hosts.leads():
-            (self.path / f"{part}.npz").unlink(missing_ok=True)
-
     def export(self, groups: xr.DataTree) -> None:
         """Write the posterior as NetCDF, for ArviZ."""
-        with replacing(self.path / _POSTERIOR) as partial:
-            groups.to_netcdf(partial, engine="h5netcdf")
+        # In memory first, because HDF5 does not recover from a failed write.
+        content = groups.to_netcdf(engine="h5netcdf")
+        with self._writing(), replacing(self.path / _POSTERIOR) as partial:
+            partial.write_bytes(content)

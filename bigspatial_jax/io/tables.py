@@ -1,100 +1,107 @@
-"""Delimited text tables, read as text so that nothing is changed or guessed on the way in."""
+"""A data frame from any file or object that holds a table."""
 
-import codecs
-import csv
-import gzip
-import io
-import zlib
-from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
+import xarray as xr
 
-from bigspatial_jax.errors import InputError
-from bigspatial_jax.io.atomic import replacing
+from bigspatial_jax.errors import BigspatialError, InputError
+from bigspatial_jax.extras import optional
+from bigspatial_jax.io import geo, limits, sheets, times
+from bigspatial_jax.io.decimals import with_decimal_points
+from bigspatial_jax.io.decoding import read_text
+from bigspatial_jax.io.writing import require_writable, unguarded, write_table
 
-Table: TypeAlias = pd.DataFrame | str | Path
+__all__ = ["Table", "as_frame", "read_table", "require_writable", "write_table"]
+
+Table: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray | str | Path
+
+# A file is known by its first bytes, whatever it is called.
+_KINDS = {
+    "Parquet": (b"PAR1",),
+    "workbook": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
+    "NetCDF": (b"\x89HDF",),
+    "classic NetCDF": (b"CDF\x01", b"CDF\x02"),
+    "GeoTIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "GeoPackage": (b"SQLite format 3",),
+}
 
 
-def as_frame(table: Table) -> pd.DataFrame:
-    """A data frame as it is, or the contents of a file."""
+def as_frame(table: Table, coords: Sequence[str] = (), crs: str | None = None) -> pd.DataFrame:
+    """A data frame as it is, or the rows of an array or a file.
+
+    Any `coords` that it lacks come from its geometry. They must be in the system `crs`.
+    """
     if isinstance(table, str | Path):
-        return read_table(Path(table))
+        table = read_table(table)
+    elif isinstance(table, xr.Dataset | xr.DataArray):
+        table = geo.from_xarray(table)
     if not isinstance(table, pd.DataFrame):
         raise InputError(
-            f"Expected a pandas data frame or a file name, not {type(table).__name__}."
+            f"Expected a pandas data frame, an xarray or a file name, not {type(table).__name__}."
         )
+    if coords and geo.has_geometry(table):
+        table = geo.with_coordinates(table, coords, crs)
+    geo.require_same_crs(table, crs)
     return table
 
 
-def read_table(path: Path) -> pd.DataFrame:
-    """Read a table with one header row, split by commas, tabs, semicolons or bars."""
-    text = _read_text(path).lstrip("\r\n")
-    first_line = text.partition("\n")[0]
-    separator = max(",\t;|", key=first_line.count)
+def read_table(
+    path: str | Path,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+) -> pd.DataFrame:
+    """Read delimited text, a workbook, Parquet, NetCDF, a GeoTIFF or a GeoPackage.
+
+    The cells of the first two stay text. The keywords settle what a file leaves open: a `sheet` or
+    layer, an `encoding`, a `decimal` "point" or "comma", and `dates` "day-first" or "month-first".
+    """
+    path = Path(path)
+    if (kind := _kind(path)) is None:
+        text = read_text(path, encoding)
+        frame = sheets.from_text(path, text)
+        frame = unguarded(frame) if "'" in text else frame
+    else:
+        try:
+            frame = _read_binary(path, kind, sheet)
+        except (BigspatialError, MemoryError):
+            raise
+        except Exception as error:
+            # Each library has its own errors for a damaged file.
+            raise InputError(f"Cannot read {path} as {kind}: {error}") from None
+    if kind in (None, "workbook"):
+        frame = with_decimal_points(frame, decimal)
+    return frame if dates is None else times.with_year_first(frame, dates)
+
+
+def _kind(path: Path) -> str | None:
+    # A pipe can be read only once.
+    if not path.is_file():
+        return None
     try:
-        cells = pd.read_csv(
-            io.StringIO(text), sep=separator, header=None, dtype=str, na_filter=False
-        )
-    except pd.errors.EmptyDataError:
-        raise InputError(f"{path} is empty.") from None
-    except (pd.errors.ParserError, csv.Error) as error:
-        raise InputError(
-            f"{path} is not a table with its column names in the first line: {str(error).strip()}"
-        ) from None
-    names = [name.strip() for name in cells.iloc[0]]
-    repeated = [name for name, count in Counter(names).items() if name and count > 1]
-    if repeated:
-        raise InputError(f"{path} has more than one column called {repeated[0]!r}.")
-    frame = cells.iloc[1:].set_axis(names, axis=1)
-    return frame[(frame != "").any(axis=1)].reset_index(drop=True)
+        with path.open("rb") as file:
+            start = file.read(16)
+    except OSError:
+        return None
+    return next((kind for kind, marks in _KINDS.items() if start.startswith(marks)), None)
 
 
-def _read_text(path: Path) -> str:
-    try:
-        raw = path.read_bytes()
-        if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.decompress(raw)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(
-            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
-        ) from None
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{path} is not UTF-8 text (see line {line}). Save it as UTF-8 CSV."
-        ) from None
-    if "\0" in text:
-        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8 CSV.")
-    return text
-
-
-def require_writable(path: Path) -> None:
-    """Refuse, before any long work, a place where `write_table` is sure to fail or mislead."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; give a file name.")
-    if not path.parent.is_dir():
-        raise InputError(f"The folder {path.parent} does not exist.")
-    if path.suffix.lower() in (
-        ".parquet",
-        ".xlsx",
-        ".xls",
-        ".nc",
-        ".tif",
-        ".tiff",
-        ".gpkg",
-        ".json",
-    ):
-        raise InputError(
-            f"Cannot write {path.suffix} files; use .csv or .tsv, optionally with .gz."
-        )
-
-
-def write_table(frame: pd.DataFrame, path: Path) -> None:
-    """Write CSV, or TSV if the name says so; gzipped if it ends in .gz."""
-    with replacing(path) as partial:
-        frame.to_csv(partial, sep="\t" if ".tsv" in path.suffixes else ",", index=False)
+def _read_binary(path: Path, kind: str, sheet: str | None) -> pd.DataFrame:
+    if kind == "workbook":
+        return sheets.from_workbook(path, sheet)
+    if kind == "GeoTIFF":
+        return geo.read_geotiff(path)
+    if kind == "GeoPackage":
+        return geo.read_geopackage(path, sheet)
+    if kind != "Parquet":
+        return geo.read_netcdf(path, kind != "NetCDF")
+    about = optional("pyarrow.parquet", "Reading Parquet").read_metadata(path)
+    limits.require_values(path, about.num_rows * about.num_columns)
+    reader = optional("geopandas", "GeoParquet") if b"geo" in (about.metadata or {}) else pd
+    frame = reader.read_parquet(path)
+    return frame.reset_index(drop=not any(frame.index.names))

@@ -4,9 +4,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from bigspatial_jax.errors import InputError
 from bigspatial_jax.io import columns
 
 _EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
+_ORDERS = {"day-first": r"\3-\2-\1\4", "month-first": r"\3-\1-\2\4"}
+_YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})(\D.*|)$"
+_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 
 
 def holds_dates(series: pd.Series) -> bool:
@@ -24,6 +28,39 @@ def look_like_dates(numbers: Float[np.ndarray, " n"]) -> bool:
     return bool(pd.to_datetime(text, format="%Y%m%d", errors="coerce").notna().all())
 
 
+def with_year_first(frame: pd.DataFrame, order: str) -> pd.DataFrame:
+    """The frame, with every date such as 03/04/2020 respelt as this `order` reads it."""
+    if order not in _ORDERS:
+        raise InputError(f"dates must be day-first or month-first, not {order!r}.")
+    frame = frame.copy()
+    for k, (_, each) in enumerate(frame.items()):
+        if pd.api.types.is_string_dtype(each):
+            dated = each.str.strip().str.match(_YEAR_LAST)
+            frame.isetitem(k, each.mask(dated, _reordered(each.str.strip(), order)))
+    return frame
+
+
+def _reordered(text: pd.Series, order: str) -> pd.Series:
+    return text.str.replace(_YEAR_LAST, _ORDERS[order], regex=True)
+
+
+def _year_first(series: pd.Series) -> pd.Series:
+    """As ISO text, if it can be. Whether the day or the month leads must show in the column."""
+    text = series.astype(str).str.strip()
+    first, second = text.str.extract(_YEAR_LAST).iloc[:, :2].astype(float).to_numpy().T
+    if not np.any(first > 12) and not np.any(second > 12):
+        advice = "Write the year first, or set dates to day-first or month-first."
+        columns.refuse_rows(series, np.abs(first - second) > 0, "has two meanings", advice)
+    text = _reordered(
+        text, "day-first" if np.sum(first > 12) > np.sum(second > 12) else "month-first"
+    )
+    text = text.str.replace(r"^(\d{4})[/.](\d\d?)[/.]", r"\1-\2-", regex=True).str.replace("/", "-")
+    # Names of months, and times with AM or PM, are few enough to be parsed one by one.
+    worded = text.str.contains(rf"{_MONTH}.*\d{{4}}|^\d{{4}}.*(?:{_MONTH}|[ap]m$|[AP]M$)")
+    spelt = {each: str(pd.to_datetime(each, errors="coerce")) for each in text[worded].unique()}
+    return text.mask(worded, text.map(spelt))
+
+
 def _dates(series: pd.Series) -> pd.Series:
     """As timestamps in UTC, which is also the zone of a date that names none."""
     if isinstance(series.dtype, pd.PeriodDtype):
@@ -31,8 +68,7 @@ def _dates(series: pd.Series) -> pd.Series:
     if pd.api.types.is_datetime64_any_dtype(series):
         parsed = pd.to_datetime(series, utc=True)
     else:
-        # Only the order year, month, day is read, since 03/04/2020 has two meanings.
-        text = series.astype(str).str.strip().str.replace("/", "-")
+        text = _year_first(series)
         text = text.where(text.str.match(r"\d{4}-\d"))
         parsed = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
     advice = "Write dates with the year first, as in 2020-04-03 or 2020-04-03T14:30."
@@ -48,5 +84,5 @@ def days(series: pd.Series) -> Float[np.ndarray, " n"]:
 def months(series: pd.Series) -> Float[np.ndarray, " n"]:
     """The number of each date's calendar month, in its own zone."""
     _dates(series)
-    year, month = series.astype(str).str.extract(r"(\d{4})[-/](\d+)").to_numpy(dtype=float).T
+    year, month = _year_first(series).str.extract(r"(\d{4})-(\d+)").to_numpy(dtype=float).T
     return 12 * year + month

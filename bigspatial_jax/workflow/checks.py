@@ -1,21 +1,23 @@
 """What is wrong with a data set, or suspicious about it, said before any fitting."""
 
-import warnings
+from collections.abc import Iterable
+from itertools import permutations
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
-from bigspatial_jax.errors import DataWarning, InputError
+from bigspatial_jax.errors import InputError, warn_of_data
+from bigspatial_jax.io import columns, geo
 from bigspatial_jax.models.observations import Observations, Rows
 from bigspatial_jax.workflow.design import Design
+from bigspatial_jax.workflow.options import Options
 
 # In multiples of the distance between the response's 10th and 90th percentiles.
 _WILD = 25
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=5)
+_NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
+_FILL_VALUES = (*(-each for each in _NINES), *_NINES[3:], -32768, -32767, 32767, 65535)
 
 
 def without_copies(data: Observations) -> Observations:
@@ -27,17 +29,71 @@ def without_copies(data: Observations) -> Observations:
     first = np.sort(np.unique(whole, axis=0, return_index=True)[1])
     if len(first) > site_of.max() + 1 or data.rows.known_variance.all():
         return data
-    _warn(f"Dropped {len(site_of) - len(first):,} rows that are exact copies of other rows.")
+    warn_of_data(f"Dropped {len(site_of) - len(first):,} rows that are exact copies of other rows.")
     return jax.tree.map(lambda leaf: leaf[first], data)
 
 
+def _fills(values: Float[np.ndarray, " n"]) -> np.ndarray:
+    """Which are usual codes for "missing", and lie well apart from all the other values."""
+    coded = np.isin(values, _FILL_VALUES) | (np.abs(values) >= 1e20)
+    rest = values[~coded & ~np.isnan(values)]
+    if not coded.any() or not len(rest):
+        return np.zeros_like(coded)
+    low, high = np.quantile(rest, [0.1, 0.9])
+    # A negative code stands out from positive values, however widely those are spread.
+    least = 0.0 if rest.min() >= 0 else rest.min() - (high - low)
+    return coded & ((values < least) | (values > rest.max() + (high - low)))
+
+
+def warn_of_fill_values(frame: pd.DataFrame, names: Iterable[str]) -> None:
+    """Name the first likely fill value in each of these numeric columns."""
+    for name in dict.fromkeys(names):
+        values = columns.numbers(columns.column(frame, name), allow_missing=True)
+        if (found := _fills(values)).any():
+            first = found.argmax()
+            warn_of_data(
+                f"{name!r} is {values[first]:g} in data row {frame.index[first] + 1}, which looks "
+                f"like a fill value ({found.sum():,} in all). It is fitted as a measurement; if "
+                f"it means that there is none, blank it."
+            )
+
+
+def warn_of_degrees(frame: pd.DataFrame, options: Options) -> None:
+    """Longitude and latitude that are swapped, or are used as if they were planar."""
+    axes = [geo.axis_of(name) for name in options.coords]
+    if options.lonlat:
+        if axes[0] in ("lat", "y") and axes[1] in ("lon", "x"):
+            warn_of_data(
+                f"Longitude and latitude look swapped: {options.coords[0]!r} is used as the "
+                f"longitude. List the longitude first in coords."
+            )
+        return
+    named = {"lon", "lat"} <= {*axes}
+    if len(axes) == 2 and (named or (options.crs and geo.in_degrees(options.crs))):
+        latitude = options.coords[axes.index("lat") if named else 1]
+        if np.abs(columns.numbers(columns.column(frame, latitude))).max() <= 90:
+            warn_of_data(
+                f"{' and '.join(map(repr, options.coords))} look like degrees, but are used as "
+                f"planar coordinates. For distances on the Earth, in km, set lonlat."
+            )
+
+
+def warn_of_twin_labels(design: Design) -> None:
+    """Labels that differ only in letter case are usually one."""
+    for name, levels in design.levels.items():
+        if twins := [a for a, b in permutations(levels, 2) if a.casefold() == b.casefold()]:
+            warn_of_data(f"In {name!r}, {twins[0]!r} and {twins[1]!r} count as different labels.")
+
+
 def warn_of_wild_values(response: Float[np.ndarray, " n"], numbers: np.ndarray, name: str) -> None:
-    """Name a response that looks like a fill value. `numbers` counts the rows from zero."""
+    """Name a response that is far from the rest. `numbers` counts the rows from zero."""
+    if _fills(response).any():
+        return
     low, middle, high = np.quantile(response, [0.1, 0.5, 0.9])
     distance = np.abs(response - middle)
     if high > low and (count := np.sum(distance > _WILD * (high - low))):
         worst = distance.argmax()
-        _warn(
+        warn_of_data(
             f"{name!r} is {response[worst]:g} in data row {numbers[worst] + 1}, while most values "
             f"are between {low:g} and {high:g}; {count:,} in all are that far out. They will "
             f"dominate the fit. Blank any fill values, or transform the response."
@@ -49,7 +105,7 @@ def warn_of_distant_sites(training: Rows, new: Rows) -> None:
     centre = training.positions.mean(axis=0)
     radius = np.linalg.norm(training.positions - centre, axis=1).max()
     if np.median(np.linalg.norm(new.positions - centre, axis=1)) > 4 * radius:
-        _warn(
+        warn_of_data(
             "Most new sites lie far outside the data, where the prediction is just the trend. "
             "Check the units and the order of the coordinates."
         )
@@ -60,7 +116,9 @@ def spans_its_axes(positions: Float[np.ndarray, "n d"]) -> bool:
     spread = np.linalg.svd(positions - positions.mean(axis=0), compute_uv=False)
     if spread[-1] > 1e-8 * spread[0]:
         return True
-    _warn("The sites lie in a line or a plane and cannot show anisotropy; the model is isotropic.")
+    warn_of_data(
+        "The sites lie in a line or a plane and cannot show anisotropy; the model is isotropic."
+    )
     return False
 
 

@@ -1,6 +1,5 @@
 """How a fit reads its column of times."""
 
-import warnings
 from typing import Self
 
 import equinox as eqx
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bigspatial_jax.errors import DataWarning, InputError
+from bigspatial_jax.errors import InputError, warn_of_data
 from bigspatial_jax.io import columns, times
 
 # In steps: how far from the grid a time may be, as a rounded decimal year is.
@@ -34,7 +33,7 @@ class Clock(eqx.Module):
             raise InputError(f"Every row has the same time in {name!r}; leave out time.")
         if clock.unit == "number" and times.look_like_dates(seen):
             message = f"{name!r} is read as plain numbers. If it holds dates, write 2020-04-03."
-            warnings.warn(message, DataWarning, stacklevel=6)
+            warn_of_data(message)
         if not discrete:
             return clock
         gaps = np.diff(seen)

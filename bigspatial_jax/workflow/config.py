@@ -16,7 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from bigspatial_jax.errors import InputError
-from bigspatial_jax.workflow.options import (
+from bigspatial_jax.workflow.option_checks import (
     RANDOM_TREE_ONLY,
     SPECTRAL_ONLY,
     TREED_ONLY,
@@ -55,6 +55,7 @@ class CovarianceGroup:
     varying_coefficients: list[str] | None = None
     time_model: str | None = None
     noise: str | None = None
+    transform: str | None = None
     priors: dict[str, str] = field(default_factory=dict)
     fix: dict[str, Any] = field(default_factory=dict)
 

@@ -1,7 +1,6 @@
 """From a data frame to a model's arrays, in the same way for training and for new sites."""
 
 import dataclasses
-import warnings
 from typing import Self
 
 import equinox as eqx
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bigspatial_jax.errors import DataWarning, InputError
+from bigspatial_jax.errors import InputError, warn_of_data
 from bigspatial_jax.geometry.harmonics import harmonic_orders, spherical_harmonics
 from bigspatial_jax.geometry.sphere import central_longitude, lonlat_to_cartesian
 from bigspatial_jax.io import columns
@@ -254,9 +253,7 @@ def with_response(frame: pd.DataFrame, name: str) -> tuple[pd.DataFrame, Float[n
     if not present.any():
         raise InputError(f"No row has a value of the response {name!r}.")
     if not present.all():
-        warnings.warn(
-            f"Dropped {np.sum(~present):,} of {len(frame):,} rows, where {name!r} is missing.",
-            DataWarning,
-            stacklevel=4,
+        warn_of_data(
+            f"Dropped {np.sum(~present):,} of {len(frame):,} rows, where {name!r} is missing."
         )
     return frame[present], response[present]

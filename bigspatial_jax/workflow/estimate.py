@@ -148,6 +148,7 @@ def by_chains(
             raise
     if verdict == "stalled":
         return by_chains(problem, model, _restart_with_nuts(model, chains), save, show)
+    save(chains)
     return _conclude(problem, chains)
 
 

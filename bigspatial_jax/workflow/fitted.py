@@ -1,6 +1,7 @@
 """A fitted model: what a user predicts from, summarises and saves."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,15 +14,15 @@ from bigspatial_jax import hosts
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import ConvergenceWarning, InputError, require_count
 from bigspatial_jax.evaluation import diagnostics, scores
-from bigspatial_jax.io.columns import column, has_column, numbers, with_columns
+from bigspatial_jax.inference.chains import Chains
+from bigspatial_jax.io import codec, geo, rasters
+from bigspatial_jax.io.columns import has_values, with_columns
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.runtime import numerics
 from bigspatial_jax.transforms import concatenate
-from bigspatial_jax.workflow import aggregates, maps, partitions
-from bigspatial_jax.workflow.design import with_response
-from bigspatial_jax.workflow.observed import require_counts
+from bigspatial_jax.workflow import aggregates, grids, maps, partitions
 from bigspatial_jax.workflow.predictor import Choice, Predictor
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.result import Result, as_datatree, free_traces, traces
@@ -36,9 +37,17 @@ _LOCAL_DRAWS = 200
 class Fit:
     """A spatial model's posterior, with the data that prediction needs. See `fit` and `load`."""
 
-    def __init__(self, problem: Problem, plan: Plan, result: Result) -> None:
-        self.problem, self.plan, self.result = problem, plan, result
-        self._predictor = Predictor(problem, plan, result)
+    def __init__(
+        self, problem: Problem, plan: Plan, result: Result, chains: Chains | None = None
+    ) -> None:
+        self.problem, self.plan, self.result, self.chains = problem, plan, result, chains
+        self.predictor = Predictor(problem, plan, result)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # JAX's own arrays would come back in float32, in a process that has not been configured.
+        arrays: dict[str, np.ndarray] = {}
+        structure = codec.encode((self.problem, self.plan.stored(), self.result), arrays)
+        return _unpickled, (structure, arrays)
 
     def __repr__(self) -> str:
         return f"<Fit: {self.describe()}>"
@@ -48,7 +57,8 @@ class Fit:
         how = self.plan.describe(self.problem.knot_prior is not None)
         how += f"; {self.problem.options.method}"
         options = self.problem.options
-        family = "" if self.problem.family is None else f" ({options.link or options.family})"
+        scale = options.transform if self.problem.family is None else options.link or options.family
+        family = f" ({scale})" if scale else ""
         return (
             f"{options.response}{family} at {len(self.problem.data.response):,} rows; "
             f"{self.problem.covariance.describe()}; "
@@ -104,32 +114,39 @@ class Fit:
         separate_leaves: bool = False,
         threshold: float | None = None,
         response: str | None = None,
+        quantiles: Sequence[float] = (),
     ) -> pd.DataFrame:
         """The rows of `sites`, with mean, sd, lower and upper (95%) for a new observation.
 
         With `latent`, they are for the noise-free field, or the probability or rate of counts. The
         distribution is a mixture over `parameter_draws` draws of the covariance parameters. A treed
         fit can predict from its `map_tree` alone, or with `separate_leaves`, each from its own
-        data. A `threshold` adds `exceedance`, the chance of a value above it. Several responses
-        each have their columns, as NAME_mean and so on; or one `response` has the plain names.
+        data. A `threshold` adds `exceedance`, the chance of a value above it, and `quantiles` add
+        columns such as q0.1. Several responses each have their columns, as NAME_mean and so on; or
+        one `response` has the plain names.
         """
         frame, choice = (
-            _with_rows(as_frame(sites)),
+            self.table(sites),
             Choice(parameter_draws, map_tree, separate_leaves),
         )
         aggregates.require_threshold(threshold)
         wanted = self._responses(response)
         if threshold is not None and len(wanted) > 1:
             raise InputError("A threshold is for one response; name it in response.")
-        names = PREDICTED if threshold is None else (*PREDICTED, "exceedance")
+        extra = _probabilities(quantiles)
+        names = (*PREDICTED, *extra, *["exceedance"] * (threshold is not None))
+        levels = (scores.ALPHA / 2, 1 - scores.ALPHA / 2, *extra.values())
         tables = np.empty((len(wanted), len(names), len(frame)))
         for table, number in zip(tables, wanted, strict=True):
-            new = self._predictor.rows(frame.reset_index(drop=True), latent, number)
-            for rows, found in self._predictor.distributions(new, latent, choice):
-                bounds = (found.quantile(p) for p in (scores.ALPHA / 2, 1 - scores.ALPHA / 2))
-                table[:4, rows] = found.mean(), found.sd(), *bounds
+            new = self.predictor.rows(frame.reset_index(drop=True), latent, number)
+            for rows, found in self.predictor.distributions(new, latent, choice):
+                table[: 2 + len(levels), rows] = (
+                    found.mean(),
+                    found.sd(),
+                    *map(found.quantile, levels),
+                )
                 if threshold is not None:
-                    table[4, rows] = found.exceedance(threshold)
+                    table[-1, rows] = found.exceedance(threshold)
         added = [prefix + name for prefix in wanted.values() for name in names]
         return with_columns(frame, added, np.concatenate(tables).T)
 
@@ -147,19 +164,14 @@ class Fit:
         Counts add log_score. Several responses each have their scores, as NAME_mae and so on,
         if the table has any value of them; or one `response` has the plain names.
         """
-        test, choice = as_frame(test), Choice(parameter_draws, map_tree, separate_leaves)
+        test, choice = self.table(test), Choice(parameter_draws, map_tree, separate_leaves)
         options = self.problem.options
         found: dict[str, float] = {}
         for number, prefix in self._responses(response).items():
             name = (options.responses or (options.response,))[number]
-            if prefix and not _has_values(test, name):
+            if prefix and not has_values(test, name):
                 continue
-            frame, observed = with_response(test, name)
-            if self.problem.family is not None:
-                require_counts(frame, options, observed, self.problem.design.sizes(frame))
-            new = self._predictor.rows(frame, False, number)
-            batches = self._predictor.distributions(new, False, choice)
-            own = scores.score((each, observed[rows]) for rows, each in batches)
+            own = scores.score(batch[1:] for batch in self.predictor.held_out(test, number, choice))
             found |= {prefix + key: value for key, value in own.items()}
         if not found:
             raise InputError(f"No row has a value of any of {options.response}.")
@@ -183,15 +195,15 @@ class Fit:
         They start from a spectral draw of the prior if `n_frequencies` is given, or at many sites.
         Several responses are drawn together along a last axis, unless one `response` is named.
         """
-        frame = _with_rows(as_frame(sites)).reset_index(drop=True)
+        frame = self.table(sites).reset_index(drop=True)
         choice, wanted = (
             Choice(parameter_draws, map_tree, separate_leaves),
             self._responses(response),
         )
         require_count("draws", draws, 1)
-        rows = concatenate([self._predictor.rows(frame, latent, k) for k in wanted], axis=0)
+        rows = concatenate([self.predictor.rows(frame, latent, k) for k in wanted], axis=0)
         found = np.empty((draws, len(rows.sites)))
-        for which, some in self._predictor.maps(rows, latent, choice, draws, seed, n_frequencies):
+        for which, some in self.predictor.maps(rows, latent, choice, draws, seed, n_frequencies):
             found[which] = some
         return found if len(wanted) == 1 else found.reshape(draws, len(wanted), -1).swapaxes(1, 2)
 
@@ -213,14 +225,80 @@ class Fit:
         It has a mean, sd, lower and upper (95%). A `threshold` adds the chance that the mean is
         above it, and the share of the sites that are. A column of `weights` gives their areas.
         """
-        frame = _with_rows(as_frame(sites)).reset_index(drop=True)
+        frame = self.table(sites).reset_index(drop=True)
         require_count("draws", draws, diagnostics.LEAST_DRAWS)
         number, *others = self._responses(response)
         if others:
             raise InputError("A regional mean is of one response; name it in response.")
-        rows, choice = self._predictor.rows(frame, True, number), Choice(parameter_draws)
-        drawn = self._predictor.maps(rows, True, choice, draws, seed, n_frequencies)
+        rows, choice = self.predictor.rows(frame, True, number), Choice(parameter_draws)
+        drawn = self.predictor.maps(rows, True, choice, draws, seed, n_frequencies)
         return aggregates.aggregate(frame, by, weights, threshold, (some for _, some in drawn))
+
+    def table(self, sites: Table) -> pd.DataFrame:
+        """`sites` as a data frame that has the fit's coordinates."""
+        frame = as_frame(sites, self.problem.options.coords, self.crs)
+        if not len(frame):
+            raise InputError("The table of sites has no rows.")
+        return frame
+
+    @property
+    def crs(self) -> str | None:
+        """The coordinate system, if it is known."""
+        return self.problem.options.crs or (geo.WGS84 if self.problem.options.lonlat else None)
+
+    def grid(
+        self,
+        resolution: float,
+        bounds: Sequence[float] | None = None,
+        at: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """The centres of square cells over the data, to predict at.
+
+        `bounds` are the least and the greatest of each coordinate in turn. `at` gives one value to
+        each other column that the model needs, such as a time.
+        """
+        return grids.covering(self.problem, resolution, bounds, at or {})
+
+    def raster(
+        self, sites: Table, *, crs: str | None = None, local: bool = False, **options: Any
+    ) -> xr.Dataset:
+        """`predict` at sites on a regular grid, as a dataset with the coordinate system.
+
+        Cells without a row or a covariate are NaN. `local` adds the local parameters; `draws` and
+        `seed` add joint draws. Other keywords are those of `predict`.
+        """
+        frame = self.table(sites).reset_index(drop=True)
+        crs = crs or self.crs or frame.attrs.get("crs")
+        empty = rasters.empty_raster(frame, self.problem.options.coords, crs)
+        frame = grids.with_covariates(self.problem.design, frame)
+        table = self.predict_all(frame, local=local, **options)
+        return rasters.filled(empty, table, list(table.columns[frame.shape[1] :]))
+
+    def predict_all(
+        self,
+        sites: Table,
+        *,
+        local: bool = False,
+        draws: int | None = None,
+        seed: int = 0,
+        threshold: float | None = None,
+        quantiles: Sequence[float] = (),
+        **shared: Any,
+    ) -> pd.DataFrame:
+        """The columns of `predict`; then any `local` parameters, and joint `draws` as draw_1, …."""
+        if local and shared.get("map_tree"):
+            raise InputError("--local averages over all the trees; leave out it or --map-tree.")
+        sites = self.table(sites)
+        table = self.predict(sites, threshold=threshold, quantiles=quantiles, **shared)
+        if local:
+            found = self._local(self._local_sites(sites), shared.get("parameter_draws"))
+            table = with_columns(table, list(found.columns), found.to_numpy())
+        if draws is not None:
+            drawn = self.sample(sites, draws, seed=seed, **shared)
+            prefixes = self._responses(shared.get("response")).values()
+            names = [f"{each}draw_{k + 1}" for each in prefixes for k in range(draws)]
+            table = with_columns(table, names, np.moveaxis(drawn, 0, -1).reshape(len(table), -1))
+        return table
 
     def local_parameters(self, sites: Table, *, parameter_draws: int | None = None) -> pd.DataFrame:
         """The rows of `sites`, with the covariance's parameters there.
@@ -229,7 +307,7 @@ class Fit:
         knots add their intensity, and a random tree the chance of a boundary. Varying coefficients
         give their surfaces instead, each with its mean, NAME_sd, NAME_lower and NAME_upper.
         """
-        frame = _with_rows(as_frame(sites))
+        frame = self.table(sites)
         table = self._local(self._local_sites(frame), parameter_draws)
         return with_columns(frame, list(table.columns), table.to_numpy())
 
@@ -238,12 +316,12 @@ class Fit:
         if sites is None:
             places = maps.shown_sites(self.problem)
         else:
-            places = self._local_sites(_with_rows(as_frame(sites)))
+            places = self._local_sites(self.table(sites))
         return maps.local_maps(self.problem, places, self._local(places))
 
     def typical_values(self) -> Values:
         """The model's own parameters in the one draw that best stands for all."""
-        return self._predictor.parameters(Choice(1))[0]
+        return self.predictor.parameters(Choice(1))[0]
 
     def regions(self) -> pd.DataFrame:
         """The regions of a treed fit's MAP tree: their limits, sites and parameters."""
@@ -261,13 +339,14 @@ class Fit:
         folder = RunFolder(path)
         with folder.created(self.problem, overwrite):
             folder.write("plan", self.plan.stored())
+            if self.chains is not None:
+                folder.write("checkpoint", self.chains)
             self.write_result(folder)
 
     def write_result(self, folder: RunFolder) -> None:
         """Complete a run whose problem and plan are already written."""
         folder.export(self.posterior)
         folder.write("result", self.result)
-        folder.discard("checkpoint")
         hosts.agree("their draws", self.result.coefficients)
 
     def _responses(self, response: str | None) -> dict[int, str]:
@@ -285,21 +364,24 @@ class Fit:
 
     def _local(self, sites: Float[np.ndarray, "n e"], count: int | None = None) -> pd.DataFrame:
         if self.problem.design.varying_coefficients:
-            return maps.coefficient_table(self._predictor, sites, count)
+            return maps.coefficient_table(self.predictor, sites, count)
         with numerics():
-            parameters = self._predictor.parameters(
-                Choice(_LOCAL_DRAWS if count is None else count)
-            )
+            parameters = self.predictor.parameters(Choice(_LOCAL_DRAWS if count is None else count))
             return maps.local_table(self.problem, self.result.values, parameters, sites)
 
 
-def _has_values(frame: pd.DataFrame, name: str) -> bool:
-    if not has_column(frame, name):
-        return False
-    return not np.isnan(numbers(column(frame, name), allow_missing=True)).all()
+def _probabilities(quantiles: Sequence[float] | float) -> dict[str, float]:
+    """Each under the name of its column."""
+    try:
+        found = np.atleast_1d(np.asarray(quantiles, dtype=float))
+    except (TypeError, ValueError):
+        found = np.array([np.nan])
+    if found.ndim > 1 or not np.all((found > 0) & (found < 1)):
+        raise InputError(f"quantiles must be numbers between 0 and 1, not {quantiles!r}.")
+    return {f"q{each:.10g}": float(each) for each in found}
 
 
-def _with_rows(frame: pd.DataFrame) -> pd.DataFrame:
-    if not len(frame):
-        raise InputError("The table of sites has no rows.")
-    return frame
+def _unpickled(structure: Any, arrays: dict[str, np.ndarray]) -> Fit:
+    with numerics():
+        problem, plan, result = codec.decode(structure, arrays)
+        return Fit(problem, Plan.restored(problem.plan_sites(), plan), result)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bigspatial_jax import hosts
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import InputError, RunError
@@ -38,12 +40,34 @@ def fit(
     progress: bool = True,
     **options: Any,
 ) -> Fit:
-    """Fit a spatial regression to a data frame or a CSV file.
+    """Fit a spatial regression to a table: a data frame, an xarray or a file.
 
     The further keywords are the options of `bigspatial fit` (see docs/reference.md), and
     `priors` and `covariance`. They take precedence over a YAML file in `config`. With `out`, the
     run is saved there as it goes.
     """
+    chosen = checked_options(coords, response, config=config, **options)
+    folder = None if out is None else RunFolder(out)
+    if folder:
+        folder.require_free(overwrite)
+    with numerics():
+        problem = Problem.pose(as_frame(data, chosen.coords, chosen.crs), chosen)
+        hosts.agree("their data", problem.data.response, problem.data.rows.sites)
+        plan = problem.prepare()
+        if folder is None:
+            return _complete(problem, plan, None, progress)
+        with folder.created(problem, overwrite):
+            return _complete(problem, plan, folder, progress)
+
+
+def checked_options(
+    coords: str | Sequence[str],
+    response: str | Sequence[str],
+    *,
+    config: str | Path | None = None,
+    **options: Any,
+) -> Options:
+    """The keywords of `fit` that define a model, as one object."""
     known = [field.name for field in dataclasses.fields(Options) if field.name != "responses"]
     for name in options.keys() - known:
         raise InputError(f"fit has no option {name!r}. The options are {', '.join(known)}.")
@@ -53,33 +77,54 @@ def fit(
         names = list(map(str, response))
         response, options["responses"] = ",".join(names), names if len(names) > 1 else ()
     options.update(coords=coords, response=response)
-    folder = None if out is None else RunFolder(out)
-    if folder:
-        folder.require_free(overwrite)
-    with numerics():
-        problem = Problem.pose(as_frame(data), Options(**options))
-        hosts.agree("their data", problem.data.response, problem.data.rows.sites)
-        plan = problem.prepare()
-        if folder is None:
-            return _complete(problem, plan, None, progress)
-        with folder.created(problem, overwrite):
-            return _complete(problem, plan, folder, progress)
+    return Options(**options)
 
 
-def resume(path: str | Path, *, progress: bool = True) -> Fit:
-    """Finish an interrupted run with the draws that it would have had; load a finished one."""
+def resume(path: str | Path, *, draws: int | None = None, progress: bool = True) -> Fit:
+    """Finish an interrupted run with the draws that it would have had; load a finished one.
+
+    With `draws`, its chains go on until each has so many.
+    """
     folder = RunFolder(path)
     folder.require_readable()
-    if not folder.has("result"):
-        with locked(folder.path), numerics():
+    with numerics():
+        if draws is None and _finished(folder):
+            return load(path)
+        with locked(folder.path):
             problem = folder.read("problem")
-            if not folder.has("checkpoint"):
-                hosts.agree("how far the run has come")
+            chains = folder.read("checkpoint") if folder.has("checkpoint") else None
+            hosts.agree("how far the run has come", np.asarray(chains.iteration if chains else -1))
+            if draws is not None:
+                problem = _extended(problem, chains, draws, folder)
+            if chains is None:
                 return _complete(problem, problem.prepare(), folder, progress)
-            plan, chains = _read_plan(problem, folder), folder.read("checkpoint")
-            hosts.agree("how far the run has come", chains.iteration)
+            plan = _read_plan(problem, folder)
             return _finish(_sample(problem, plan, chains, folder, progress), folder)
-    return load(path)
+
+
+def _finished(folder: RunFolder) -> bool:
+    """While a run is being extended, it still has its shorter result."""
+    if not folder.has("result") or not folder.has("checkpoint"):
+        return folder.has("result")
+    return folder.read("result").coefficients.shape[1] >= (
+        folder.read("problem").options.draws or 0
+    )
+
+
+def _extended(problem: Problem, chains: Chains | None, draws: int, folder: RunFolder) -> Problem:
+    problem = dataclasses.replace(
+        problem, options=dataclasses.replace(problem.options, draws=draws)
+    )
+    if folder.has("result"):
+        if chains is None:
+            raise RunError(
+                f"{folder.path} holds no chains to go on with: it was not fitted by MCMC, or was "
+                f"saved without them. Fit it again with draws."
+            )
+        if draws < (kept := folder.read("result").coefficients.shape[1]):
+            raise InputError(f"Each chain has {kept:,} draws already; draws is the new total.")
+    folder.write("problem", problem)
+    return problem
 
 
 def load(path: str | Path) -> Fit:
@@ -126,7 +171,9 @@ def _begin(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains | Res
 def _sample(
     problem: Problem, plan: Plan, chains: Chains, folder: RunFolder | None, show: bool
 ) -> Fit:
-    def save(chains: Chains) -> None:
+    def save(latest: Chains) -> None:
+        nonlocal chains
+        chains = latest
         if folder:
             folder.write("checkpoint", chains)
 
@@ -134,7 +181,7 @@ def _sample(
     build = Problem.model if problem.family is None else latent_model
     model = build(problem, precision.for_sampling(problem, plan))
     result = estimate.by_chains(problem, model, chains, save, show)
-    return Fit(problem, plan, precision.checked(problem, plan, result))
+    return Fit(problem, plan, precision.checked(problem, plan, result), chains)
 
 
 def _finish(fitted: Fit, folder: RunFolder | None) -> Fit:

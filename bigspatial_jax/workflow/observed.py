@@ -1,12 +1,11 @@
 """From a data frame to checked observations: of one response, of several, or of counts."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bigspatial_jax.errors import DataWarning, InputError
+from bigspatial_jax.errors import InputError, warn_of_data
+from bigspatial_jax.evaluation.rescaled import SCALES
 from bigspatial_jax.io import columns
 from bigspatial_jax.models.observations import Observations
 from bigspatial_jax.transforms import concatenate
@@ -20,7 +19,8 @@ def observe(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations
     if options.responses:
         return _several(frame.reset_index(drop=True), options)
     frame, response = with_response(frame, options.response)
-    design = Design.learn(frame, options)
+    design = _design(frame, options)
+    response = transformed(columns.column(frame, options.response), response, options.transform)
     data = Observations(design.rows(frame), response)
     if data.rows.size is None:
         data = checks.without_copies(data)
@@ -31,6 +31,26 @@ def observe(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations
         rates = response / np.where(data.rows.size > 0, data.rows.size, 1.0)
         checks.require_informative(Observations(data.rows, rates), design, options.response)
     return design, data
+
+
+def _design(frame: pd.DataFrame, options: Options) -> Design:
+    design = Design.learn(frame, options)
+    named = [*(options.responses or [options.response]), *options.coords, *design.covariates]
+    named += [*options.vary_with, *filter(None, [options.noise_sd])]
+    checks.warn_of_fill_values(frame, (n for n in named if n not in {*design.levels, options.time}))
+    checks.warn_of_degrees(frame, options)
+    checks.warn_of_twin_labels(design)
+    return design
+
+
+def transformed(series: pd.Series, values: np.ndarray, transform: str | None) -> np.ndarray:
+    """A column's values on the scale on which they are modelled."""
+    if transform == "log":
+        advice = "Its logarithm cannot be taken; for values of zero, use transform sqrt."
+        columns.refuse_rows(series, values <= 0, "is not positive", advice)
+    elif transform == "sqrt":
+        columns.refuse_rows(series, values < 0, "is negative", "Its square root cannot be taken.")
+    return values if transform is None else SCALES[transform].forward(values)
 
 
 def require_counts(
@@ -56,9 +76,11 @@ def _several(frame: pd.DataFrame, options: Options) -> tuple[Design, Observation
         raise InputError(f"No row has a value of the response {str(name)!r}.")
     if not (used := present.any(axis=1)).all():
         message = f"Dropped {np.sum(~used):,} of {len(frame):,} rows, which have no response."
-        warnings.warn(message, DataWarning, stacklevel=5)
+        warn_of_data(message)
     frame, values, present = frame[used], values[used], present[used]
-    design = Design.learn(frame, options)
+    design = _design(frame, options)
+    for k, name in enumerate(options.responses):
+        values[:, k] = transformed(columns.column(frame, name), values[:, k], options.transform)
     places = pd.DataFrame(design.positions(frame))
     sample = places.groupby(list(places.columns)).cumcount().to_numpy() + 1
     parts = [

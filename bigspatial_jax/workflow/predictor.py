@@ -14,6 +14,7 @@ from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import DataWarning, InputError, require_count
 from bigspatial_jax.evaluation.counts import SITES_AT_ONCE, Counts, Rates
 from bigspatial_jax.evaluation.mixture import Mixture
+from bigspatial_jax.evaluation.rescaled import SCALES, Rescaled
 from bigspatial_jax.evaluation.thinning import representatives
 from bigspatial_jax.io.columns import has_column
 from bigspatial_jax.models import collapsed, dynamic, prediction
@@ -24,7 +25,9 @@ from bigspatial_jax.models.treed import TreedModel
 from bigspatial_jax.runtime import numerics
 from bigspatial_jax.workflow import partitions
 from bigspatial_jax.workflow.checks import warn_of_distant_sites
+from bigspatial_jax.workflow.design import with_response
 from bigspatial_jax.workflow.latent import PREDICTING_DRAWS, latent_model, spread_draws
+from bigspatial_jax.workflow.observed import require_counts
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.result import Result
 
@@ -121,10 +124,10 @@ class Predictor:
         self, rows: Rows, latent: bool, choice: Choice
     ) -> Iterator[tuple[Numbers, Any]]:
         """As `mixtures`, but on the scale of the response: of counts, or their `latent` rates."""
-        family = self.problem.family
+        family, transform = self.problem.family, self.problem.options.transform
         for numbers, mixture in self.mixtures(rows, latent, choice):
             if family is None or rows.size is None:
-                yield numbers, mixture
+                yield numbers, mixture if transform is None else Rescaled(mixture, transform)
                 continue
             for start in range(0, len(numbers), SITES_AT_ONCE):
                 some = slice(start, start + SITES_AT_ONCE)
@@ -154,7 +157,19 @@ class Predictor:
                 if family is not None and rows.size is not None:
                     some = family.rate(some)
                     some = some if latent else family.draw(rng, some, rows.size)
-                yield numbers, some
+                transform = self.problem.options.transform
+                yield numbers, some if transform is None else SCALES[transform].back(some)
+
+    def held_out(
+        self, test: pd.DataFrame, response: int, choice: Choice
+    ) -> Iterator[tuple[Numbers, Any, Float[np.ndarray, " rows"]]]:
+        """For the rows that have that response: their places, distributions and values."""
+        options = self.problem.options
+        frame, observed = with_response(test, (options.responses or (options.response,))[response])
+        if self.problem.family is not None:
+            require_counts(frame, options, observed, self.problem.design.sizes(frame))
+        for rows, each in self.distributions(self.rows(frame, False, response), False, choice):
+            yield frame.index.to_numpy()[rows], each, observed[rows]
 
     def _model(self, separate: bool) -> Any:
         """However a tree's leaves were fitted, they are knitted together unless `separate`."""

@@ -1,7 +1,6 @@
 """A fit before any computation: the data, and the model with every default filled in."""
 
 import dataclasses
-import warnings
 from typing import Any, Self
 
 import equinox as eqx
@@ -13,11 +12,11 @@ from scipy.spatial import KDTree
 
 from bigspatial_jax.approximation.methods import require_memory
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.errors import DataWarning, InputError
+from bigspatial_jax.errors import InputError, noting, warn_of_data
 from bigspatial_jax.evaluation.variogram import variogram_nugget
 from bigspatial_jax.geometry.knots import LATTICE_DESIGNS, place_knots, place_knots_on_sphere
 from bigspatial_jax.geometry.sites import as_sites
-from bigspatial_jax.io import columns
+from bigspatial_jax.io import columns, geo
 from bigspatial_jax.io.tables import as_frame
 from bigspatial_jax.models import priors
 from bigspatial_jax.models.covariance_model import AbstractCovarianceModel
@@ -57,10 +56,18 @@ class Problem(eqx.Module):
     trend: Trend
     knot_prior: KnotPrior | None = None
     family: AbstractFamily | None = None
+    # The warnings about the data.
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def pose(cls, frame: pd.DataFrame, options: Options) -> Self:
         """Check the data against the options, and resolve the model."""
+        with noting() as notes:
+            problem = cls._resolved(frame, _with_crs(options, frame))
+        return dataclasses.replace(problem, notes=tuple(notes))
+
+    @classmethod
+    def _resolved(cls, frame: pd.DataFrame, options: Options) -> Self:
         if "," in options.response and not columns.has_column(frame, options.response):
             names: Any = options.responses or options.response
             options = dataclasses.replace(options, responses=names)
@@ -175,6 +182,17 @@ class Problem(eqx.Module):
         return model if knots is None else model.with_knots(*knots.start())
 
 
+def _with_crs(options: Options, frame: pd.DataFrame) -> Options:
+    """The coordinate system that was given, or the table's own, or else that of lonlat."""
+    crs = frame.attrs.get("crs") if options.crs is None else geo.parse_crs(options.crs).to_wkt()
+    crs = crs if isinstance(crs, str) else None
+    if options.lonlat and not (crs and geo.in_degrees(crs)):
+        if options.crs is not None:
+            raise InputError(f"lonlat needs degrees, and the crs {options.crs} is projected.")
+        crs = geo.WGS84
+    return dataclasses.replace(options, crs=crs)
+
+
 def _covariance_model(
     options: Options, design: Design, data: Observations
 ) -> AbstractCovarianceModel:
@@ -222,7 +240,7 @@ def _nugget(data: Observations) -> float:
         message = (
             "The variogram shows no nugget, so it is fixed at 0. To estimate it, do not fix it."
         )
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warn_of_data(message)
     return max(0.0, found)
 
 
@@ -235,7 +253,7 @@ def _single_trials(options: Options, data: Observations) -> bool:
 
 
 def _with_knots_read(options: Options, design: Design, file: str) -> Options:
-    table = as_frame(file)
+    table = as_frame(file, options.coords, options.crs)
     try:
         knots = np.column_stack(
             [columns.numbers(columns.column(table, name)) for name in options.coords]

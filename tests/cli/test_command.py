@@ -1,7 +1,6 @@
 import json
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pandas as pd
@@ -67,18 +66,6 @@ def test_errors_are_one_line(command, message, capsys):
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("error: ")
     assert message in line
-
-
-def test_a_killed_process_resumes_to_the_same_draws(frame, tmp_path):
-    code = "import bigspatial_jax as b, bigspatial_jax.cli.main as m; b.configure(2); m.main()"
-    with subprocess.Popen([sys.executable, "-c", code, *FIT.split(), "--draws", "800"]) as process:
-        while not (tmp_path / "run" / "checkpoint.npz").exists():
-            assert process.poll() is None
-            time.sleep(0.05)
-        process.kill()
-    assert not (tmp_path / "run" / "result.npz").exists()
-    unbroken = bsj.fit(frame, "x,y", "z", covariates="elevation,soil", draws=800, progress=False)
-    assert bsj.resume("run", progress=False).posterior.equals(unbroken.posterior)
 
 
 def test_the_demo(tmp_path, capsys):

@@ -118,7 +118,7 @@ class Lowered(Exception):
 @pytest.mark.parametrize("name", [name for name in RUNS if "collapsed" not in name])
 def test_prediction_and_simulation_never_return_to_the_host(name, monkeypatch):
     fitted = bsj.load(SAVED / name)
-    predictor, rows = fitted._predictor, fitted.problem.data.rows
+    predictor, rows = fitted.predictor, fitted.problem.data.rows
     model, (values,) = predictor._model(False), predictor.parameters(Choice(1))
 
     def lowering(module, function):

@@ -36,7 +36,10 @@ def test_ordinary_forms_read_alike_and_text_stays_text(tmp_path, content):
         (b"", "is empty"),
         (b"x,x\n1,2\n", "more than one column called 'x'"),
         (b"x,y\n1,2\n1,2,3\n", "line 3"),
-        (CLEAN.encode("cp1252"), "not UTF-8 text .see line 1"),
+        ("名,x\n、,1\n".encode("cp932"), "not UTF-8 text .see line 1.. Name its encoding"),
+        (b"PAR1 and no more", "as Parquet"),
+        (b"PK\x03\x04 and no more", "as workbook"),
+        (b"\x89PNG\0\0\0\1", "Name its encoding|not text"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "Cannot read"),
     ],
 )

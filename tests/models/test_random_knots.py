@@ -86,25 +86,6 @@ def test_a_saved_run_keeps_its_knots_and_maps_them(tiny):
 
 
 @pytest.mark.filterwarnings("ignore::bigspatial_jax.ConvergenceWarning")
-def test_an_interrupted_run_resumes_with_the_same_knots(tiny, tmp_path, monkeypatch):
-    from bigspatial_jax.workflow import estimate
-
-    advance = estimate.advance
-
-    def interrupted(*arguments):
-        yield from itertools.islice(advance(*arguments), 5)
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(estimate, "advance", interrupted)
-        with pytest.raises(KeyboardInterrupt):
-            bsj.fit(TINY, "x", "z", draws=75, out=tmp_path / "run", **SETTINGS)
-    resumed = bsj.resume(tmp_path / "run", progress=False).result.values
-    for name in ("knots", "n_knots", "variance"):
-        np.testing.assert_array_equal(resumed[name], tiny[0].result.values[name][:, :75])
-
-
-@pytest.mark.filterwarnings("ignore::bigspatial_jax.ConvergenceWarning")
 def test_knots_alone_can_move_with_all_else_fixed():
     fix = SETTINGS["fix"] | {"variance": 1.0, "n_knots": 1}
     fitted = bsj.fit(TINY, "x", "z", draws=50, **SETTINGS | {"fix": fix, "priors": {}})

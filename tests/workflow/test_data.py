@@ -122,7 +122,7 @@ def with_cell(name, value):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (None, {"response": "Z"}, "no column 'Z'.*Did you mean 'z'"),
+        (None, {"response": "zz"}, "no column 'zz'.*Did you mean 'z'"),
         (None, {"noise_sd": "error"}, "no column 'error'"),
         (lambda f: f.assign(z=3.0), {}, "response 'z' is constant"),
         (lambda f: f.assign(z=np.nan), {}, "No row has a value"),

@@ -64,7 +64,7 @@ def table(frame):
         ("z,w", {"noise": "full", "approx": "mpp"}, "nearest is approx fsa"),
         ("z,", {}, "names one column"),
         ("z,z", {}, "listed twice"),
-        ("z,W", {}, "Did you mean 'w'"),
+        ("z,ww", {}, "Did you mean 'w'"),
         ("z,w", {"covariates": "w"}, "'w' cannot also be among the covariates"),
         ("z,w", {"fix": {"correlation": 1.5}}, "positive definite 2 × 2"),
         ("z,w", {"priors": {"correlation": "Uniform(0, 1)"}}, "of a matrix like LKJ"),

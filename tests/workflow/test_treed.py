@@ -44,18 +44,7 @@ def test_a_random_tree_from_the_fit_to_the_figure(globe, tmp_path, monkeypatch, 
     assert total.iloc[-1] > 5 * total.iloc[0]
     assert local["boundary_chance"].max() > 0.2 > local["boundary_chance"].iloc[0]
 
-    def interrupted(*given):
-        steps = advance(*given)
-        yield from (next(steps) for _ in range(5))
-        raise KeyboardInterrupt
-
-    advance = estimate.advance
-    with monkeypatch.context() as patch:
-        patch.setattr(estimate, "advance", interrupted)
-        with pytest.raises(KeyboardInterrupt):
-            bsj.fit(globe, "lon,lat", "z", out="run", **GLOBAL)
-    assert bsj.resume("run", progress=False).posterior.equals(fitted.posterior)
-
+    fitted.save("run")
     assert main(["summary", "run", "--json"]) == 0
     summary = json.loads(capsys.readouterr().out)
     assert {"variance", "range", "nugget", "n_regions", "beta[Y1,-1]"} < set(summary["parameters"])

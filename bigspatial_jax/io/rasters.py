@@ -1,0 +1,137 @@
+"""Maps on a regular grid, as xarray datasets, NetCDF and GeoTIFF."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bigspatial_jax.errors import InputError, warn_of_data
+from bigspatial_jax.extras import optional
+from bigspatial_jax.io import columns, geo, limits
+from bigspatial_jax.io.atomic import replacing
+from bigspatial_jax.io.writing import require_place
+
+SUFFIXES = (".nc", ".tif", ".tiff")
+# In cells.
+_TOLERANCE = 0.02
+_WGS84 = {
+    "grid_mapping_name": "latitude_longitude",
+    "semi_major_axis": 6378137.0,
+    "inverse_flattening": 298.257223563,
+    "crs_wkt": 'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
+    'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]',
+}
+
+
+def require_raster(path: Path, dimension: int) -> None:
+    """Refuse, before any long work, a file that `write_raster` is sure to fail on."""
+    require_place(path)
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"A raster's name must end in {', '.join(SUFFIXES)}; got {path.name}.")
+    if path.suffix.lower() != ".nc":
+        optional("rasterio", "Writing a GeoTIFF")
+        if dimension != 2:
+            raise InputError(f"A GeoTIFF has two coordinates, not {dimension}; use .nc.")
+
+
+def empty_raster(frame: pd.DataFrame, coords: Sequence[str], crs: str | None) -> xr.Dataset:
+    """The grid whose cells are centred on the frame's sites, with the last coordinate first."""
+    if [geo.axis_of(name) for name in coords] in (["lat", "lon"], ["y", "x"]):
+        coords = coords[::-1]
+    axes = {name: _axis(columns.column(frame, name)) for name in reversed(coords)}
+    if (cells := math.prod(count for *_, count in axes.values())) > limits.MOST_CELLS:
+        raise InputError(f"A grid through the sites would have {cells:,} cells; write a table.")
+    raster = xr.Dataset(coords={name: np.linspace(*axis) for name, axis in axes.items()})
+    if len(np.unique(np.ravel_multi_index(_cells(raster, frame), _shape(raster)))) < len(frame):
+        raise InputError("Several rows fall in one cell of the grid; write a table, or one time.")
+    if crs is None:
+        warn_of_data("The map has no coordinate system. To place it on the Earth, give crs.")
+        return raster
+    mapping = _WGS84 if crs == geo.WGS84 else geo.parse_crs(crs).to_cf()
+    raster["crs"] = xr.DataArray(np.int32(0), attrs=mapping)
+    names = ("projection_x_coordinate", "projection_y_coordinate")
+    degrees = geo.in_degrees(str(mapping["crs_wkt"]))
+    for k, name in enumerate(coords[:2]):
+        standard = ("longitude", "latitude")[k] if degrees else names[k]
+        raster[name].attrs = {"axis": "XY"[k], "standard_name": standard}
+        if degrees:
+            raster[name].attrs["units"] = ("degrees_east", "degrees_north")[k]
+    return raster
+
+
+def filled(raster: xr.Dataset, frame: pd.DataFrame, names: Sequence[str]) -> xr.Dataset:
+    """The raster with a variable for each of these columns; NaN where the frame has no row."""
+    raster, cells = raster.copy(), _cells(raster, frame)
+    for name in names:
+        values = np.full(_shape(raster), np.nan)
+        values[cells] = frame[name]
+        mapping = {"grid_mapping": "crs"} if "crs" in raster else {}
+        raster[name] = xr.Variable(list(raster.indexes), values, mapping)
+    return raster.assign_attrs(Conventions="CF-1.8")
+
+
+def write_raster(raster: xr.Dataset, path: str | Path) -> None:
+    """NetCDF for a name that ends in .nc; for .tif, a GeoTIFF with a named band a variable."""
+    path = Path(path)
+    require_raster(path, len(raster.sizes))
+    content = _netcdf(raster) if path.suffix.lower() == ".nc" else _geotiff(raster)
+    with replacing(path) as partial:
+        partial.write_bytes(content)
+
+
+def _netcdf(raster: xr.Dataset) -> memoryview:
+    # In NetCDF a slash would open a group.
+    safe = raster.rename({n: str(n).replace("/", "_") for n in raster.variables if "/" in str(n)})
+    return safe.to_netcdf(
+        engine="h5netcdf", encoding={n: {"_FillValue": None} for n in safe.indexes}
+    )
+
+
+def _geotiff(raster: xr.Dataset) -> bytes:
+    rasterio = optional("rasterio", "Writing a GeoTIFF")
+    bands = {str(name): each for name, each in raster.data_vars.items() if each.ndim}
+    y, x = (raster[axis].to_numpy() for axis in next(iter(bands.values())).dims)
+    dx, dy = np.ptp(x) / (len(x) - 1), np.ptp(y) / (len(y) - 1)
+    profile = {
+        "transform": rasterio.Affine(dx, 0, x[0] - dx / 2, 0, -dy, y[-1] + dy / 2),
+        "crs": raster["crs"].attrs["crs_wkt"] if "crs" in raster else None,
+        "dtype": "float32",
+        "nodata": np.nan,
+        "compress": "deflate",
+        "bigtiff": "if_safer",
+    }
+    with rasterio.MemoryFile() as memory:
+        with memory.open("GTiff", len(x), len(y), len(bands), **profile) as file:
+            for k, (name, band) in enumerate(bands.items(), start=1):
+                file.write(band.to_numpy()[::-1].astype("float32"), k)
+                file.set_band_description(k, name)
+        return bytes(memory.getbuffer())
+
+
+def _axis(series: pd.Series) -> tuple[float, float, int]:
+    """The first and last value, and the number of cells."""
+    seen = np.unique(columns.numbers(series))
+    gaps = np.diff(seen)
+    if len(seen) > 1:
+        steps = np.round(gaps / gaps[gaps < 1.1 * gaps.min()].mean())
+        places = (seen[1:] - seen[0]) / np.ptp(seen) * steps.sum()
+        if np.abs(places - np.cumsum(steps)).max() <= _TOLERANCE:
+            return seen[0], seen[-1], int(steps.sum()) + 1
+    raise InputError(
+        f"The sites are not on a regular grid along {series.name!r}. Write a table, or predict "
+        f"on a grid."
+    )
+
+
+def _shape(raster: xr.Dataset) -> tuple[int, ...]:
+    return tuple(map(len, raster.indexes.values()))
+
+
+def _cells(raster: xr.Dataset, frame: pd.DataFrame) -> tuple[np.ndarray, ...]:
+    return tuple(
+        index.get_indexer(columns.numbers(columns.column(frame, str(name))), method="nearest")
+        for name, index in raster.indexes.items()
+    )

@@ -1,0 +1,150 @@
+"""Finding the table in delimited text or a workbook. Every cell is kept as text."""
+
+import csv
+import io
+import itertools
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bigspatial_jax.errors import InputError, warn_of_data
+from bigspatial_jax.extras import optional
+from bigspatial_jax.io import limits
+
+Row = Sequence[str]
+
+_SAMPLE = 300
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+_BLANKS = r"\s+"
+
+
+def from_text(path: Path, text: str) -> pd.DataFrame:
+    """A table split by commas, tabs, semicolons, bars or spaces, below any title."""
+    text = text.lstrip("\r\n")
+    declared = re.match(r"\"?sep=(.)\"?\r?\n", text, re.IGNORECASE)
+    text = text[declared.end() :] if declared else text
+    lines = list(itertools.islice(io.StringIO(text[: 2**21], newline=""), _SAMPLE))
+    try:
+        separator = declared[1] if declared else _separator(lines)
+        rows, starts = _split(lines, separator)
+        skipped = lines[: starts[_header(rows)]] if rows else []
+        # Empty lines in the title's place keep the parser's line numbers true.
+        body = "\n" * len(skipped) + text[sum(map(len, skipped)) :]
+        body = body if "\n" in text else body.replace("\r", "\n")
+        options = {"header": None, "dtype": str, "na_filter": False}
+        cells = pd.read_csv(io.BytesIO(body.encode()), sep=separator, **options)
+    except pd.errors.EmptyDataError:
+        raise InputError(f"{path} is empty.") from None
+    except (pd.errors.ParserError, csv.Error) as error:
+        raise InputError(
+            f"{path} is not a table with a line of column names: {str(error).strip()}"
+        ) from None
+    return _named(path, cells)
+
+
+def from_workbook(path: Path, sheet: str | None) -> pd.DataFrame:
+    """The table on that sheet of an Excel or OpenDocument file."""
+    calamine = optional("python_calamine", "Reading a workbook")
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            limits.require_bytes(path, sum(each.file_size for each in archive.infolist()))
+    with path.open("rb") as file:
+        book = calamine.CalamineWorkbook.from_filelike(file)
+        filled = [name for name in book.sheet_names if book.get_sheet_by_name(name).height]
+        values = book.get_sheet_by_name(choose_part(path, filled, sheet)).to_python()
+    rows = [[_text(value) for value in row] for row in values]
+    return _named(path, pd.DataFrame(rows[_header(rows[:_SAMPLE]) :], dtype=str))
+
+
+def choose_part(path: Path, names: Sequence[str], wanted: str | None) -> str:
+    """The sheet or layer that was asked for; or else the first, with a warning of any others."""
+    listed = ", ".join(map(repr, names))
+    if not len(names):
+        raise InputError(f"{path} is empty.")
+    if wanted is not None and wanted not in names:
+        raise InputError(f"{path} has no sheet or layer {wanted!r}, only {listed}.")
+    if wanted is None and len(names) > 1:
+        warn_of_data(f"{path} holds {listed}. The first is read; for another, name the sheet.")
+    return wanted or names[0]
+
+
+def _text(value: Any) -> str:
+    whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e15
+    return str(int(value) if whole else value)
+
+
+def _split(lines: list[str], separator: str) -> tuple[list[Row], list[int]]:
+    """The rows, and the line on which each begins."""
+    if separator == _BLANKS:
+        return [line.split() for line in lines], list(range(len(lines)))
+    reader, starts = csv.reader(lines, delimiter=separator), [0]
+    rows: list[Row] = []
+    for row in reader:
+        rows.append(row)
+        starts.append(reader.line_num)
+    return rows, starts
+
+
+def _usual(counts: Iterable[int]) -> tuple[int, int]:
+    """The commonest count above zero and how often it comes; of equals, the last to appear."""
+    tally = Counter(count for count in counts if count)
+    return max(reversed(tally.items()), key=lambda item: item[1], default=(0, 0))
+
+
+def _separator(lines: list[str]) -> str:
+    """The one that splits most lines alike."""
+
+    def merit(separator: str) -> tuple[int, int]:
+        width, rows = _usual(map(len, _split(lines, separator)[0]))
+        return rows * (width > 1), width
+
+    best = max(",\t;|", key=merit)
+    if merit(best)[0] or (lines and best in lines[0]):
+        return best
+    if any(separator in line for line in lines[:1] for separator in ",\t;|"):
+        return max(",\t;|", key=lines[0].count)
+    return _BLANKS if merit(_BLANKS)[0] > len(lines) / 2 else ","
+
+
+def _header(rows: Sequence[Row]) -> int:
+    """The first row that is as wide as the table, unless that one is data."""
+    filled = [[k for k, cell in enumerate(row) if cell.strip()] for row in rows]
+    reach = _usual(each[-1] + 1 for each in filled if each)[0]
+    width = _usual(len(row) for row, each in zip(rows, filled, strict=True) if each)[0]
+
+    def numbers(row: Row) -> int:
+        return sum(bool(_NUMBER.fullmatch(cell.strip())) for cell in row)
+
+    wide = [
+        k
+        for k, each in enumerate(filled)
+        if each and each[-1] + 1 >= reach and len(rows[k]) >= width and 2 * len(each) >= reach
+    ]
+    first = next((k for k, each in enumerate(filled) if each), 0)
+    for k, following in itertools.zip_longest(wide, wide[1:], fillvalue=-1):
+        if k != first and 2 * numbers(rows[k]) >= len(filled[k]):
+            break
+        # A comment, or a title with commas in it, may be as wide by chance.
+        above_names = following >= 0 and not numbers(rows[following])
+        title = rows[k][0].startswith("#") or len(rows[k]) > width or len(filled[k]) == 1 < width
+        if not (above_names and title):
+            return k
+    return first
+
+
+def _named(path: Path, cells: pd.DataFrame) -> pd.DataFrame:
+    """The first row gives the names. Empty rows are dropped."""
+    names = [name.strip().lstrip("\ufeff") for name in cells.iloc[0]]
+    repeated = [name for name, count in Counter(names).items() if name and count > 1]
+    if repeated:
+        raise InputError(f"{path} has more than one column called {repeated[0]!r}.")
+    frame = cells.iloc[1:].set_axis(names, axis=1)
+    blank = (frame.iloc[:, 0].str.strip() == "").to_numpy(copy=True)
+    for k in range(1, frame.shape[1]):
+        blank[blank] = (frame.iloc[blank, k].str.strip() == "").to_numpy()
+    return frame[~blank].reset_index(drop=True)

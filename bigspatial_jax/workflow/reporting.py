@@ -1,0 +1,214 @@
+"""The report on a fit: what it found, and how far to trust it."""
+
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bigspatial_jax.errors import InputError
+from bigspatial_jax.evaluation import fit_plots, scores
+from bigspatial_jax.evaluation.fit_plots import Layer
+from bigspatial_jax.evaluation.page import Page
+from bigspatial_jax.evaluation.rescaled import SCALES
+from bigspatial_jax.io import columns
+from bigspatial_jax.io.atomic import replacing
+from bigspatial_jax.io.tables import Table
+from bigspatial_jax.io.writing import require_place
+from bigspatial_jax.models.observations import Observations
+from bigspatial_jax.workflow import evidence, grids
+from bigspatial_jax.workflow.fitted import Fit
+from bigspatial_jax.workflow.predictor import Choice
+from bigspatial_jax.workflow.result import free_traces
+
+_MOST_POINTS, _CELLS, _MOST_TRACES = 20_000, 6000, 18
+_FEW_DRAWS = Choice(8)
+
+
+def report(fitted: Fit, path: str | Path, *, test: Table | None = None) -> None:
+    """Write one self-contained HTML page. Calibration is judged on `test`, if it is given."""
+    path, options = Path(path), fitted.problem.options
+    require_place(path)
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"A report's name must end in .html; got {path.name}.")
+    held_out, found = _calibration(fitted, None if test is None else fitted.table(test))
+    page = Page(f"Spatial model of {options.response}")
+    page.text(f"{fitted.describe()}. Written by bigspatial_jax {version('bigspatial-jax')}.")
+
+    page.heading("Warnings")
+    messages = [*fitted.problem.notes, *fitted.result.warnings, *_miscalibration(fitted, found)]
+    if options.method == "map":
+        messages.append(
+            "This is one best guess at the parameters, so the uncertainty is too small."
+        )
+    page.warnings(messages)
+    if not messages:
+        page.text("None: the checks on the data, the fit and its intervals found nothing amiss.")
+
+    _add_maps(page, fitted)
+    page.heading("Parameters")
+    page.text(
+        "The range is the distance over which correlation fades, the variance is that of the "
+        "smooth field, and the nugget is that of the noise. Lower to upper is a 95% interval."
+        + (" Distances are in km." if options.lonlat else "")
+        + (f" They describe the {options.transform} of the response." if options.transform else "")
+    )
+    page.table(fitted.summary())
+    _add_local(page, fitted)
+    _add_variogram(page, fitted)
+    _add_traces(page, fitted)
+    _add_calibration(page, found, held_out)
+    with replacing(path) as partial:
+        partial.write_text(page.html(), encoding="utf-8")
+
+
+def _names(fitted: Fit) -> tuple[str, ...]:
+    return fitted.problem.options.responses or (fitted.problem.options.response,)
+
+
+def _shown(fitted: Fit, response: int) -> Observations:
+    """As many rows as a map can show; with time, those of the time that has the most."""
+    data = fitted.problem.data
+    own = data.rows.response_of == response
+    if fitted.problem.options.time is not None:
+        times, counts = np.unique(data.rows.sites[:, -1], return_counts=True)
+        own &= (data.rows.sites[:, -1] == times[counts.argmax()]) | (counts.max() < 10)
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(own))[:_MOST_POINTS]
+    return jax.tree.map(lambda leaf: leaf[rows], data)
+
+
+def _add_maps(page: Page, fitted: Fit) -> None:
+    design, options = fitted.problem.design, fitted.problem.options
+    spans = np.ptp(grids.coordinates(design, fitted.problem.data.rows.positions), axis=0)
+    gridded = not grids.other_columns(design) and len(spans) < 3 and spans.min() > spans.max() / 200
+    page.heading("Maps")
+    page.text(
+        "The mean and uncertainty are those of the field without its noise"
+        + (", as a rate or a probability" if fitted.problem.family is not None else "")
+        + (
+            "."
+            if gridded
+            else ", at the data's own sites, where all that the model needs is known."
+        )
+        + (" Only the time with the most rows is shown, if any has ten." if options.time else "")
+    )
+    for number, name in enumerate(_names(fitted)):
+        data = _shown(fitted, number)
+        values = data.response / (
+            1 if data.rows.size is None else np.maximum(data.rows.size, 1e-300)
+        )
+        values = SCALES[options.transform].back(values) if options.transform else values
+        seen = Layer(grids.coordinates(design, data.rows.positions), values)
+        rows, sites, shape = data.rows, seen.sites, None
+        if gridded:
+            grid = fitted.grid(np.sqrt(spans.prod() / _CELLS) if len(spans) > 1 else spans[0] / 500)
+            rows, sites = fitted.predictor.rows(grid, True, number), grid.to_numpy()
+            shape = (-1, grid.iloc[:, 0].nunique())
+        found = np.empty((2, len(sites)))
+        choice = Choice(None) if fitted.result.effects else _FEW_DRAWS
+        for some, each in fitted.predictor.distributions(rows, True, choice):
+            found[:, some] = each.mean(), each.sd()
+        mean, sd = (Layer(sites, each, shape) for each in found)
+        figure = fit_plots.data_and_prediction(name, design.coords, seen, mean, sd, design.lonlat)
+        page.figure(figure, f"Maps of the data, the predicted mean and its uncertainty for {name}")
+
+
+def _add_local(page: Page, fitted: Fit) -> None:
+    page.heading("Local parameters")
+    options = fitted.problem.options
+    varies = options.model != "stationary" or options.regions or options.varying_coefficients
+    try:
+        figure = fitted.local_maps() if varies or options.random_knots else None
+    except InputError:
+        figure = None
+    if figure is None:
+        page.text("In this model the parameters are the same everywhere.")
+    else:
+        page.figure(figure, "Maps of the parameters that change over space")
+    if options.random_tree:
+        page.figure(fitted.tree_maps(), "The regions that were found")
+
+
+def _add_variogram(page: Page, fitted: Fit) -> None:
+    page.heading("Variogram")
+    options = fitted.problem.options
+    if fitted.problem.family is not None or options.sampler == "collapsed":
+        page.text("There is none for counts, or for the collapsed sampler.")
+        return
+    found = {name: evidence.variogram(fitted, k) for k, name in enumerate(_names(fitted))}
+    if not (curves := {name: each for name, each in found.items() if each is not None}):
+        page.text("There are too few pairs of rows for one.")
+        return
+    page.text(
+        "Half the squared difference between two rows, once the trend is taken out. The points "
+        "should follow the line at short distances, which decide the map. At long distances "
+        "they may stray far from it by chance. The band is the spread of the line itself."
+    )
+    page.figure(
+        fit_plots.variograms(curves, ", km" * options.lonlat), "Fitted and empirical variogram"
+    )
+
+
+def _add_traces(page: Page, fitted: Fit) -> None:
+    page.heading("Traces")
+    method = fitted.diagnostics["method"]
+    traces = free_traces(fitted.problem, fitted.result.values, fitted.result.coefficients)
+    traces = dict([item for item in traces.items() if np.ptp(item[1])][:_MOST_TRACES])
+    if not traces:
+        page.text("This fit has no draws.")
+        return
+    page.text(
+        "Each colour is a chain. They should overlap and look like noise, without drift."
+        if method == "mcmc"
+        else "This method has no chains, so these are histograms of its draws."
+    )
+    page.figure(fit_plots.trace_plots(traces, method == "mcmc"), "Draws of the parameters")
+
+
+def _calibration(
+    fitted: Fit, test: pd.DataFrame | None
+) -> tuple[pd.DataFrame | None, evidence.Calibration | None]:
+    """The scores on any test rows, and how well the intervals cover."""
+    if test is None:
+        possible = fitted.problem.family is None and fitted.problem.options.sampler != "collapsed"
+        return None, evidence.calibration(evidence.left_out(fitted)) if possible else None
+    names = {k: n for k, n in enumerate(_names(fitted)) if columns.has_values(test, n)}
+    batches = {
+        name: [batch[1:] for batch in fitted.predictor.held_out(test, k, Choice(None))]
+        for k, name in (names or {0: _names(fitted)[0]}).items()
+    }
+    table = pd.DataFrame({name: scores.score(each) for name, each in batches.items()}).T
+    return table, evidence.calibration(batch for each in batches.values() for batch in each)
+
+
+def _miscalibration(fitted: Fit, found: evidence.Calibration | None) -> list[str]:
+    if found is None:
+        return []
+    share, (low, high) = found.covered[-1], stats.binom.interval(0.99, len(found.errors), 0.95)
+    start = f"The 95% intervals hold {share:.0%} of the held-out rows, so they are too"
+    if share < min(0.92, low / len(found.errors)):
+        return [f"{start} narrow. Try a transform of a skewed response, or model varying."]
+    wide = share > max(0.98, high / len(found.errors)) and fitted.problem.family is None
+    return [f"{start} wide. Look for outliers, which inflate the variance."] * bool(wide)
+
+
+def _add_calibration(
+    page: Page, found: evidence.Calibration | None, held_out: pd.DataFrame | None
+) -> None:
+    page.heading("Calibration")
+    if found is None:
+        page.text("For this model it needs rows that were not fitted: give them as the test.")
+        return
+    count, share = len(found.errors), found.covered[-1]
+    if held_out is None:
+        page.text(
+            f"{count:,} rows were left out at random and predicted from the rest. The parameters "
+            f"were not fitted again, and wide gaps are not tried, so this is a mild test."
+        )
+    else:
+        page.text(f"These are the scores on the {count:,} values of the test.")
+        page.table(held_out)
+    page.text(f"The 95% intervals hold {share:.1%} of them.")
+    page.figure(fit_plots.calibration(evidence.LEVELS, *found), "Coverage and standardised errors")
