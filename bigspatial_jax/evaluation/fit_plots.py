@@ -105,7 +105,7 @@ def calibration(levels: np.ndarray, covered: np.ndarray, errors: np.ndarray) -> 
     left.plot(levels, covered, "o-", markersize=4, label="observed")
     left.set(xlabel="level of the interval", ylabel="share covered", xlim=(0, 1), ylim=(0, 1.02))
     left.legend()
-    right.hist(np.clip(errors, -5, 5), 30, (-5, 5), density=True, label="held-out rows")
+    right.hist(np.clip(errors, -5, 5), 30, range=(-5, 5), density=True, label="held-out rows")
     x = np.linspace(-5, 5, 200)
     right.plot(x, stats.norm.pdf(x), "k", label="normal")
     right.set(xlabel="error, in predicted sds (cut at ±5)", yticks=[])

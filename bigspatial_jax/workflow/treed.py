@@ -18,7 +18,8 @@ from bigspatial_jax.models.tree_prior import TreePrior
 from bigspatial_jax.models.treed import TreedModel
 from bigspatial_jax.workflow import trees
 from bigspatial_jax.workflow.design import Design
-from bigspatial_jax.workflow.option_checks import BY_REGION, Options
+from bigspatial_jax.workflow.option_checks import BY_REGION
+from bigspatial_jax.workflow.options import Options
 
 # The paper's a and b.
 _GROWTH = (0.6, 2.0)
