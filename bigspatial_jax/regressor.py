@@ -8,6 +8,7 @@ import pandas as pd
 
 from bigspatial_jax.errors import InputError
 from bigspatial_jax.extras import optional
+from bigspatial_jax.io.columns import column
 from bigspatial_jax.workflow.fitting import fit
 
 if not TYPE_CHECKING:
@@ -49,15 +50,21 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
             raise InputError(
                 f"X has {frame.shape[1]} feature(s), too few for {coords} coordinates."
             )
-        coords = list(frame.columns[:coords] if isinstance(coords, int) else coords)
+        if isinstance(coords, int):
+            coords = list(frame.columns[:coords])
+        coords = coords.split(",") if isinstance(coords, str) else coords
+        coords = [str(column(frame, name).name) for name in coords]
         options: dict[str, Any] = {"seed": self.random_state or 0, "progress": False}
         options |= self.options or {}
         roles = [
             options.get(role) for role in ("time", "trials", "exposure", "noise_sd", "regions")
         ]
         options.setdefault("covariates", [name for name in frame if name not in (*coords, *roles)])
+        # What is left at its default must not overrule a config.
+        plain = SpatialRegressor()
         for name in ("lonlat", "model", "isotropic", "smoothness", "method"):
-            options.setdefault(name, getattr(self, name))
+            if getattr(self, name) != getattr(plain, name):
+                options.setdefault(name, getattr(self, name))
         response = "target"
         while response in frame:
             response += "_"

@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 from bigspatial_jax import caching, hosts
 from bigspatial_jax.errors import require_count
 
+OLD_JAXLIB = jaxlib.__version__.startswith("0.10.")
 _ONE_DEVICE = ContextVar("one_device", default=False)
 # Unlike a context variable, this one keeps apart what JAX has compiled under each value.
 _AS_ACCELERATOR = jax.make_user_context(False)
@@ -40,7 +41,7 @@ def configure(devices: int | None = None, *, cache: bool | str | Path = False) -
     threadpool_limits(1, user_api="blas")
     # Each core has a device, so splitting a loop among threads only makes them wait on each other.
     flags = _add_flag("--xla_disable_hlo_passes", "cpu-parallel-task-assigner")
-    if jaxlib.__version__.startswith("0.10."):
+    if OLD_JAXLIB:
         # That release's newer CPU code generator runs the lane-wise path at a third of the speed.
         _add_flag("--xla_cpu_use_fusion_emitters", "false")
     if devices is None:

@@ -15,6 +15,7 @@ from jax.lax import optimization_barrier
 from jaxtyping import Array, Float
 
 from bigspatial_jax import linalg
+from bigspatial_jax.runtime import OLD_JAXLIB
 
 Panels = list[Float[Array, "_width _rows lanes"]]
 Factor = Float[Array, "system system lanes"]
@@ -33,8 +34,7 @@ class Lanewise:
     def factorize(panels: Panels, values: Values) -> tuple[Factor, Values, Diagonal]:
         """L, L⁻¹ values and the diagonal of L."""
         columns, solved, diagonal = Lanewise.decompose(panels, values)
-        factor = [jnp.pad(c[: len(values) - j], ((j, 0), (0, 0))) for j, c in enumerate(columns)]
-        return jnp.stack(factor), solved, diagonal
+        return _stacked(columns), solved, diagonal
 
     @staticmethod
     def decompose(panels: Panels, values: Values) -> tuple[Any, Values, Diagonal]:
@@ -64,6 +64,9 @@ class Lanewise:
     @staticmethod
     def substitute(columns: Any, right: Values) -> Values:
         """L⁻ᵀ right, written out."""
+        if OLD_JAXLIB:
+            # Its compiler makes this many times slower than the loop.
+            return Lanewise.solve_transposed(_stacked(columns), right)
         solved: list[Array] = []
         for row, column in zip(right[::-1], columns[::-1], strict=True):
             for i, later in enumerate(solved, start=1):
@@ -119,6 +122,11 @@ class Lapack:
     def inner(left: Float[Array, "a k lanes"], right: Float[Array, "b k lanes"]) -> Array:
         """left rightᵀ in each lane."""
         return _each_lane(lambda a, b: a @ b.T, left, right)
+
+
+def _stacked(columns: list[Array]) -> Factor:
+    size = len(columns)
+    return jnp.stack([jnp.pad(c[: size - j], ((j, 0), (0, 0))) for j, c in enumerate(columns)])
 
 
 def _each_lane(function: Callable[..., Any], *arrays: Array) -> Any:

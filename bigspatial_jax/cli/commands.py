@@ -12,7 +12,7 @@ import pandas as pd
 from bigspatial_jax.choices import MATERN_DEFAULTS, NAMED_MODELS
 from bigspatial_jax.cli.parser import READING
 from bigspatial_jax.errors import InputError
-from bigspatial_jax.io import rasters
+from bigspatial_jax.io import rasters, times
 from bigspatial_jax.io.atomic import replacing
 from bigspatial_jax.io.tables import read_table
 from bigspatial_jax.io.writing import require_place, require_writable, write_table
@@ -134,6 +134,7 @@ def predict(arguments: Namespace) -> None:
     fitted = fitting.load(arguments.run)
     if sites is None:
         sites = fitted.grid(arguments.grid, arguments.bounds, dict(arguments.at or ()))
+        sites = times.with_year_first(sites, arguments.dates) if arguments.dates else sites
     names = ("latent", "local", "draws", "seed", "threshold", "quantiles")
     options = _predicting(arguments) | {name: getattr(arguments, name) for name in names}
     if gridded:

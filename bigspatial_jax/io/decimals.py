@@ -18,7 +18,7 @@ def _pattern(decimal: str) -> str:
 
 
 def with_decimal_points(frame: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
-    """A column's own numbers decide how it is read; or `decimal`; or the other columns.
+    """`decimal` decides how a column is read; or else its own numbers; or the other columns.
 
     1,234 is left as it is where nothing decides, and so is refused if it is used.
     """
@@ -30,24 +30,40 @@ def with_decimal_points(frame: pd.DataFrame, decimal: str | None) -> pd.DataFram
     ):
         return frame
     fits = {k: found for k, each in enumerate(columns) if (found := _fits(each.str.strip()))}
-    own = {k: max(each, key=lambda mark: each[mark].sum()) for k, each in fits.items()}
-    certain = {k for k, each in fits.items() if each["."].sum() != each[","].sum()}
-    votes = {_NAMES[decimal]} if decimal else {own[k] for k in certain}
+    # How many of each column's cells can have only that decimal mark.
+    proof = {
+        k: {m: int((each[m] & ~each[_OTHER[m]]).sum()) for m in _OTHER} for k, each in fits.items()
+    }
+    total = {mark: sum(each[mark] for each in proof.values()) for mark in _OTHER}
+    usual = [_NAMES[decimal]] if decimal else [mark for mark in _OTHER if total[mark]]
     frame = frame.copy()
     for k, each in fits.items():
-        if k not in certain and len(votes) != 1:
+        own = any(proof[k].values()) and not decimal
+        marks = [max(_OTHER, key=proof[k].__getitem__)] if own else usual
+        if len(marks) != 1:
             continue
-        mark, text = own[k] if k in certain else min(votes), columns[k].str.strip()
-        grouped = text[each[mark] & text.str.contains(_OTHER[mark], regex=False)]
-        if len(grouped) and k not in certain and not decimal:
-            warn_of_data(
-                f"In column {frame.columns[k]!r}, {grouped.iloc[0]} (data row "
-                f"{grouped.index[0] + 1}) is read as thousands, to match the other columns' "
-                f"decimals. If that is wrong, set decimal."
-            )
+        mark, text = marks[0], columns[k].str.strip()
+        unclear = text[each["."] & each[","] & text.str.contains("[.,]")]
+        thousands = unclear[unclear.str.contains(_OTHER[mark], regex=False)]
+        stated = _NAMES.get(decimal or "") == mark
+        if len(thousands) > proof[k][mark] > 0 and not stated:
+            # A stray cell must not multiply the rest by a thousand; it is refused if it is used.
+            continue
+        if len(thousands) and not stated:
+            _warn(frame.columns[k], thousands, "thousands")
+        elif mark == "," and not stated and (total["."] or len(unclear) > total[","]):
+            _warn(frame.columns[k], text[text.str.contains(",") & each[mark]], "a decimal comma")
         plain = text.str.replace(f"[{_OTHER[mark]} \u00a0\u202f'’]", "", regex=True)
         frame.iloc[:, k] = plain.str.replace(mark, ".").where(each[mark], columns[k])
     return frame
+
+
+def _warn(name: object, cells: pd.Series, reading: str) -> None:
+    for row, cell in zip(cells.index[:1], cells, strict=False):
+        warn_of_data(
+            f"In column {name!r}, {cell} (data row {row + 1}) is read as {reading}. If that is "
+            f"wrong, set decimal to comma or point."
+        )
 
 
 def _fits(text: pd.Series) -> dict[str, pd.Series] | None:

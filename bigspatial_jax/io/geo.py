@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigspatial_jax.errors import InputError
+from bigspatial_jax.errors import InputError, warn_of_data
 from bigspatial_jax.extras import optional
 from bigspatial_jax.io import columns, limits
 from bigspatial_jax.io.sheets import choose_part
@@ -50,12 +50,13 @@ def in_degrees(crs: str) -> bool:
 def require_same_crs(frame: pd.DataFrame, crs: str | None) -> None:
     """Refuse sites that are known to be in another system than the fit's."""
     own = frame.attrs.get("crs")
-    if (
-        not isinstance(own, str)
-        or crs is None
-        or own == crs
-        or (in_degrees(own) and in_degrees(crs))
-    ):
+    if not isinstance(own, str) or crs is None or own == crs:
+        return
+    if in_degrees(own) and in_degrees(crs):
+        if not all(each == WGS84 or re.match(r'\w+\["WGS.(19)?84', each) for each in (own, crs)):
+            warn_of_data(
+                "The sites' degrees may be on another datum than the fit's; none is shifted."
+            )
         return
     theirs, ours = parse_crs(own), parse_crs(crs)
     if not theirs.equals(ours, ignore_axis_order=True):
@@ -83,7 +84,13 @@ def with_coordinates(frame: Any, names: Sequence[str], crs: str | None) -> pd.Da
         frame[name] = points.x if axis in ("lon", "x") else points.y
     # Columns of the user's own need not be in the geometry's system.
     own = [columns.numbers(columns.column(frame, n), allow_missing=True) for n in names[:1]]
-    if points.crs is not None and own and np.allclose(own[0], points.bounds["minx"]):
+    labelled = not axes and "crs" in frame.attrs
+    if (
+        points.crs is not None
+        and own
+        and not labelled
+        and np.allclose(own[0], points.bounds["minx"])
+    ):
         frame.attrs["crs"] = points.crs.to_wkt()
     return frame
 

@@ -115,6 +115,6 @@ class RunFolder:
     def export(self, groups: xr.DataTree) -> None:
         """Write the posterior as NetCDF, for ArviZ."""
         # In memory first, because HDF5 does not recover from a failed write.
-        content = groups.to_netcdf(engine="h5netcdf")
+        content = bytes(groups.to_netcdf(engine="h5netcdf"))
         with self._writing(), replacing(self.path / _POSTERIOR) as partial:
             partial.write_bytes(content)

@@ -10,20 +10,23 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bigspatial_jax.errors import InputError, warn_of_data
 from bigspatial_jax.extras import optional
-from bigspatial_jax.io import limits
+from bigspatial_jax.io import columns, limits
+from bigspatial_jax.io.decimals import with_decimal_points
 
 Row = Sequence[str]
 
 _SAMPLE = 300
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+_DIGIT = re.compile(r"\s*[-+]?\d")
 _BLANKS = r"\s+"
 
 
-def from_text(path: Path, text: str) -> pd.DataFrame:
+def from_text(path: Path, text: str, decimal: str | None) -> pd.DataFrame:
     """A table split by commas, tabs, semicolons, bars or spaces, below any title."""
     text = text.lstrip("\r\n")
     declared = re.match(r"\"?sep=(.)\"?\r?\n", text, re.IGNORECASE)
@@ -35,6 +38,11 @@ def from_text(path: Path, text: str) -> pd.DataFrame:
         skipped = lines[: starts[_header(rows)]] if rows else []
         # Empty lines in the title's place keep the parser's line numbers true.
         body = "\n" * len(skipped) + text[sum(map(len, skipped)) :]
+        # NumPy and others write the names as a comment.
+        body = (
+            body.replace("#", "", 1) if separator == _BLANKS and body.lstrip()[:1] == "#" else body
+        )
+        body = re.sub(r"(?m)^[ \t]*#.*", "", body) if separator == _BLANKS else body
         body = body if "\n" in text else body.replace("\r", "\n")
         options = {"header": None, "dtype": str, "na_filter": False}
         cells = pd.read_csv(io.BytesIO(body.encode()), sep=separator, **options)
@@ -44,10 +52,14 @@ def from_text(path: Path, text: str) -> pd.DataFrame:
         raise InputError(
             f"{path} is not a table with a line of column names: {str(error).strip()}"
         ) from None
-    return _named(path, cells)
+    frame = _named(path, cells).reset_index(drop=True)
+    if separator == _BLANKS:
+        last, advice = frame.iloc[:, -1], "Between spaces, write a missing value as NA."
+        columns.refuse_rows(last, (last == "").to_numpy(), "has no cell", advice)
+    return with_decimal_points(frame, decimal)
 
 
-def from_workbook(path: Path, sheet: str | None) -> pd.DataFrame:
+def from_workbook(path: Path, sheet: str | None, decimal: str | None) -> pd.DataFrame:
     """The table on that sheet of an Excel or OpenDocument file."""
     calamine = optional("python_calamine", "Reading a workbook")
     if zipfile.is_zipfile(path):
@@ -58,7 +70,16 @@ def from_workbook(path: Path, sheet: str | None) -> pd.DataFrame:
         filled = [name for name in book.sheet_names if book.get_sheet_by_name(name).height]
         values = book.get_sheet_by_name(choose_part(path, filled, sheet)).to_python()
     rows = [[_text(value) for value in row] for row in values]
-    return _named(path, pd.DataFrame(rows[_header(rows[:_SAMPLE]) :], dtype=str))
+    start = _header(rows[:_SAMPLE])
+    frame = _named(path, pd.DataFrame(rows[start:], dtype=str))
+    # Only cells that were typed as text can have another decimal mark.
+    typed = np.array([[isinstance(v, str) for v in values[start + k]] for k in frame.index], bool)
+    frame, typed = frame.reset_index(drop=True), typed.reshape(frame.shape)
+    return (
+        with_decimal_points(frame.where(typed, ""), decimal)
+        .where(typed, frame.to_numpy())
+        .astype(str)
+    )
 
 
 def choose_part(path: Path, names: Sequence[str], wanted: str | None) -> str:
@@ -81,7 +102,7 @@ def _text(value: Any) -> str:
 def _split(lines: list[str], separator: str) -> tuple[list[Row], list[int]]:
     """The rows, and the line on which each begins."""
     if separator == _BLANKS:
-        return [line.split() for line in lines], list(range(len(lines)))
+        return [line.lstrip("# ").split() for line in lines], list(range(len(lines)))
     reader, starts = csv.reader(lines, delimiter=separator), [0]
     rows: list[Row] = []
     for row in reader:
@@ -97,18 +118,17 @@ def _usual(counts: Iterable[int]) -> tuple[int, int]:
 
 
 def _separator(lines: list[str]) -> str:
-    """The one that splits most lines alike."""
+    """The one that splits most lines alike, below a line that could hold names."""
 
-    def merit(separator: str) -> tuple[int, int]:
-        width, rows = _usual(map(len, _split(lines, separator)[0]))
-        return rows * (width > 1), width
+    def merit(separator: str) -> tuple[bool, int, int]:
+        rows = _split(lines, separator)[0]
+        width, count = _usual(map(len, rows))
+        named = any(len(row) >= width > 1 and not any(map(_DIGIT.match, row)) for row in rows)
+        return named, count * (width > 1), width
 
-    best = max(",\t;|", key=merit)
-    if merit(best)[0] or (lines and best in lines[0]):
-        return best
-    if any(separator in line for line in lines[:1] for separator in ",\t;|"):
-        return max(",\t;|", key=lines[0].count)
-    return _BLANKS if merit(_BLANKS)[0] > len(lines) / 2 else ","
+    if not any(merit(each)[0] for each in ",\t;|") and merit(_BLANKS)[:2] > (True, len(lines) / 2):
+        return _BLANKS
+    return max(",\t;|", key=merit)
 
 
 def _header(rows: Sequence[Row]) -> int:
@@ -126,8 +146,11 @@ def _header(rows: Sequence[Row]) -> int:
         if each and each[-1] + 1 >= reach and len(rows[k]) >= width and 2 * len(each) >= reach
     ]
     first = next((k for k, each in enumerate(filled) if each), 0)
+    named = (
+        len(rows[first]) == width and 2 * len(filled[first]) > reach and not numbers(rows[first])
+    )
     for k, following in itertools.zip_longest(wide, wide[1:], fillvalue=-1):
-        if k != first and 2 * numbers(rows[k]) >= len(filled[k]):
+        if k != first and numbers(rows[k]) >= (1 if named else len(filled[k]) / 2):
             break
         # A comment, or a title with commas in it, may be as wide by chance.
         above_names = following >= 0 and not numbers(rows[following])
@@ -138,13 +161,18 @@ def _header(rows: Sequence[Row]) -> int:
 
 
 def _named(path: Path, cells: pd.DataFrame) -> pd.DataFrame:
-    """The first row gives the names. Empty rows are dropped."""
+    """The first row gives the names. Empty rows and comments are dropped from the index."""
     names = [name.strip().lstrip("\ufeff") for name in cells.iloc[0]]
     repeated = [name for name, count in Counter(names).items() if name and count > 1]
     if repeated:
         raise InputError(f"{path} has more than one column called {repeated[0]!r}.")
     frame = cells.iloc[1:].set_axis(names, axis=1)
-    blank = (frame.iloc[:, 0].str.strip() == "").to_numpy(copy=True)
+    lead = frame.iloc[:, 0].str.strip()
+    marked = lead.str.match("#(?!N/A)").to_numpy() & (frame.shape[1] > 1)
+    blank = (lead == "").to_numpy() | marked
     for k in range(1, frame.shape[1]):
         blank[blank] = (frame.iloc[blank, k].str.strip() == "").to_numpy()
-    return frame[~blank].reset_index(drop=True)
+    if 0 < np.sum(marked & ~blank) < len(frame) / 2:
+        row = np.argmax(marked[~blank]) + 1
+        warn_of_data(f"In {path}, data row {row} begins with #, but has values and is kept.")
+    return frame[~blank]

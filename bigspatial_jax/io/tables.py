@@ -10,7 +10,6 @@ import xarray as xr
 from bigspatial_jax.errors import BigspatialError, InputError
 from bigspatial_jax.extras import optional
 from bigspatial_jax.io import geo, limits, sheets, times
-from bigspatial_jax.io.decimals import with_decimal_points
 from bigspatial_jax.io.decoding import read_text
 from bigspatial_jax.io.writing import require_writable, unguarded, write_table
 
@@ -64,18 +63,16 @@ def read_table(
     path = Path(path)
     if (kind := _kind(path)) is None:
         text = read_text(path, encoding)
-        frame = sheets.from_text(path, text)
+        frame = sheets.from_text(path, text, decimal)
         frame = unguarded(frame) if "'" in text else frame
     else:
         try:
-            frame = _read_binary(path, kind, sheet)
+            frame = _read_binary(path, kind, sheet, decimal)
         except (BigspatialError, MemoryError):
             raise
         except Exception as error:
             # Each library has its own errors for a damaged file.
             raise InputError(f"Cannot read {path} as {kind}: {error}") from None
-    if kind in (None, "workbook"):
-        frame = with_decimal_points(frame, decimal)
     return frame if dates is None else times.with_year_first(frame, dates)
 
 
@@ -91,9 +88,9 @@ def _kind(path: Path) -> str | None:
     return next((kind for kind, marks in _KINDS.items() if start.startswith(marks)), None)
 
 
-def _read_binary(path: Path, kind: str, sheet: str | None) -> pd.DataFrame:
+def _read_binary(path: Path, kind: str, sheet: str | None, decimal: str | None) -> pd.DataFrame:
     if kind == "workbook":
-        return sheets.from_workbook(path, sheet)
+        return sheets.from_workbook(path, sheet, decimal)
     if kind == "GeoTIFF":
         return geo.read_geotiff(path)
     if kind == "GeoPackage":

@@ -61,6 +61,14 @@ def _year_first(series: pd.Series) -> pd.Series:
     return text.mask(worded, text.map(spelt))
 
 
+def settled(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """With that column's dates year first, since a part of it may not show their order."""
+    series = columns.column(frame, name)
+    if not (pd.api.types.is_string_dtype(series) and holds_dates(series)):
+        return frame
+    return frame.assign(**{str(series.name): _year_first(series)})
+
+
 def _dates(series: pd.Series) -> pd.Series:
     """As timestamps in UTC, which is also the zone of a date that names none."""
     if isinstance(series.dtype, pd.PeriodDtype):

@@ -16,7 +16,7 @@ _EXCEL_SHAPE = (1_048_575, 16_384)
 # What a spreadsheet would evaluate. A signed number is harmless.
 _FORMULA = r"\s*(?:[=@]|[-+](?![-\d.,\s]*(?:[eE][-+]?\d+)?\s*$|[iI]nf$))"
 # A number that Excel would show as it is written, unlike 007 or a 16-digit code.
-_PLAIN_NUMBER = re.compile(r"-?(?:0|[1-9]\d{0,14})(?:\.\d+)?(?:[eE][-+]\d\d)?")
+_PLAIN_NUMBER = re.compile(r"-?(?:0|[1-9]\d{0,14})(?:\.\d+)?(?:e[-+]\d\d)?")
 
 
 def require_place(path: Path) -> None:
@@ -45,7 +45,7 @@ def write_table(frame: pd.DataFrame, path: str | Path) -> None:
     require_writable(path, frame.shape)
     with replacing(path) as partial:
         if path.suffix.lower() == ".parquet":
-            frame.to_parquet(partial, index=False)
+            _for_parquet(frame).to_parquet(partial, index=False)
         elif path.suffix.lower() == ".xlsx":
             _write_workbook(frame, partial)
         else:
@@ -91,13 +91,27 @@ def _respelt(
     return frame, changed
 
 
+def _for_parquet(frame: pd.DataFrame) -> pd.DataFrame:
+    """It needs a name for each column, and one type in each."""
+    frame = frame.copy()
+    frame.columns = pd.Index(
+        [str(name) or f"column_{k + 1}" for k, name in enumerate(frame.columns)]
+    )
+    mixed = [
+        name
+        for name, each in frame.items()
+        if each.dtype == object and pd.api.types.infer_dtype(each).startswith("mixed")
+    ]
+    return frame.astype(dict.fromkeys(mixed, "string"))
+
+
 def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     openpyxl = optional("openpyxl", "Writing .xlsx")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet()
 
     def cell(value: object, numeric: bool = False) -> object:
-        if pd.isna(value) or value == "":
+        if pd.api.types.is_scalar(value) and (pd.isna(value) or value == ""):
             return None
         if isinstance(value, int | float):
             return value
@@ -108,10 +122,12 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
         written.data_type = "s"
         return written
 
-    numeric = [
-        all(not text or _PLAIN_NUMBER.fullmatch(text) for text in map(str, each.dropna()))
-        for _, each in frame.items()
-    ]
+    def holds_numbers(column: pd.Series) -> bool:
+        """Labels such as 1.1 and 1.10 must stay apart."""
+        texts = set(map(str, column.dropna())) - {""}
+        return all(map(_PLAIN_NUMBER.fullmatch, texts)) and len({*map(float, texts)}) == len(texts)
+
+    numeric = [holds_numbers(each) for _, each in frame.items()]
     sheet.append([cell(str(name)) for name in frame.columns])
     for row in frame.itertuples(index=False, name=None):
         sheet.append(list(map(cell, row, numeric)))

@@ -18,7 +18,7 @@ from bigspatial_jax.errors import (
 )
 from bigspatial_jax.evaluation import scores
 from bigspatial_jax.evaluation.folds import assign_folds, compare
-from bigspatial_jax.io import columns
+from bigspatial_jax.io import columns, times
 from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.runtime import numerics
 from bigspatial_jax.workflow.config import overlay
@@ -70,6 +70,8 @@ def cross_validate(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         frame = with_response(frame, problems[0].options.response)[0].reset_index(drop=True)
+    for time in {each.options.time for each in problems if each.options.time}:
+        frame = times.settled(frame, time)
     positions = problems[0].design.positions(frame)
     fold_of, block_of = assign_folds(positions, folds, blocks, split == "blocked", seed)
     tested = _testable(frame, fold_of, {name for each in problems for name in each.design.levels})

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import equinox as eqx
 import jax
-import jaxlib
 import numpy as np
 import pytest
 
@@ -22,7 +21,7 @@ from bigspatial_jax.inference.target import evaluate
 from bigspatial_jax.inference.whitened import Whitened, WhitenedTarget
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.models import dynamic
-from bigspatial_jax.runtime import as_accelerator
+from bigspatial_jax.runtime import OLD_JAXLIB, as_accelerator
 from bigspatial_jax.spectral.fields import draw_fields
 from bigspatial_jax.workflow import collapsed, tree_chains
 from bigspatial_jax.workflow.latent import begin_latent, latent_model
@@ -158,7 +157,7 @@ def test_spectral_simulation_never_returns_to_the_host():
     assert not host_calls(draw_fields, KEY[None], covariance, np.ones((9000, 2)), 100, 2)
 
 
-@pytest.mark.skipif(jaxlib.__version__.startswith("0.10."), reason="batched LAPACK may hang there")
+@pytest.mark.skipif(OLD_JAXLIB, reason="batched LAPACK may hang there")
 class TestOnTheCpu:
     rng = np.random.default_rng(3)
     coords, sites = rng.random((90, 2)), rng.random((11, 2))

@@ -76,6 +76,10 @@ TEXTS = {
     "empty columns": "".join(f",{line},\n" for line in CSV.splitlines()),
     "row names": CLEAN.to_csv(),
     "case and spaces": CSV.replace("x,y,z,soil", "X , Y,\u00a0Z,Soil"),
+    "NumPy's header": "# " + CLEAN.to_string(index=False) + "\n# end",
+    "footer": CSV + "# end of file\n",
+    "unnamed last column": CSV.replace("\n", ",ok\n").replace("soil,ok", "soil,"),
+    "short rows": GERMAN.replace("soil", "soil;note"),
     "spaces": CLEAN.to_string(index=False),
     **{
         na: CLEAN.to_csv(index=False, na_rep=na)
@@ -148,6 +152,26 @@ def test_an_ambiguous_date_is_refused_or_settled(saved):
         times.days(pd.Series(["25/12/2020", "12/25/2020"]))
 
 
+def test_doubtful_cells_are_never_changed_in_silence(saved, tmp_path):
+    stray = bsj.read_table(saved('x,z\n1.5,1.234\n2.5,"3,4"\n3.5,2.345\n'))
+    assert list(stray["z"]) == ["1.234", "3,4", "2.345"]
+    file = saved("x;depth\n1.5;0,10\n")
+    with pytest.warns(bsj.DataWarning, match="'depth', 0,10 .* decimal comma"):
+        bsj.read_table(file)
+    assert bsj.read_table(file, decimal="point")["depth"][0] == "0,10"
+    with pytest.raises(bsj.InputError, match="has no cell in data row 2"):
+        bsj.read_table(saved("x y z\n1 2 3\n4   6\n7 8 9\n"))
+    with pytest.warns(bsj.DataWarning, match="data row 2 begins with #"):
+        bsj.read_table(saved("id,z\nA,1\n#B,2\nC,3\n"))
+    assert list(bsj.read_table(saved("date\n2020-01-01 10:00\n2020-01-02 10:00\n"))) == ["date"]
+    mixed = pd.DataFrame({"z": [1.234, "3,4", 2.125], "plot": ["1.1", "1.10", "2"]})
+    bsj.write_table(mixed, tmp_path / "mixed.xlsx")
+    found = bsj.read_table(tmp_path / "mixed.xlsx", decimal="comma").to_dict("list")
+    assert found == {"z": ["1.234", "3.4", "2.125"], "plot": ["1.1", "1.10", "2"]}
+    bsj.write_table(mixed.set_axis(["", ""], axis=1), tmp_path / "mixed.parquet")
+    assert bsj.read_table(tmp_path / "mixed.parquet")["column_1"][1] == "3,4"
+
+
 def test_a_workbook(tmp_path):
     with pd.ExcelWriter(tmp_path / "in.xlsx") as book:
         CLEAN.to_excel(book, sheet_name="data", index=False, startrow=2, startcol=1)
@@ -173,6 +197,7 @@ def test_parquet_and_points_with_a_geometry(tmp_path):
     assert list(points) == ["z", "soil", "geometry"]
     np.testing.assert_allclose(as_frame(points.to_crs(4326), ["x", "y"], crs)["x"], CLEAN["x"])
     np.testing.assert_allclose(as_frame(points, ["lon", "lat"])["lon"], 10.52, atol=0.02)
+    as_frame(as_frame(points.set_crs(25833, allow_override=True), ["x", "y"], crs), ["x", "y"], crs)
     with pytest.raises(bsj.InputError, match="is not a point in data row 1"):
         as_frame(points.set_geometry(points.buffer(1)), ["x", "y"])
 
