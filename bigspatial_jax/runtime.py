@@ -99,6 +99,18 @@ def release_memory() -> None:
     _trim()
 
 
+def release_programs() -> None:
+    """Drop JAX's compiled programs before they use up the memory maps that Linux allows a process.
+
+    Each takes hundreds, so some dozens of fits of different sizes would end in a MemoryError.
+    """
+    with suppress(OSError):
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        if used > 0.7 * int(Path("/proc/sys/vm/max_map_count").read_text()):
+            jax.clear_caches()
+            gc.collect()
+
+
 def _trim() -> None:
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -5,10 +6,14 @@ import hypothesis
 import pytest
 
 import bigspatial_jax as bsj
+from bigspatial_jax.runtime import release_programs
 from tests.support import simulated_frame
 
 # Two devices on any machine, so that the sharded path is the one that is tested.
 bsj.configure(devices=2)
+
+# Tracing makes many objects, and with every compiled program alive, collecting them is slow.
+gc.set_threshold(100_000, 20, 100)
 
 hypothesis.settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None
@@ -23,6 +28,11 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    release_programs()
 
 
 @pytest.fixture(scope="session")

@@ -15,6 +15,17 @@ from numpyro.distributions import Distribution, biject_to
 Values = dict[str, Any]
 
 
+def _in_order(gather: Any) -> Any:
+    return classmethod(lambda cls: tuple(sorted(gather.__func__(cls))))
+
+
+# numpyro lists a prior's leaves in the order of a set, which differs from process to process.
+# The compiled programs would then differ too: the cache would miss, and hosts would wait for ever.
+for _name in ("gather_pytree_data_fields", "gather_pytree_aux_fields"):
+    if hasattr(Distribution, _name):
+        setattr(Distribution, _name, _in_order(getattr(Distribution, _name)))
+
+
 class ParameterSpace(eqx.Module):
     """Free parameters, each with its prior, and fixed ones. The vector holds them in name order."""
 

@@ -14,7 +14,7 @@ from bigspatial_jax.inference.chains import Chains
 from bigspatial_jax.io.atomic import locked
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
-from bigspatial_jax.runtime import numerics, release_memory
+from bigspatial_jax.runtime import numerics, release_memory, release_programs
 from bigspatial_jax.workflow import collapsed, estimate, precision, tree_chains
 from bigspatial_jax.workflow.config import overlay, read_config
 from bigspatial_jax.workflow.fitted import Fit
@@ -50,6 +50,7 @@ def fit(
     folder = None if out is None else RunFolder(out)
     if folder:
         folder.require_free(overwrite)
+    release_programs()
     with numerics():
         problem = Problem.pose(as_frame(data, chosen.coords, chosen.crs), chosen)
         hosts.agree("their data", problem.data.response, problem.data.rows.sites)

@@ -102,6 +102,9 @@ def _add_maps(page: Page, fitted: Fit) -> None:
         values = SCALES[options.transform].back(values) if options.transform else values
         seen = Layer(grids.coordinates(design, data.rows.positions), values)
         rows, sites, shape = data.rows, seen.sites, None
+        if design.samples:
+            # Sample 0 is the field without its noise.
+            rows.sites[:, -1] = 0
         if gridded:
             grid = fitted.grid(np.sqrt(spans.prod() / _CELLS) if len(spans) > 1 else spans[0] / 500)
             rows, sites = fitted.predictor.rows(grid, True, number), grid.to_numpy()

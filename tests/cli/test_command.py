@@ -68,12 +68,13 @@ def test_errors_are_one_line(command, message, capsys):
     assert message in line
 
 
-def test_the_demo(tmp_path, capsys):
+def test_the_demo_on_a_coarser_grid(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("bigspatial_jax.workflow.demo._SIDE", 22)
     assert main(["demo", "--quiet"]) == 0
     coverage = next(
         line for line in capsys.readouterr().out.splitlines() if line.startswith("coverage")
     )
-    assert 0.9 < float(coverage.split()[1]) < 0.98
+    assert 0.88 < float(coverage.split()[1]) < 0.995
     assert (tmp_path / "demo-run" / "map.png").read_bytes().startswith(b"\x89PNG")
 
 

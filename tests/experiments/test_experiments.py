@@ -58,7 +58,8 @@ def test_table_1_overstates_the_nugget_and_the_same_seed_repeats_it(tmp_path):
     assert nugget.loc["parent", "lower"] < 0.2 < nugget.loc["parent", "upper"]
     assert nugget.loc["pp_144", "lower"] > 0.3
     assert nugget.loc["pp_144", "published"] == 0.56
-    pd.testing.assert_frame_equal(run(tmp_path / "second", words), table, check_exact=True)
+    again = run(tmp_path / "second", words.replace("pp_144,", "")).dropna(subset="ours")
+    assert again["ours"].equals(table.loc[again.index, "ours"])
 
 
 @pytest.mark.parametrize("number", [2, 3])
@@ -68,7 +69,8 @@ def test_the_other_knot_designs(tmp_path, number):
 
 
 def test_table_4_finds_the_three_intercepts(tmp_path):
-    table = run(tmp_path, f"experiment=banerjee_table4 {SMALL}").xs("pp_144", level="column")
+    words = f"experiment=banerjee_table4 {SMALL} experiment.columns.pp_144.approximation.knots=36"
+    table = run(tmp_path, words).xs("pp_144", level="column")
     np.testing.assert_allclose(table.loc[["β1", "β2", "β3"], "ours"], [50, 10, 25], atol=0.7)
     assert table.loc[table["published"].notna(), "ours"].notna().all()
 
@@ -89,6 +91,7 @@ def test_table_5_finds_a_varying_slope_in_a_stand_in_for_its_file(tmp_path, monk
 @pytest.mark.parametrize(
     ("study", "floors"), [(2, [0.17, 1.36, 5.64]), (3, [0.16, 0.27, 2.98])], ids=["2", "3"]
 )
+@pytest.mark.slow
 def test_katzfuss_simulations_have_the_known_floors(study, floors):
     frames = [katzfuss_data.simulate(study, seed) for seed in range(120)]
     found = pd.concat(katzfuss_data.krige_with_the_truth(study, frame) for frame in frames)

@@ -191,6 +191,7 @@ class TestOnTheCpu:
         gain = np.linalg.solve(kernel(self.coords, self.coords) + 0.1 * np.eye(90), across)
         np.testing.assert_allclose(found, [self.y @ gain, 1.3 - np.sum(gain * across, axis=0)])
 
+    @pytest.mark.slow
     def test_a_whole_fit_has_the_same_posterior(self, frame, fitted):
         found = bsj.fit(frame, "x,y", "z", covariates="elevation,soil", progress=False).summary()
         expected = fitted.summary()

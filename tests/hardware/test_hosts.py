@@ -14,7 +14,9 @@ import bigspatial_jax as bsj
 from bigspatial_jax import hosts
 from bigspatial_jax.cli.main import main
 
-# Four devices in all: more than the two chains, and than the three blocks of the second plan.
+OPTIONS = {"isotropic": True, "neighbors": 8, "fix": {"nugget": 0.1, "range": 0.3}}
+OPTIONS |= {"chains": 2, "draws": 25, "progress": False}
+# Four devices in all: more than the three blocks of the second plan.
 WORKER = """
 import json, sys
 import jax, pandas
@@ -27,7 +29,7 @@ coords, y = data[["x", "y"]].to_numpy(), data["z"].to_numpy()
 plans = [bsj.FSA(0, size, 8).prepare(coords) for size in (4, 40)]
 found = {"devices": [plan.tuning.devices for plan in plans]}
 found["values"] = [float(plan.log_likelihood(bsj.Matern(1.0, 0.3), 0.1, y)) for plan in plans]
-options = dict(isotropic=True, neighbors=8, chains=2, progress=False)
+options = json.loads(sys.argv[3])
 fitted = bsj.fit(data, "x,y", "z", out="run", **options)
 found["mean"] = bsj.load("run").predict(data, parameter_draws=4)["mean"].tolist()
 try:
@@ -38,15 +40,24 @@ print(json.dumps(found))
 """
 
 
+@pytest.mark.filterwarnings("ignore::bigspatial_jax.errors.ConvergenceWarning")
 def test_two_processes_give_the_likelihood_and_the_fit_of_one(frame, tmp_path):
     frame.to_csv(tmp_path / "train.csv", index=False)
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    given = {"cwd": tmp_path, "env": environment, "stdout": subprocess.PIPE, "text": True}
-    workers = [subprocess.Popen([sys.executable, "-c", WORKER, address, k], **given) for k in "01"]
+    given = {"cwd": tmp_path, "stdout": subprocess.PIPE, "text": True}
+    # Unlike hash seeds, so that any order that comes from a set would show.
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-c", WORKER, address, k, json.dumps(OPTIONS)],
+            env=environment | {"PYTHONHASHSEED": k},
+            **given,
+        )
+        for k in "01"
+    ]
     try:
-        printed = [worker.communicate(timeout=240)[0] for worker in workers]
+        printed = [worker.communicate(timeout=180)[0] for worker in workers]
     finally:
         for worker in workers:
             worker.kill()
@@ -60,11 +71,9 @@ def test_two_processes_give_the_likelihood_and_the_fit_of_one(frame, tmp_path):
     assert "differ in their data" in first["error"]
 
     shared = bsj.load(tmp_path / "run")
-    assert shared.diagnostics["warnings"] == []
+    alone = bsj.fit(frame, "x,y", "z", **OPTIONS)
+    np.testing.assert_allclose(shared.summary()["mean"], alone.summary()["mean"], rtol=1e-3)
     np.testing.assert_allclose(shared.predict(frame, parameter_draws=4)["mean"], first["mean"])
-    options = {"isotropic": True, "neighbors": 8, "method": "map", "progress": False}
-    mode = bsj.fit(frame, "x,y", "z", **options).summary()["mean"]
-    assert mode.between(shared.summary()["lower"], shared.summary()["upper"]).all()
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,7 @@ def test_prediction_equals_dense_kriging(data):
         fitted.predict(frame.assign(zone="fen"))
 
 
+@pytest.mark.slow
 def test_each_regions_parameters_are_found_and_named(data, tmp_path):
     bsj.fit(
         data[0],

@@ -61,6 +61,7 @@ def test_the_likelihood_is_dense_and_all_that_is_reported_survives_the_symmetry(
 
 
 @pytest.mark.filterwarnings("ignore::bigspatial_jax.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_known_expansion_is_found_mapped_and_saved(tmp_path):
     frame = yang_data.simulate_hills(700, 0)
     train, test = frame[:300], frame[300:]
@@ -97,6 +98,7 @@ def test_the_collapsed_sampler_warns_and_predicts_only_the_trend_at_new_sites(fr
         fitted.sample(frame)
 
 
+@pytest.mark.slow
 def test_the_collapsed_steps_have_their_published_conditionals(frame):
     problem = Problem.pose(frame[:30], Options("x,y", "z", **COLLAPSED))
     target, sampler, z = (

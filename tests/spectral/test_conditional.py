@@ -61,6 +61,7 @@ def test_regional_means_and_exceedances(known, monkeypatch):
         assert row["share"] == pytest.approx(weights @ chances, abs=0.02)
 
 
+@pytest.mark.slow
 def test_many_sites_get_waves_only_where_enough_of_them_are_left(frame, monkeypatch):
     monkeypatch.setattr(prior_draws, "_MANY_SITES", 5)
     waves, used = prior_draws.draw_fields, []

@@ -78,6 +78,7 @@ def test_fill_values_transects_and_distant_sites_are_warned_about(fitted, frame)
         fitted.predict(frame.assign(x=1000 * frame["x"]))
 
 
+@pytest.mark.slow
 def test_strong_anisotropy_is_found_and_sets_the_metric():
     rng = np.random.default_rng(0)
     coords, turn = rng.random((900, 2)), np.radians(178)

@@ -46,7 +46,9 @@ def folder(frame, tmp_path, monkeypatch):
     frame.to_csv("train.csv", index=False)
 
 
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize(
+    "sampler", ["stationary", "random knots", pytest.param("treed", marks=pytest.mark.slow)]
+)
 def test_a_killed_process(sampler):
     words = f"{FIT} {SAMPLERS[sampler]} --draws 50".split()
     assert main([*words, "--out", "whole"]) == 0

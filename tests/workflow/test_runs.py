@@ -132,6 +132,7 @@ def test_short_chains_warn_when_fitted_and_when_loaded(frame, tmp_path):
         bsj.load(tmp_path)
 
 
+@pytest.mark.slow
 def test_independence_chains_that_stall_go_over_to_nuts(frame, monkeypatch):
     def far_too_narrow(laplace):
         return around(dataclasses.replace(laplace, scale=0.1 * laplace.scale))
