@@ -67,7 +67,7 @@ def test_two_processes_give_the_likelihood_and_the_fit_of_one(frame, tmp_path):
     for size, value in zip((4, 40), first["values"], strict=True):
         plan = bsj.FSA(0, size, 8).prepare(frame[["x", "y"]])
         alone = plan.log_likelihood(bsj.Matern(1.0, 0.3), 0.1, frame["z"].to_numpy())
-        assert value == pytest.approx(alone, rel=1e-12)
+        assert value == pytest.approx(float(alone), rel=1e-12)
     assert "differ in their data" in first["error"]
 
     shared = bsj.load(tmp_path / "run")
