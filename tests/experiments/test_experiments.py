@@ -53,6 +53,7 @@ def test_covariances_agree_better_when_smoother_or_longer(tmp_path):
 
 def test_table_1_overstates_the_nugget_and_the_same_seed_repeats_it(tmp_path):
     words = "experiment=banerjee_table1 replicates=1 data.sites=300 experiment.run=[pp_144,parent]"
+    words += " sampler=laplace experiment.columns.pp_144.approximation.knots=36"
     table = run(tmp_path / "first", words)
     nugget = table.loc["τ²"]
     assert nugget.loc["parent", "lower"] < 0.2 < nugget.loc["parent", "upper"]

@@ -60,6 +60,7 @@ def quadrature(target):
 @pytest.mark.parametrize(
     ("spread", "informative"), [(1.0, 1), (0.0, 1), (0.0, 0)], ids=["strong", "absent", "flat"]
 )
+@pytest.mark.slow
 def test_laplace_and_hmc_learn_how_much_to_shrink(spread, informative):
     rng = np.random.default_rng(0)
     design = informative * rng.normal(size=(N, SIZE)) * 0.98 ** np.arange(SIZE)

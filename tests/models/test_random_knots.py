@@ -86,6 +86,7 @@ def test_a_saved_run_keeps_its_knots_and_maps_them(tiny):
 
 
 @pytest.mark.filterwarnings("ignore::bigspatial_jax.ConvergenceWarning")
+@pytest.mark.slow
 def test_knots_alone_can_move_with_all_else_fixed():
     fix = SETTINGS["fix"] | {"variance": 1.0, "n_knots": 1}
     fitted = bsj.fit(TINY, "x", "z", draws=50, **SETTINGS | {"fix": fix, "priors": {}})

@@ -83,6 +83,7 @@ def test_a_known_expansion_is_found_mapped_and_saved(tmp_path):
 COLLAPSED = {"model": "spectral", "sampler": "collapsed", "n_frequencies": 16, "chains": 1}
 
 
+@pytest.mark.slow
 def test_the_collapsed_sampler_warns_and_predicts_only_the_trend_at_new_sites(frame, tmp_path):
     with pytest.warns(bsj.ConvergenceWarning, match="predicts the trend alone"):
         fitted = bsj.fit(

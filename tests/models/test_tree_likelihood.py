@@ -130,6 +130,7 @@ def test_the_guides_prior_follows_the_units():
     assert cells.prior_precision[2] == pytest.approx(1.5**-2, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_guide_has_the_slope_and_the_fisher_information():
     frame, at = FRAME[:30], partition(shared=[-1.5])
     target = target_of(frame, smoothness="estimate")

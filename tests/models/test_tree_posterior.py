@@ -62,6 +62,7 @@ def regions_of(values):
 
 
 @pytest.mark.parametrize("known_sd", [1e5, 0.1], ids=["flat likelihood", "posterior"])
+@pytest.mark.slow
 def test_the_sampler_matches_the_enumeration(known_sd, monkeypatch):
     # As on large data, so that the screen is tested too.
     monkeypatch.setattr(tree_chains, "_SMALL", 0)

@@ -130,6 +130,7 @@ def run(uneven, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_default_finds_what_varies_and_its_intervals_hold_everywhere(uneven, run):
     fitted, test = bsj.load(run / "run"), uneven[1000:]
     summary = fitted.summary()
@@ -156,6 +157,7 @@ def test_the_default_finds_what_varies_and_its_intervals_hold_everywhere(uneven,
     np.testing.assert_allclose(draws.std(axis=0), found["sd"][:20], rtol=0.08)
 
 
+@pytest.mark.slow
 def test_the_command_writes_local_parameters_and_maps(run, capsys):
     given = [str(run / "run"), str(run / "test.csv"), "--parameter-draws", "8"]
     assert main(["predict", *given, "--local", "--out", str(run / "local.csv")]) == 0

@@ -93,6 +93,7 @@ def test_strong_anisotropy_is_found_and_sets_the_metric():
     assert np.linalg.cond(fitted.plan.metric) > 5
 
 
+@pytest.mark.slow
 def test_line_volume_and_globe():
     rng = np.random.default_rng(0)
     box = rng.random((300, 3))

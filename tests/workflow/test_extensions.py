@@ -190,6 +190,7 @@ def test_matrix_priors_are_saved_and_have_their_densities(table):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_commands_after_an_interruption(
     table, tmp_path, monkeypatch, capsys, words, parameter, added
 ):

@@ -47,7 +47,8 @@ def folder(frame, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "sampler", ["stationary", "random knots", pytest.param("treed", marks=pytest.mark.slow)]
+    "sampler",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name != "stationary")) for name in SAMPLERS],
 )
 def test_a_killed_process(sampler):
     words = f"{FIT} {SAMPLERS[sampler]} --draws 50".split()

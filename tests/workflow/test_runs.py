@@ -150,6 +150,7 @@ def test_a_failed_importance_check_warns(frame):
         bsj.fit(frame, method="laplace", draws=40, **FULL)
 
 
+@pytest.mark.slow
 def test_a_users_covariance_is_fitted_saved_and_predicted_from(frame, tmp_path):
     covariance = Growing(1.0, 0.2, 0.0) + bsj.Matern(smoothness=1.5)
     fix = {"right.range": 0.05, "right.variance": 0.1, "beta[elevation]": 0.02}

@@ -32,6 +32,7 @@ def globe():
     return pd.DataFrame({"lon": (lonlat[:, 0] + 180) % 360 - 180, "lat": lonlat[:, 1], "z": z})
 
 
+@pytest.mark.slow
 def test_a_random_tree_from_the_fit_to_the_figure(globe, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     fitted = bsj.fit(globe, "lon,lat", "z", **GLOBAL)
