@@ -55,7 +55,7 @@ EXAMPLES: dict[str, tuple[str, Callable[[pd.DataFrame], Split], str]] = {
     "jura_alone": ("jura", cadmium_hidden, "--coords x,y --response cd"),
     "jura": ("jura", cadmium_hidden, "--coords x,y --response cd,ni,zn"),
     "jura_full": ("jura", cadmium_hidden, "--coords x,y --response cd,ni,zn --noise full"),
-    "meuse": ("meuse", logged, "--coords x,y --response lead,zinc --covariates dist"),
+    "meuse": ("meuse", logged, "--coords x,y --response lead,zinc --covariates dist --noise full"),
     "ozone_separable": ("ozone2", fifth_stations, _OZONE),
     "ozone_gneiting": ("ozone2", fifth_stations, f"{_OZONE} --time-model gneiting"),
     "netemp": (
