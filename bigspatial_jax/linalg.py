@@ -1,4 +1,4 @@
-"""Cholesky factors and triangular solves that are safe under `vmap` on a CPU.
+"""Linear algebra that is safe and quick under `vmap` on a CPU.
 
 jaxlib 0.10 deadlocks when batched LAPACK calls run side by side and fill its thread pool. On a
 CPU these functions therefore turn a batch into a loop, which LAPACK would do anyway. The loop
@@ -6,13 +6,13 @@ has no transpose rule, so the reverse-mode derivatives are written out.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from bigspatial_jax.runtime import on_cpu
 
@@ -73,6 +73,24 @@ solve_lower.defvjp(_solve_forward, _solve_backward)
 def inverse_lower(factor: Square) -> Square:
     """L⁻¹, for a factor that is applied so often that a matrix product beats a solve."""
     return solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype), False)
+
+
+def padded_whitener(matrix: Square, real: Float[ArrayLike, " n"]) -> Square:
+    """L⁻¹ for the rows and columns that are marked `real` by a one, and zeros for the padding."""
+    real = jnp.asarray(real)
+    return (
+        inverse_lower(cholesky(real * real[:, None] * matrix + jnp.diag(1 - real))) * real[:, None]
+    )
+
+
+def small_product(
+    left: Float[Array, "*rows k"], right: Float[Array, "k m"]
+) -> Float[Array, "*rows m"]:
+    """left right, written out. Under `vmap`, a matrix product would be a library call each time.
+
+    That may also round an item differently according to its place in the batch.
+    """
+    return reduce(jnp.add, (left[..., k, None] * row for k, row in enumerate(right)))
 
 
 def log_determinant(factor: Square) -> Float[Array, ""]:

@@ -1,31 +1,32 @@
 """Process-wide settings: precision, devices and BLAS threads."""
 
-import ctypes
-import gc
 import os
-import platform
-import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from pathlib import Path
 
 import jax
 import jaxlib
-import psutil
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 from threadpoolctl import threadpool_limits
 
 from bigspatial_jax import caching, hosts
 from bigspatial_jax.errors import require_count
 
+# Released under this module's name.
+from bigspatial_jax.memory import (  # noqa: F401
+    release_memory,
+    release_programs,
+    total_memory,
+    trimming,
+)
+
 OLD_JAXLIB = jaxlib.__version__.startswith("0.10.")
 _ONE_DEVICE = ContextVar("one_device", default=False)
 # Unlike a context variable, this one keeps apart what JAX has compiled under each value.
 _AS_ACCELERATOR = jax.make_user_context(False)
-_SLACK_BYTES = 400e6
-_MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def configure(devices: int | None = None, *, cache: bool | str | Path = False) -> None:
@@ -67,6 +68,13 @@ def _add_flag(name: str, value: str) -> str:
     return os.environ["XLA_FLAGS"]
 
 
+def warn_of_float32(fault: str, stacklevel: int) -> None:
+    """If JAX is in single precision, say what that does here."""
+    if not jax.config.jax_enable_x64:
+        message = f"JAX is in float32, which {fault}. Call bigspatial_jax.configure() first."
+        warnings.warn(message, stacklevel=stacklevel + 1)
+
+
 def available_cores() -> int:
     """The number of cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
@@ -91,61 +99,6 @@ def one_device() -> Iterator[None]:
         yield
     finally:
         _ONE_DEVICE.reset(token)
-
-
-def release_memory() -> None:
-    """Free arrays that only cycles hold, and have glibc hand back what compiling left behind."""
-    gc.collect()
-    _trim()
-
-
-def release_programs() -> None:
-    """Drop JAX's compiled programs before they use up the memory maps that Linux allows a process.
-
-    Each takes hundreds, so some dozens of fits of different sizes would end in a MemoryError.
-    """
-    with suppress(OSError):
-        used = Path("/proc/self/maps").read_bytes().count(b"\n")
-        if used > 0.7 * int(Path("/proc/sys/vm/max_map_count").read_text()):
-            jax.clear_caches()
-            gc.collect()
-
-
-def _trim() -> None:
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
-
-
-@contextmanager
-def trimming() -> Iterator[None]:
-    """Hand freed memory back while one long compiled call runs.
-
-    Within such a call, glibc 2.36 fails to reuse XLA's aligned scratch blocks, and the process can
-    grow by gigabytes a minute although they are free.
-    """
-    done, process = threading.Event(), psutil.Process()
-
-    def watch() -> None:
-        level = process.memory_info().rss
-        while not done.wait(2.0):
-            if process.memory_info().rss > level + _SLACK_BYTES:
-                _trim()
-                level = process.memory_info().rss
-
-    threading.Thread(target=watch, daemon=True).start()
-    try:
-        yield
-    finally:
-        done.set()
-
-
-def total_memory() -> int:
-    """The bytes that a device can have: its own, or the host's within any container's limit."""
-    limits = [psutil.virtual_memory().total]
-    for file in _MEMORY_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(file).read_text()))
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or min(limits)
 
 
 def all_devices() -> list[jax.Device]:

@@ -85,8 +85,7 @@ def fit_simulation(cell: Cell) -> Outcome:
     """One column of Tables 1 to 4: posterior medians and intervals, and held-out coverage."""
     fitted, test = common.fit_cell(cell)
     entries = {
-        row: np.quantile(draws, [0.5, 0.025, 0.975])
-        for row, draws in _in_papers_terms(fitted).items()
+        row: common.median_and_interval(draws) for row, draws in _in_papers_terms(fitted).items()
     }
     scores = fitted.score(test, parameter_draws=16)
     held_out = {"coverage %": 100 * scores["coverage"], "CRPS": scores["crps"]}

@@ -61,7 +61,7 @@ def measure(cell: Cell) -> Outcome:
     start = perf_counter()
     fitted, test = common.fit_cell(cell)
     minutes = (perf_counter() - start) / 60
-    rows = {n: np.quantile(v, [0.5, 0.025, 0.975]) for n, v in _in_papers_terms(fitted).items()}
+    rows = {n: common.median_and_interval(v) for n, v in _in_papers_terms(fitted).items()}
     scores = fitted.score(test, parameter_draws=_PARAMETER_DRAWS)
     more = {"minutes": minutes, "CRPS": scores["crps"], "coverage %": 100 * scores["coverage"]}
     coords = list(fitted.problem.options.coords)

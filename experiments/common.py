@@ -1,6 +1,5 @@
 """What most cells do: get training and test rows, fit the configured model, and score it."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bigspatial_jax.errors import DataWarning, InputError, require_count
+from bigspatial_jax.errors import InputError, require_count, warn_of_data
+from bigspatial_jax.evaluation.diagnostics import INTERVAL
 from bigspatial_jax.evaluation.plots import point_maps
 from bigspatial_jax.harness.schema import DataGroup
 from bigspatial_jax.harness.study import Cell, Outcome
@@ -76,7 +76,7 @@ def load(data: DataGroup, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
 def _in_box(frame: pd.DataFrame, coords: list[str], box: list[float]) -> np.ndarray:
     if len(box) != 2 * len(coords):
         raise InputError("data.held_out_box needs a least and a greatest value of each coordinate.")
-    sites = np.column_stack([columns.numbers(columns.column(frame, name)) for name in coords])
+    sites = columns.matrix(frame, coords)
     inside = ((box[::2] <= sites) & (sites <= box[1::2])).all(axis=1)
     if inside.all() or not inside.any():
         raise InputError(f"data.held_out_box holds {inside.sum():,} of the {len(frame):,} rows.")
@@ -89,23 +89,37 @@ def keywords(cell: Cell) -> dict[str, Any]:
     return {role: getattr(cell.config.data, role) for role in roles} | fit_options(cell.config)
 
 
+def pose(cell: Cell, train: pd.DataFrame) -> Problem:
+    """The cell's model for these rows, checked but not fitted."""
+    return Problem.pose(train, Options(**keywords(cell)))
+
+
+def fit_rows(cell: Cell, train: pd.DataFrame) -> Fit:
+    """The cell's model, fitted to these rows."""
+    return fit(train, progress=False, **keywords(cell))
+
+
+def median_and_interval(draws: np.ndarray) -> np.ndarray:
+    """An entry as the papers give it."""
+    return np.quantile(draws, [0.5, *INTERVAL])
+
+
 def check_fit(cell: Cell) -> None:
     """Raise what `fit_cell` would raise for these data and settings, before hours are spent."""
     train, test = load(cell.config.data, cell.data_seed)
-    problem = Problem.pose(train, Options(**keywords(cell)))
+    problem = pose(cell, train)
     new = problem.design.rows(with_response(test, problem.options.response)[0])
     seen = {site.tobytes() for site in problem.data.rows.sites}
     if np.mean([site.tobytes() in seen for site in new.sites]) > 0.1:
-        message = (
+        warn_of_data(
             "Many test rows are at training sites, so the scores flatter predictions elsewhere."
         )
-        warnings.warn(message, DataWarning, stacklevel=1)
 
 
 def fit_cell(cell: Cell) -> tuple[Fit, pd.DataFrame]:
     """The fit to the training rows, and the test rows."""
     train, test = load(cell.config.data, cell.data_seed)
-    return fit(train, progress=False, **keywords(cell)), test
+    return fit_rows(cell, train), test
 
 
 def outcome(fitted: Fit, entries: Mapping[str, Any], arrays: dict[str, np.ndarray]) -> Outcome:
@@ -123,17 +137,9 @@ def outcome(fitted: Fit, entries: Mapping[str, Any], arrays: dict[str, np.ndarra
 def mapped(fitted: Fit, test: pd.DataFrame) -> dict[str, np.ndarray]:
     """Some test sites' first two coordinates and predicted mean and sd, for `prediction_maps`."""
     shown = with_response(test, fitted.problem.options.response)[0].iloc[:: 1 + len(test) // 50_000]
-    coords = [
-        columns.numbers(columns.column(shown, name)) for name in fitted.problem.options.coords[:2]
-    ]
-    predicted = fitted.predict(shown, latent=True, parameter_draws=1).iloc[:, -4:]
-    y = coords[1] if len(coords) > 1 else predicted["mean"].to_numpy()
-    return {
-        "x": coords[0],
-        "y": y,
-        "mean": predicted["mean"].to_numpy(),
-        "sd": predicted["sd"].to_numpy(),
-    }
+    coords = columns.matrix(shown, fitted.problem.options.coords[:2]).T
+    mean, sd = fitted.predict(shown, latent=True, parameter_draws=1).iloc[:, -4:-2].to_numpy().T
+    return {"x": coords[0], "y": coords[1] if len(coords) > 1 else mean, "mean": mean, "sd": sd}
 
 
 def prediction_maps(outcomes: Mapping[str, Outcome]) -> dict[str, Figure]:

@@ -14,10 +14,8 @@ from bigspatial_jax.evaluation.scores import interval_score
 from bigspatial_jax.harness.study import Cell, Outcome, Study
 from bigspatial_jax.io import columns
 from bigspatial_jax.workflow.fitted import Fit
-from bigspatial_jax.workflow.fitting import fit
 from bigspatial_jax.workflow.maps import KNOT_INTENSITY
-from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.workflow.observed import transformed
 
 from . import common
 from . import katzfuss_data as data
@@ -53,7 +51,7 @@ def _scores(study: int, found: pd.DataFrame) -> dict[str, tuple[float, ...]]:
 def _check_simulation(study: int, cell: Cell) -> None:
     if cell.column != _TRUE_MODEL:
         frame = data.simulate(study, cell.data_seed)
-        Problem.pose(frame[frame["group"] == "OBS"], Options(**common.keywords(cell)))
+        common.pose(cell, frame[frame["group"] == "OBS"])
     elif study == 1:
         raise InputError("Study 1 is of a fixed function, so it has no true model.")
 
@@ -64,7 +62,7 @@ def _fit_simulation(study: int, cell: Cell) -> Outcome:
     if cell.column == _TRUE_MODEL:
         return Outcome(_scores(study, data.krige_with_the_truth(study, frame)))
     seen = frame["group"] == "OBS"
-    fitted = fit(frame[seen], progress=False, **common.keywords(cell))
+    fitted = common.fit_rows(cell, frame[seen])
     found = fitted.predict(frame.assign(z=frame["z"].where(seen)), latent=True)
     arrays = {name: found[name].to_numpy() for name in _SHOWN}
     if fitted.problem.knot_prior is not None and not cell.replicate:
@@ -98,7 +96,7 @@ def _fit_soil(cell: Cell) -> Outcome:
     """Section 4.2: the logarithm of the readings, predicted in a region that is held out."""
     roles = cell.config.data
     train, test = (_logged(rows, roles.response) for rows in common.load(roles, cell.data_seed))
-    fitted = fit(train, progress=False, **common.keywords(cell))
+    fitted = common.fit_rows(cell, train)
     scores = fitted.score(test, parameter_draws=32)
     entries: dict[str, Any] = {"MSPE": scores["rmse"] ** 2, "IS": scores["interval_score"]}
     entries |= {"CRPS": scores["crps"], "coverage": scores["coverage"]} | _knots(fitted)
@@ -108,8 +106,7 @@ def _fit_soil(cell: Cell) -> Outcome:
 def _logged(rows: pd.DataFrame, response: str) -> pd.DataFrame:
     series = columns.column(rows, response)
     values = columns.numbers(series, allow_missing=True)
-    columns.refuse_rows(series, values <= 0, "is not positive, so it has no logarithm")
-    return rows.assign(**{response: np.log(values)})
+    return rows.assign(**{response: transformed(series, values, "log")})
 
 
 def _simulation(study: int, title: str) -> Study:

@@ -37,6 +37,10 @@ def _mspe(fitted: Fit, test: pd.DataFrame, **how: Any) -> float:
     return fitted.score(test, parameter_draws=draws, **how)["rmse"] ** 2
 
 
+def _errors(fitted: Fit, test: pd.DataFrame) -> dict[str, float]:
+    return {"MSPE": _mspe(fitted, test), published.APART: _mspe(fitted, test, separate_leaves=True)}
+
+
 def _parameters(fitted: Fit) -> dict[str, float]:
     """Posterior means and sds in the paper's terms, for two fixed regions."""
     draws = reported(fitted.problem, fitted.result.values)
@@ -56,13 +60,9 @@ def _parameters(fitted: Fit) -> dict[str, float]:
 def _fixed(cell: Cell) -> Outcome:
     """A column of Table 1."""
     fitted, test = common.fit_cell(cell)
-    scores = {
-        "MSPE": _mspe(fitted, test),
-        published.APART: _mspe(fitted, test, separate_leaves=True),
-    }
     x, y = fitted.problem.data.rows.positions.T[:2]
     arrays = {"x": x, "y": y, "z": fitted.problem.data.response}
-    return common.outcome(fitted, _parameters(fitted) | scores, arrays)
+    return common.outcome(fitted, _parameters(fitted) | _errors(fitted, test), arrays)
 
 
 def _field(outcomes: Mapping[str, Outcome]) -> dict[str, Figure]:
@@ -73,10 +73,7 @@ def _field(outcomes: Mapping[str, Outcome]) -> dict[str, Figure]:
 def _predicting(cell: Cell) -> Outcome:
     """The entries of Table 2 that one fit gives."""
     fitted, test = common.fit_cell(cell)
-    entries = {
-        "MSPE": _mspe(fitted, test),
-        published.APART: _mspe(fitted, test, separate_leaves=True),
-    }
+    entries = _errors(fitted, test)
     if fitted.problem.options.random_tree:
         entries[published.BEST] = _mspe(fitted, test, map_tree=True)
     return common.outcome(fitted, entries, partitions.drawn(fitted.problem, fitted.result))
@@ -97,7 +94,7 @@ def _counting(cell: Cell) -> Outcome:
     if "tree_cut" in values and cell.config.data.source == "konomi_regions":
         cuts = values["tree_cut"][(counts == 2) & (values["tree_axis"][..., 1] == 1)][:, 1]
         if len(cuts):
-            entries["split"] = np.quantile(cuts, [0.5, 0.025, 0.975])
+            entries["split"] = common.median_and_interval(cuts)
             entries["error, %"] = 100 * abs(np.median(cuts) - data.SPLIT) / data.SIDE
     return common.outcome(fitted, entries, {"counts": counts})
 

@@ -17,7 +17,6 @@ from bigspatial_jax.workflow.collapsed import collapsed_sampler
 from bigspatial_jax.workflow.fitted import Fit
 from bigspatial_jax.workflow.fitting import fit
 from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
 
 from . import common
 from . import yang_data as data
@@ -45,7 +44,7 @@ _PUBLISHED_GLOBAL = {
 def _fit_line(cell: Cell, *setting: Any) -> tuple[Fit, pd.DataFrame, list[float]]:
     """The fit, its predictions of the signal, and their RMSPE in each of `_GROUPS`."""
     frame = data.simulate_case(*setting, cell.data_seed)  # type: ignore[call-arg]
-    fitted = fit(frame[frame["seen"]], progress=False, **common.keywords(cell))
+    fitted = common.fit_rows(cell, frame[frame["seen"]])
     found = fitted.predict(frame, latent=True, parameter_draws=16)
     squares = (found["mean"] - found["truth"]) ** 2
     parts = (squares, squares[found["seen"]], squares[~found["seen"]])
@@ -53,7 +52,7 @@ def _fit_line(cell: Cell, *setting: Any) -> tuple[Fit, pd.DataFrame, list[float]
 
 
 def _check_line(cell: Cell) -> None:
-    Problem.pose(data.simulate_case(*_TABLE_1, cell.data_seed), Options(**common.keywords(cell)))
+    common.pose(cell, data.simulate_case(*_TABLE_1, cell.data_seed))
 
 
 def _table_1(cell: Cell) -> Outcome:
@@ -145,7 +144,7 @@ def _with_basis_as_trend(cell: Cell) -> tuple[pd.DataFrame, pd.DataFrame, dict[s
     frames, keywords = common.load(cell.config.data, cell.data_seed), common.keywords(cell)
     if keywords.get("sampler") != "collapsed":
         return *frames, keywords
-    problem = Problem.pose(frames[0], Options(**keywords))
+    problem = common.pose(cell, frames[0])
     assert isinstance(problem.covariance, SpectralModel)
     basis = problem.covariance.basis
     names = [f"basis_{k + 1}" for k in range(basis.size)]

@@ -14,9 +14,9 @@ import sys
 import tempfile
 from pathlib import Path
 
+import measuring
 import numpy as np
 import pandas as pd
-from measuring import process
 
 import bigspatial_jax as bsj
 from bigspatial_jax.evaluation.mixture import Mixture
@@ -57,7 +57,7 @@ def run_peer(dataset: str, folder: Path) -> None:
 
 def timed(python: str, commands: list[list[str]], folder: Path) -> tuple[list[float], float]:
     """Each command's seconds, and the greatest resident memory of any, in GB."""
-    usages = [process([python, *command], folder) for command in commands]
+    usages = [measuring.process([python, *command], folder) for command in commands]
     return [each.seconds for each in usages], max(each.gigabytes for each in usages)
 
 
@@ -71,22 +71,13 @@ def compare(dataset: str, pythons: list[str], variants: list[str], folder: Path)
     def row(name: str, seconds: list[float], peak: float, peer: float, chains: str) -> None:
         found = pd.read_csv(folder / "predicted.csv")
         mixture = Mixture(found["mean"].to_numpy()[None], found["sd"].to_numpy()[None] ** 2)
-        scores = " | ".join(
-            f"{v:.3f}" for v in score([(mixture, test[response].to_numpy())]).values()
-        )
+        scores = (f"{v:.3f}" for v in score([(mixture, test[response].to_numpy())]).values())
         times = " + ".join(f"{each:.0f}" for each in seconds)
-        print(
-            f"| {name} | {times} | {sum(seconds) / peer:.2f} | {peak:.2f} |",
-            f"{chains} | {scores} |",
-            flush=True,
-        )
+        measuring.row(name, times, f"{sum(seconds) / peer:.2f}", f"{peak:.2f}", chains, *scores)
 
     print(f"\n{dataset}\n")
-    print(
-        "| job | seconds | time ratio | GB | worst R-hat, ESS |",
-        "MAE | RMSE | CRPS | interval score | coverage |",
-    )
-    print("|---" * 10 + "|")
+    scores = ("MAE", "RMSE", "CRPS", "interval score", "coverage")
+    measuring.header("job", "seconds", "time ratio", "GB", "worst R-hat, ESS", *scores)
     (peer,), peak = timed(
         sys.executable, [[str(Path(__file__).resolve()), dataset, "--peer"]], folder
     )

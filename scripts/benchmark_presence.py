@@ -4,11 +4,12 @@ Needs the `benchmark` extra. Each job's time runs from the data frame to the hel
 """
 
 import argparse
-import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from measuring import timed
 from scipy.special import expit
 
 import bigspatial_jax as bsj
@@ -67,9 +68,7 @@ def main() -> None:
     }
     losses: dict[str, np.ndarray] = {}
     for name, job in jobs.items():
-        start = time.perf_counter()
-        chance = job(train, test)
-        seconds = time.perf_counter() - start
+        chance, seconds = timed(partial(job, train, test))
         losses[name] = -np.log(np.where(test["tsca"] == 1, chance, 1 - chance))
         excess = losses[name] - losses["ours"]
         print(

@@ -1,8 +1,8 @@
 """Spectral simulation beside GSTools in one run; its memory; and conditional maps at scale."""
 
 import argparse
+import itertools
 import resource
-import statistics
 import time
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from measuring import header, row
+from measuring import header, repeated, row, timed
 
 import bigspatial_jax as bsj
 from bigspatial_jax.runtime import available_cores
@@ -18,25 +18,15 @@ from bigspatial_jax.runtime import available_cores
 FREQUENCIES, RANGE = 1000, 0.1
 
 
-def seconds(run: Callable[[int], Any], repeats: int) -> list[float]:
-    """Of a call with each of some seeds."""
-    found = []
-    for seed in range(repeats):
-        start = time.perf_counter()
-        jax.block_until_ready(run(seed))
-        found.append(time.perf_counter() - start)
-    return found
-
-
 def peak() -> str:
     """The process's greatest resident memory so far."""
     return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f} GB"
 
 
-def ours(sites: np.ndarray) -> Callable[[int], Any]:
-    """A new field for each seed, frequencies included."""
-    covariance = bsj.Matern(1.0, RANGE)
-    return lambda seed: bsj.simulate(jax.random.key(seed), covariance, sites, FREQUENCIES)
+def ours(sites: np.ndarray) -> Callable[[], Any]:
+    """A new field at each call, frequencies included."""
+    covariance, keys = bsj.Matern(1.0, RANGE), map(jax.random.key, itertools.count())
+    return lambda: bsj.simulate(next(keys), covariance, sites, FREQUENCIES).block_until_ready()
 
 
 def speed() -> None:
@@ -47,12 +37,11 @@ def speed() -> None:
     sites = np.random.default_rng(0).random((100_000, 2))
     peer = gstools.SRF(gstools.Exponential(dim=2, len_scale=RANGE), mode_no=FREQUENCIES, seed=0)
     cpu = time.process_time()
-    theirs = seconds(lambda _: peer(sites.T), 4)
-    cores = (time.process_time() - cpu) / sum(theirs)
+    (_, _, slow), wall = timed(lambda: repeated(lambda: peer(sites.T), 3))
+    cores = (time.process_time() - cpu) / wall
     if cores < 0.75 * available_cores():
         raise SystemExit(f"GSTools used only {cores:.1f} cores. Is gstools-core installed?")
-    first, *later = seconds(ours(sites), 10)
-    slow, fast = statistics.median(theirs), statistics.median(later)
+    _, first, fast = repeated(ours(sites), 9)
     backend = "Rust" if gstools.config.USE_GSTOOLS_CORE else "Cython"
     header("job", "first call, s", "later calls, s", "times faster")
     row(
@@ -66,7 +55,7 @@ def speed() -> None:
 
 def memory() -> None:
     """Ten million sites."""
-    (took,) = seconds(ours(np.random.default_rng(0).random((10_000_000, 2))), 1)
+    _, took = timed(ours(np.random.default_rng(0).random((10_000_000, 2))))
     print(f"10,000,000 sites: {took:.1f} s, {peak()}")
 
 
@@ -74,7 +63,7 @@ def conditional() -> None:
     """Regional means over a million sites, from 100 maps given 20,000 observations."""
     rng = np.random.default_rng(0)
     x, y = sites = rng.random((2, 20_000))
-    z = np.asarray(ours(sites.T)(0)) + rng.normal(0, 0.2, len(x))
+    z = np.asarray(ours(sites.T)()) + rng.normal(0, 0.2, len(x))
     frame = pd.DataFrame({"x": x, "y": y, "z": z})
     fitted = bsj.fit(frame, "x,y", "z", isotropic=True, method="map", progress=False)
     x, y = (grid.ravel() for grid in np.meshgrid(*[np.linspace(0, 1, 1000)] * 2))

@@ -16,14 +16,16 @@ class Usage(NamedTuple):
     printed: str
 
 
+def timed(evaluate: Callable[[], Any]) -> tuple[Any, float]:
+    """The value, and the seconds that it took."""
+    start = time.perf_counter()
+    return evaluate(), time.perf_counter() - start
+
+
 def repeated(evaluate: Callable[[], Any], times: int = 15) -> tuple[Any, float, float]:
     """The value, the seconds of the first call, and the median of so many more."""
-    seconds = []
-    for _ in range(times + 1):
-        start = time.perf_counter()
-        value = evaluate()
-        seconds.append(time.perf_counter() - start)
-    return value, seconds[0], statistics.median(seconds[1:])
+    value, first = timed(evaluate)
+    return value, first, statistics.median(timed(evaluate)[1] for _ in range(times))
 
 
 def process(

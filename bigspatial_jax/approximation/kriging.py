@@ -23,6 +23,7 @@ from bigspatial_jax import linalg
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.weights import Weights
 from bigspatial_jax.covariance.base import Local
+from bigspatial_jax.geometry import blocks
 from bigspatial_jax.geometry.conditioning import Groups
 from bigspatial_jax.runtime import device_count
 from bigspatial_jax.transforms import fenced, map_batch, map_rows
@@ -57,14 +58,13 @@ class Kriging:
         width = min(
             2 ** np.arange(2, 12), key=lambda w: np.sum(-(-counts // w)) * (w + max(size, 256) / 4)
         )
-        order = np.argsort(labels, kind="stable")
-        rank = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
-        tile = np.cumsum(rank % width == 0) - 1
-        devices = device_count() if tile[-1] else 1
-        n_batches = -(-(tile[-1] + 1) * width // _BATCH_SITES)
-        each = -(-(tile[-1] + 1) // (n_batches * devices)) * devices
-        members = np.full((n_batches * each, width), -1)
-        members[tile, rank % width] = order
+        members = blocks.tiles(labels, int(width))
+        devices = device_count() if len(members) > 1 else 1
+        n_batches = -(-members.size // _BATCH_SITES)
+        each = -(-len(members) // (n_batches * devices)) * devices
+        members = np.pad(
+            members, ((0, n_batches * each - len(members)), (0, 0)), constant_values=-1
+        )
         for part in members.reshape(n_batches, each, width):
             if part[0, 0] >= 0:
                 yield Batch(self, part, self.groups.sets(labels[part[:, 0]]), devices)

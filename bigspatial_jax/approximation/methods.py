@@ -1,11 +1,9 @@
 """The approximations that a user names. Each is a setting of the same blocked algorithm."""
 
-import warnings
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -16,7 +14,8 @@ from bigspatial_jax.covariance.base import require_positive
 from bigspatial_jax.errors import InputError, require_count
 from bigspatial_jax.geometry.knots import kmeans_knots
 from bigspatial_jax.geometry.sites import as_sites
-from bigspatial_jax.runtime import total_memory
+from bigspatial_jax.memory import total_memory
+from bigspatial_jax.runtime import warn_of_float32
 
 # Matrices of a system's size that are alive at once in a gradient.
 _MATRICES, _BASES = 10, 4
@@ -127,12 +126,7 @@ def _prepare(
     residual: bool = True,
     taper: float | None = None,
 ) -> Plan:
-    if not jax.config.jax_enable_x64:
-        warnings.warn(
-            "JAX is in float32, which is too coarse for most covariance matrices. "
-            "Call bigspatial_jax.configure() first.",
-            stacklevel=3,
-        )
+    warn_of_float32("is too coarse for most covariance matrices", 3)
     sites = as_sites(coords)
     n, dimension = sites.shape
     metric = np.eye(dimension) if metric is None else as_sites(metric, dimension)

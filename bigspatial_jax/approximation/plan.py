@@ -90,7 +90,7 @@ class Plan(eqx.Module):
     def describe(self, random_knots: bool = False) -> str:
         """The approximation in a few words."""
         # A process of several entries has a knot for each at every place.
-        places = len(np.unique(np.asarray(self.knots) @ np.asarray(self.metric).T, axis=0))
+        places = len(np.unique(self._mapped(self.knots), axis=0))
         knots = f"up to {len(self.knots)} random" if random_knots else places
         if self.exact:
             return "exact"
@@ -141,8 +141,9 @@ class Plan(eqx.Module):
         """The same plan, with some of every kind of site among each block's neighbours."""
         if not self.neighbors:
             return self
-        points = np.asarray(self.coords) @ np.asarray(self.metric).T
-        neighbors = balanced_neighbors(points, *self.layout, kinds).astype(np.int32)
+        neighbors = balanced_neighbors(self._mapped(self.coords), *self.layout, kinds).astype(
+            np.int32
+        )
         layout = Layout(self.layout.blocks, neighbors)
         return type(self)(self.coords, self.knots, self.metric, layout, self.residual)
 
@@ -150,7 +151,7 @@ class Plan(eqx.Module):
         """The sites in blocks of 8 with 24 neighbours: a cheap stand-in for the exact process."""
         if (self.block_size, self.neighbors) == (8, 24):
             return self.layout
-        return lay_out(np.asarray(self.coords) @ np.asarray(self.metric).T, 8, 24)
+        return lay_out(self._mapped(self.coords), 8, 24)
 
     def process(
         self, covariance: AbstractCovariance, knots: Array | None = None, count: Array | None = None
@@ -176,25 +177,29 @@ class Plan(eqx.Module):
 
         `local` is the localized sites, if they are at hand.
         """
+        sites = self._sites(process, noise, values, local)
+        if self.tapered is not None:
+            return self.tapered.gram(process, sites)
+        return sum_over_chunks((process, sites), self.index, self._term, self.tuning.devices)
+
+    @property
+    def _term(self) -> ChunkGram:
+        return ChunkGram(self.block_size, self.residual, self.tuning.lanewise, self.single)
+
+    def _sites(self, process: SplitProcess, noise: ArrayLike, values: Array, local: Local) -> Sites:
         if local is None:
             local = self.at_sites(lambda each, site: each.localize(site), process.covariance)
-        if self.tapered is not None:
-            return self.tapered.gram(process, Sites(local, self._per_site(noise), values, None))
         # A site that neighbours many blocks would have its basis computed by each of them.
         basis = process.basis(local) if self.neighbors and process.n_knots else None
-        sites = Sites(local, self._per_site(noise), values, basis)
-        term = ChunkGram(self.block_size, self.residual, self.tuning.lanewise, self.single)
-        return sum_over_chunks((process, sites), self.index, term, self.tuning.devices)
+        return Sites(local, self._per_site(noise), values, basis)
 
     def _conditioned(
         self, process: SplitProcess, nugget: Array, y: Array
     ) -> tuple[Float[Array, ""], Weights]:
         if process.n_knots or self.tapered is not None:
             return integrate_weights(self.gram(process, nugget, y[:, None]), len(y))
-        local = self.at_sites(lambda each, site: each.localize(site), process.covariance)
-        sites = Sites(local, self._per_site(nugget), y[:, None], None)
-        term = ChunkGram(self.block_size, self.residual, self.tuning.lanewise, self.single)
-        total = sum_of_scalars((process, sites), self.index, term.deviance, self.tuning.devices)
+        inputs = process, self._sites(process, nugget, y[:, None], None)
+        total = sum_of_scalars(inputs, self.index, self._term.deviance, self.tuning.devices)
         return integrate_weights(Gram(jnp.zeros((1, 1)), total), len(y))
 
     def log_likelihood(
@@ -232,8 +237,7 @@ class Plan(eqx.Module):
         kinds: Int[np.ndarray, " n"] | None = None,
     ) -> Kriging:
         """Group new sites by the training sites that their residuals are conditioned on."""
-        metric = np.asarray(self.metric)
-        training, points = np.asarray(self.coords) @ metric.T, sites @ metric.T
+        training, points = self._mapped(self.coords), self._mapped(sites)
         if self.neighbors:
             groups = conditioning.multiscale(training, points, max(near, self.system), far, kinds)
         elif self.block_size > 1:
@@ -241,6 +245,9 @@ class Plan(eqx.Module):
         else:
             groups = conditioning.shared_set(len(sites), np.zeros(0, dtype=int))
         return Kriging(self.coords, sites, groups, self.residual)
+
+    def _mapped(self, sites: ArrayLike) -> Float[np.ndarray, "n k"]:
+        return np.asarray(sites) @ np.asarray(self.metric).T
 
     def _per_site(self, noise: ArrayLike) -> Float[Array, " n"]:
         return jnp.broadcast_to(jnp.asarray(noise, dtype=float), (len(self.coords),))

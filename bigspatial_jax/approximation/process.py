@@ -67,9 +67,8 @@ class SplitProcess(eqx.Module):
         matrix = cross(self.covariance, self.knots, self.knots)
         if len(knots):
             real = np.ones(len(knots)) if count is None else 1.0 * (jnp.arange(len(knots)) < count)
-            diagonal = jnp.diag(KNOT_JITTER * jnp.diagonal(matrix) + (1 - real))
-            matrix = linalg.cholesky(real * real[:, None] * matrix + diagonal)
-            matrix = linalg.inverse_lower(matrix) * real[:, None]
+            jitter = jnp.diag(KNOT_JITTER * jnp.diagonal(matrix))
+            matrix = linalg.padded_whitener(matrix + jitter, real)
         self.knot_whitener = matrix
 
     @property

@@ -1,8 +1,6 @@
 """What each subcommand does."""
 
 import itertools
-import json
-import math
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -11,6 +9,7 @@ import pandas as pd
 
 from bigspatial_jax.choices import MATERN_DEFAULTS, NAMED_MODELS
 from bigspatial_jax.cli.parser import READING
+from bigspatial_jax.cli.printing import print_json, print_scores, print_summary, print_table
 from bigspatial_jax.errors import InputError
 from bigspatial_jax.io import rasters, times
 from bigspatial_jax.io.atomic import replacing
@@ -18,7 +17,6 @@ from bigspatial_jax.io.tables import read_table
 from bigspatial_jax.io.writing import require_place, require_writable, write_table
 from bigspatial_jax.runtime import configure
 from bigspatial_jax.workflow import fitting, simulation
-from bigspatial_jax.workflow.fitted import Fit
 
 
 def demo(arguments: Namespace) -> None:
@@ -29,9 +27,9 @@ def demo(arguments: Namespace) -> None:
         p for p in map(Path, names) if arguments.overwrite or not p.exists()
     )
     fitted, scores = run_demo(out, arguments.overwrite, not arguments.quiet)
-    _print_summary(fitted, fitted.summary().assign(truth=pd.Series(TRUTH)))
+    print_summary(fitted, truth=pd.Series(TRUTH))
     print("\nScores on the held-out sites:")
-    _print_scores(scores)
+    print_scores(scores)
     print(f"\nThe map is {out / 'map.png'}; the run and its data are in {out}.")
 
 
@@ -53,20 +51,20 @@ def _require_other(out: Path | None, source: Path, what: str) -> None:
 def fit(arguments: Namespace) -> None:
     data, options = _read(arguments.data, arguments), _keywords(vars(arguments), "data")
     fitted = fitting.fit(data, progress=not arguments.quiet, **options)
-    _print_summary(fitted, fitted.summary())
+    print_summary(fitted)
 
 
 def resume(arguments: Namespace) -> None:
     fitted = fitting.resume(arguments.run, draws=arguments.draws, progress=not arguments.quiet)
-    _print_summary(fitted, fitted.summary())
+    print_summary(fitted)
 
 
 def cv(arguments: Namespace) -> None:
     from bigspatial_jax.workflow.validation import cross_validate, named_models
 
     options = _keywords(vars(arguments), "data", "compare", "out", "json")
-    if "compare" in arguments:
-        own = {name: _keywords(each) for name, each in arguments.compare}
+    own = {name: _keywords(each) for name, each in getattr(arguments, "compare", ())}
+    if own:
         options["models"] = named_models(options.get("models", "stationary")) | own
     if arguments.out is not None:
         require_writable(arguments.out)
@@ -76,16 +74,14 @@ def cv(arguments: Namespace) -> None:
     )
     best = table["recommended"].idxmax()
     if arguments.json:
-        _print_json({"models": table.to_dict(orient="index"), "recommended": best})
+        print_json({"models": table.to_dict(orient="index"), "recommended": best})
     else:
-        shown = table.drop(columns="recommended")
-        print(shown.to_string(float_format="{:.4g}".format, index_names=False))
+        print_table(table.drop(columns="recommended"), 4)
         print(
             f"\nRecommended: {best}, the first whose CRPS is within a standard error of the best."
         )
-        if flags := [
-            f"--{k} {v}".removesuffix(" True") for k, v in NAMED_MODELS.get(str(best), {}).items()
-        ]:
+        named = {} if best in own else NAMED_MODELS.get(str(best), {})
+        if flags := [f"--{k} {v}".removesuffix(" True") for k, v in named.items()]:
             print(f"To fit it, add {' '.join(flags)}.")
     if arguments.out is not None:
         write_table(table.reset_index(), arguments.out)
@@ -104,7 +100,7 @@ def check(arguments: Namespace) -> None:
 
     found = check_approximation(fitting.load(arguments.run))
     if arguments.json:
-        _print_json(found)
+        print_json(found)
         return
     for name, value in found.items():
         if name not in ("good_enough", "verdict"):
@@ -152,7 +148,7 @@ def aggregate(arguments: Namespace) -> None:
     sites, options = _sites(arguments), {name: getattr(arguments, name) for name in names}
     table = fitting.load(arguments.run).aggregate(sites, **options)
     if arguments.out is None:
-        print(table.to_string(float_format="{:.5g}".format, index_names=False))
+        print_table(table)
     else:
         write_table(table.reset_index(), arguments.out)
 
@@ -178,6 +174,7 @@ def simulate(arguments: Namespace) -> None:
 def maps(arguments: Namespace) -> None:
     if arguments.out.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--out must end in .png, .pdf or .svg; got {arguments.out.name}.")
+    require_place(arguments.out)
     if arguments.trees and arguments.sites:
         raise InputError("--trees draws the whole domain; leave out --sites.")
     fitted, sites = fitting.load(arguments.run), arguments.sites and _sites(arguments)
@@ -190,16 +187,16 @@ def score(arguments: Namespace) -> None:
     fitted = fitting.load(arguments.run)
     scores = fitted.score(_read(arguments.test, arguments), **_predicting(arguments))
     if arguments.json:
-        _print_json(scores)
+        print_json(scores)
     else:
-        _print_scores(scores)
+        print_scores(scores)
 
 
 def summary(arguments: Namespace) -> None:
     fitted = fitting.load(arguments.run)
     if arguments.json:
         parameters = fitted.summary().to_dict(orient="index")
-        _print_json(
+        print_json(
             {
                 "parameters": parameters,
                 "model": fitted.describe(),
@@ -207,7 +204,7 @@ def summary(arguments: Namespace) -> None:
             }
         )
     else:
-        _print_summary(fitted, fitted.summary())
+        print_summary(fitted)
 
 
 def run(arguments: Namespace) -> None:
@@ -221,35 +218,3 @@ def run(arguments: Namespace) -> None:
         return STUDIES
 
     run_with_hydra(arguments.words, studies)
-
-
-def _print_summary(fitted: Fit, table: pd.DataFrame) -> None:
-    formats = {"rhat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
-    print(fitted.describe())
-    print(
-        table.to_string(
-            float_format="{:.5g}".format, formatters=formats, na_rep="-", index_names=False
-        )
-    )
-    checks = {
-        name: value
-        for name, value in fitted.diagnostics.items()
-        if name not in ("method", "warnings")
-    }
-    print(
-        ", ".join(f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in checks.items())
-    )
-
-
-def _print_scores(scores: dict[str, float]) -> None:
-    for name, value in scores.items():
-        print(f"{name:<{max(map(len, scores))}} {value:.4g}")
-
-
-def _print_json(data: dict[str, Any]) -> None:
-    def strict(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {name: strict(item) for name, item in value.items()}
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    print(json.dumps(strict(data), indent=2))

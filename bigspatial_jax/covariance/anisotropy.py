@@ -12,6 +12,7 @@ from bigspatial_jax.covariance.base import (
     require_positive,
 )
 from bigspatial_jax.errors import InputError
+from bigspatial_jax.linalg import small_product
 
 
 class Transformed(AbstractCovariance):
@@ -77,6 +78,5 @@ def _apply(transform: Float[Array, "k d"], site: Site) -> Float[Array, " k"]:
         raise InputError(
             f"The anisotropy has {transform.shape[1]} axes, but the sites have {len(site)}."
         )
-    # Not a matrix product, which may round a site differently according to its place in the
-    # batch: a rough covariance is sensitive to a distance of 1e-16 between a site and itself.
-    return sum(transform[:, axis] * site[axis] for axis in range(len(site)))  # type: ignore[return-value]
+    # A rough covariance is sensitive to a distance of 1e-16 between a site and itself.
+    return small_product(site, transform.T)

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from bigspatial_jax.covariance.base import AbstractCovariance, Local, Site, Value, squared_distance
 from bigspatial_jax.covariance.fields import AbstractField, as_field
 from bigspatial_jax.errors import InputError
+from bigspatial_jax.linalg import small_product
 
 
 class Coregionalized(AbstractCovariance):
@@ -40,7 +41,7 @@ class Coregionalized(AbstractCovariance):
                 f"have shapes {loadings.shape} and {site.shape}."
             )
         position = site[: -len(loadings)]
-        weights = _combine(site[-len(loadings) :], loadings)
+        weights = small_product(site[-len(loadings) :], loadings)
         return [(each.localize(position), weights[k]) for k, each in enumerate(self.processes)]
 
     def pair(self, a: Local, b: Local) -> Value:
@@ -60,14 +61,9 @@ class SharedNoise(AbstractCovariance):
     def localize(self, site: Site) -> Local:
         q = len(self.factor)
         sample = jnp.concatenate([site[: -q - 1], site[-1:]])
-        weights = _combine(site[-q - 1 : -1], self.factor) * (site[-1] != 0)
+        weights = small_product(site[-q - 1 : -1], jnp.asarray(self.factor)) * (site[-1] != 0)
         return self.base.localize(site[:-1]), sample, list(weights)
 
     def pair(self, a: Local, b: Local) -> Value:
         noise = sum(p * q for p, q in zip(a[2], b[2], strict=True))
         return self.base.pair(a[0], b[0]) + noise * (squared_distance(a[1], b[1]) == 0)
-
-
-def _combine(z: Float[Array, " q"], matrix: Float[Array, "q k"]) -> Float[Array, " k"]:
-    """zᵀ matrix, written out, since so small a product would not be vectorised."""
-    return sum(z[i] * matrix[i] for i in range(len(z)))  # type: ignore[return-value]

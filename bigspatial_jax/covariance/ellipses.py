@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from bigspatial_jax.covariance.base import SETTING, Site
 from bigspatial_jax.covariance.fields import AbstractField
+from bigspatial_jax.linalg import small_product
 from bigspatial_jax.transforms import AnyArray
 
 Matrix = Float[Array, "d d"]
@@ -39,7 +40,7 @@ class StretchedKernel(AbstractField):
             size = (along**2 + across**2) * length
             swell = size / (1 + jnp.sqrt(1 + size * length))
             root = jnp.eye(len(shape)) + along * (one - two) + across * mixed + swell * (one + two)
-            shape = _product(_product(root, shape), root)
+            shape = small_product(small_product(root, shape), root)
         return self.range(site) ** 2 * shape
 
 
@@ -66,8 +67,3 @@ def _east_and_north(point: Float[Array, " 3"]) -> tuple[Array, Array]:
     up = point / jnp.linalg.norm(point)
     east = jnp.array([-up[1], up[0], 0.0]) / jnp.sqrt(up[0] ** 2 + up[1] ** 2 + _POLAR_FADE**2)
     return east, jnp.cross(up, east)
-
-
-def _product(left: Matrix, right: Matrix) -> Matrix:
-    # Under vmap, so small a matrix product would be a library call for each site.
-    return sum(left[:, k, None] * right[k] for k in range(len(left)))  # type: ignore[return-value]

@@ -15,6 +15,10 @@ POOR_RHAT, POOR_ESS = 1.02, 200
 # For each of hundreds of basis weights, of which some would miss a tighter bound by chance.
 WEIGHT_RHAT, WEIGHT_ESS = 1.05, 100
 LEAST_DRAWS = 10
+# The quantiles that bound every interval.
+INTERVAL = (0.025, 0.975)
+# How the diagnostics are shown in a table.
+FORMATS = {"rhat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
 
 
 def convergence(trace: Trace) -> tuple[float, float]:
@@ -43,7 +47,7 @@ def _moments_and_interval(trace: Trace) -> list[float]:
     # About one of the draws, so that a fixed parameter has exactly its value and no spread.
     first = trace.flat[0]
     change = trace - first
-    return [first + change.mean(), change.std(), *np.quantile(trace, [0.025, 0.975])]
+    return [first + change.mean(), change.std(), *np.quantile(trace, INTERVAL)]
 
 
 def summarize(traces: Mapping[str, Trace]) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from bigspatial_jax.evaluation.diagnostics import Trace
-from bigspatial_jax.evaluation.plots import panel_grid
+from bigspatial_jax.evaluation.plots import name_axes, panel_grid
 
 
 class Layer(NamedTuple):
@@ -33,8 +33,7 @@ def data_and_prediction(
         )
         axis.plot(data.sites[:, 0], data.values, "k.", markersize=3, label="data")
         axis.plot(x, middle, label="mean")
-        axis.set_xlabel(labels[0], parse_math=False)
-        axis.set_ylabel(name, parse_math=False)
+        name_axes(axis, "", [labels[0], name])
         axis.legend()
         return figure
     spans = np.ptp(data.sites[:, :2], axis=0)
@@ -59,9 +58,7 @@ def data_and_prediction(
             grids = (each.reshape(layer.shape) for each in (x, y, layer.values))
             drawn = axis.pcolormesh(*grids, **colours)
         figure.colorbar(drawn, ax=axis, shrink=0.8)
-        axis.set_title(title, parse_math=False)
-        axis.set_xlabel(labels[0], parse_math=False)
-        axis.set_ylabel(labels[1], parse_math=False)
+        name_axes(axis, title, labels)
         axis.locator_params(nbins=4)
         if 0.15 < tallness < 6:
             axis.set_aspect(aspect)
@@ -78,7 +75,7 @@ def variograms(
         axis.plot(lags, expected.mean(axis=0), label="fitted")
         axis.plot(lags, seen, "ko", markersize=4, label="empirical")
         axis.set(xlabel=f"distance{unit}", ylabel="semivariance", xlim=0, ylim=0)
-        axis.set_title(title, parse_math=False)
+        name_axes(axis, title)
         axis.legend()
     return figure
 

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from bigspatial_jax.errors import InputError
 from bigspatial_jax.evaluation.scores import averaged
-from bigspatial_jax.geometry.blocks import compact_blocks
+from bigspatial_jax.geometry.blocks import block_numbers, compact_blocks
 
 Labels = Int[np.ndarray, " n"]
 
@@ -24,8 +24,7 @@ def assign_folds(
     members = compact_blocks(places, max(1, -(-len(places) // blocks)))
     if len(members) < folds:
         raise InputError(f"{folds} folds need as many blocks and places; there are {len(members)}.")
-    block_of = np.empty(len(places), dtype=int)
-    block_of[members[members >= 0]] = np.nonzero(members >= 0)[0]
+    block_of = block_numbers(members)
     units = block_of if blocked else np.arange(len(places))
     fold_of = (np.random.default_rng(seed).permutation(units.max() + 1) % folds)[units]
     return fold_of[place_of.ravel()], block_of[place_of.ravel()]

@@ -9,6 +9,8 @@ from html import escape
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bigspatial_jax.evaluation.diagnostics import FORMATS
+
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
@@ -39,9 +41,8 @@ class Page:
         self._parts += [f'<p class="warning">{escape(each)}</p>' for each in messages]
 
     def table(self, table: pd.DataFrame) -> None:
-        formats = {"rhat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
         style = {"float_format": "{:.4g}".format, "na_rep": "–", "index_names": False, "border": 0}
-        self._parts.append(f"<div>{table.to_html(escape=True, formatters=formats, **style)}</div>")
+        self._parts.append(f"<div>{table.to_html(escape=True, formatters=FORMATS, **style)}</div>")
 
     def figure(self, figure: Figure, description: str) -> None:
         image = io.BytesIO()

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bigspatial_jax.evaluation.plots import panel_grid, profile
+from bigspatial_jax.evaluation.plots import name_axes, panel_grid, profile
 
 
 def tree_figure(arrays: Mapping[str, np.ndarray]) -> Figure:
@@ -55,9 +55,6 @@ def _outline(
 
 
 def _label(axis: Axes, title: str, names: list[str]) -> None:
-    axis.set_title(title)
-    axis.set_xlabel(names[0], parse_math=False)
-    if len(names) > 1:
-        axis.set_ylabel(names[1], parse_math=False)
-    else:
+    name_axes(axis, title, names)
+    if len(names) == 1:
         axis.set_yticks([])

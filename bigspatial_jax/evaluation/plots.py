@@ -46,6 +46,13 @@ def panel_grid(
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
+def name_axes(axis: Axes, title: str, names: Sequence[str] = ()) -> None:
+    """A title, and any names for x and y. They are the user's text, so a $ begins no formula."""
+    axis.set_title(title, parse_math=False)
+    for each, name in zip((axis.xaxis, axis.yaxis), names, strict=False):
+        each.set_label_text(name, parse_math=False)
+
+
 def point_maps(
     panels: Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray]], columns: int
 ) -> Figure:
@@ -60,7 +67,7 @@ def _scatter(axis: Axes, title: str, x: np.ndarray, y: np.ndarray, **colours: An
     area = np.clip(45_000 / len(x), 0.3, 40)
     points = axis.scatter(x, y, s=area, marker="s", linewidths=0, **colours)
     axis.figure.colorbar(points, ax=axis)
-    axis.set_title(title, parse_math=False)
+    name_axes(axis, title)
 
 
 def _spans_decades(values: np.ndarray) -> bool:
@@ -77,8 +84,7 @@ def parameter_maps(
             _scatter(axis, name, x, y, c=value % 180, cmap="twilight", norm=Normalize(0, 180))
         else:
             _scatter(axis, name, x, y, c=value, norm=LogNorm() if _spans_decades(value) else None)
-        axis.set_xlabel(labels[0], parse_math=False)
-        axis.set_ylabel(labels[1], parse_math=False)
+        name_axes(axis, name, labels)
     return figure
 
 
@@ -97,5 +103,4 @@ def profile(axis: Axes, title: str, x: np.ndarray, rows: np.ndarray, label: str)
     if len(rows) == 3:
         axis.fill_between(x[order], rows[1, order], rows[2, order], alpha=0.25, linewidth=0)
         axis.set_yscale("log" if _spans_decades(rows) else "linear")
-    axis.set_title(title)
-    axis.set_xlabel(label, parse_math=False)
+    name_axes(axis, title, [label])

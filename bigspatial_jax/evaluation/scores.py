@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bigspatial_jax.evaluation.counts import Counts
+from bigspatial_jax.evaluation.diagnostics import INTERVAL
 from bigspatial_jax.evaluation.mixture import Mixture, PerSite
 from bigspatial_jax.evaluation.rescaled import Rescaled
 
-ALPHA = 0.05
+ALPHA = 2 * INTERVAL[0]
 
 Predictive = Mixture | Counts | Rescaled
 
@@ -23,7 +24,7 @@ def interval_score(lower: PerSite, upper: PerSite, observed: PerSite) -> PerSite
 def by_row(predicted: Predictive, observed: PerSite) -> pd.DataFrame:
     """What each row adds to each score; for rmse, its squared error. Counts have a log_score."""
     error = predicted.mean() - observed
-    lower, upper = predicted.quantile(ALPHA / 2), predicted.quantile(1 - ALPHA / 2)
+    lower, upper = map(predicted.quantile, INTERVAL)
     found = {
         "mae": np.abs(error),
         "rmse": error**2,

@@ -8,6 +8,12 @@ from scipy.stats import rankdata
 _POOL = 2000
 
 
+def evenly_spaced(total: int, most: int) -> Int[np.ndarray, " count"]:
+    """The middles of at most so many equal stretches of the numbers below `total`."""
+    count = min(most, total)
+    return (2 * np.arange(count) + 1) * total // (2 * count)
+
+
 def representatives(
     draws: Float[np.ndarray, "n dimension"], count: int
 ) -> Int[np.ndarray, " count"]:
@@ -15,9 +21,8 @@ def representatives(
 
     Averages over them vary far less from run to run than averages over evenly spaced draws.
     """
-    size = min(len(draws), max(_POOL, count))
-    pool = (2 * np.arange(size) + 1) * len(draws) // (2 * size)
-    if count >= size:
+    pool = evenly_spaced(len(draws), max(_POOL, count))
+    if count >= (size := len(pool)):
         return pool
     ranks = rankdata(draws[pool], axis=0)
     distance = cdist(ranks, ranks)

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from bigspatial_jax.approximation.plan import as_sites
 from bigspatial_jax.errors import InputError
+from bigspatial_jax.geometry.sites import as_sites
 
 _LAGS, _PAIRS_A_SITE, _FEWEST_PAIRS = 4, 4, 30
 _MOST_ANCHORS = 50_000

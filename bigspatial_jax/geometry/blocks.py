@@ -1,4 +1,4 @@
-"""Compact blocks of sites, in the order in which they are conditioned."""
+"""Blocks of sites, as rows of their numbers that −1 pads."""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -54,6 +54,24 @@ def ordered_blocks(
         levels.append(np.where(blocks >= 0, sites[blocks], -1))
         start, stop = stop, _GROWTH * stop
     return np.concatenate(levels)
+
+
+def block_numbers(blocks: Int[np.ndarray, "blocks size"]) -> Int[np.ndarray, " n"]:
+    """Each site's block, for blocks that hold every site once."""
+    real = blocks >= 0
+    found = np.empty(real.sum(), dtype=int)
+    found[blocks[real]] = np.nonzero(real)[0]
+    return found
+
+
+def tiles(labels: Int[np.ndarray, " n"], width: int) -> Int[np.ndarray, "tiles width"]:
+    """Blocks that each lie within one label, in the order of the labels."""
+    order, counts = np.argsort(labels, kind="stable"), np.unique(labels, return_counts=True)[1]
+    place = (np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)) % width
+    tile = np.cumsum(place == 0) - 1
+    members = np.full((tile[-1] + 1, width), -1)
+    members[tile, place] = order
+    return members
 
 
 def _by_centres(

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+from bigspatial_jax.geometry.blocks import block_numbers
 from bigspatial_jax.geometry.neighbors import first_new
 from bigspatial_jax.geometry.ordering import maxmin_order
 
@@ -42,10 +43,8 @@ def nearest_block(
     sites: Float[np.ndarray, "new d"],
 ) -> Groups:
     """A new site joins the block of its nearest training site."""
-    block_of = np.empty(len(training), dtype=int)
-    block_of[blocks[blocks >= 0]] = np.nonzero(blocks >= 0)[0]
     nearest = KDTree(training).query(sites, workers=-1)[1]
-    return Groups(block_of[nearest], lambda groups: blocks[groups], blocks.shape[1])
+    return Groups(block_numbers(blocks)[nearest], lambda groups: blocks[groups], blocks.shape[1])
 
 
 def multiscale(

@@ -1,5 +1,7 @@
 """The Earth as a sphere in three dimensions, where straight-line distance is chordal."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -31,6 +33,11 @@ def regional_axes(
     return east_and_north(centre[None])[0]
 
 
+def longitude_near(lon: Any, centre: Any) -> Any:
+    """The same longitudes, spelt within 180° of `centre`."""
+    return lon - 360 * np.round((lon - centre) / 360)
+
+
 def central_longitude(lon: Float[np.ndarray, " n"]) -> float:
     """The middle of the arc that longitudes occupy, or of their range if they go all round."""
     around = np.sort(lon % 360)
@@ -38,14 +45,14 @@ def central_longitude(lon: Float[np.ndarray, " n"]) -> float:
     if gaps.max() < 30:
         return float(lon.min() + lon.max()) / 2
     middle = around[gaps.argmax()] + gaps.max() / 2 + 180
-    return float(middle + 360 * np.round((np.median(lon) - middle) / 360))
+    return float(longitude_near(middle, np.median(lon)))
 
 
 def cartesian_to_lonlat(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 2"]:
     """Degrees, with longitudes that run on without a jump across the region of the points."""
     x, y, z = points.T
     lon, lat = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-    return np.c_[lon - 360 * np.round((lon - central_longitude(lon)) / 360), lat]
+    return np.c_[longitude_near(lon, central_longitude(lon)), lat]
 
 
 def east_and_north(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 2 3"]:

@@ -22,7 +22,8 @@ from bigspatial_jax.harness.cells import digest
 from bigspatial_jax.harness.record import folder_of, run_experiment
 from bigspatial_jax.harness.study import Study
 from bigspatial_jax.io.archive import read_tree, write_tree
-from bigspatial_jax.io.tables import read_table, write_table
+from bigspatial_jax.io.tables import read_table
+from bigspatial_jax.io.writing import write_table
 from bigspatial_jax.workflow.config import CONFIG_MODULE, config_error, typed
 
 Studies = Mapping[str, Study]

@@ -25,7 +25,8 @@ from bigspatial_jax.errors import (
 from bigspatial_jax.harness.schema import RunConfig
 from bigspatial_jax.harness.study import Cell, Outcome, Study
 from bigspatial_jax.io.archive import read_tree, write_tree
-from bigspatial_jax.runtime import available_cores, numerics, one_device, release_memory
+from bigspatial_jax.memory import release_memory
+from bigspatial_jax.runtime import available_cores, numerics, one_device
 from bigspatial_jax.workflow.config import typed
 from bigspatial_jax.workflow.option_checks import SPECTRAL_ONLY, TREED_ONLY
 from bigspatial_jax.workflow.progress import announce

@@ -15,9 +15,9 @@ from bigspatial_jax.harness.cells import compute, digest, plan_cells
 from bigspatial_jax.harness.schema import RunConfig, require_profile
 from bigspatial_jax.harness.study import Cell, Outcome, Study
 from bigspatial_jax.harness.table import build_table, to_markdown
-from bigspatial_jax.io.atomic import locked, replacing
+from bigspatial_jax.io.atomic import locked, replacing, write_whole
 from bigspatial_jax.io.runs import package_versions
-from bigspatial_jax.io.tables import write_table
+from bigspatial_jax.io.writing import write_table
 from bigspatial_jax.runtime import available_cores, numerics
 from bigspatial_jax.workflow.progress import announce
 
@@ -47,13 +47,13 @@ def run_experiment(
 
     with locked(folder):
         announce(True, f"{config.experiment.name} ({config.profile}) in {folder}")
-        _write(folder / "config.yaml", OmegaConf.to_yaml(OmegaConf.structured(config)))
+        write_whole(folder / "config.yaml", OmegaConf.to_yaml(OmegaConf.structured(config)))
         outcomes = compute(study, cells, folder / "cells", config.workers)
         table = build_table(cells, outcomes, published, study.truth, study.contrasts)
         write_table(table, folder / "table.csv")
         parts = [f"# {study.title}\n", to_markdown(table, study.models_as_rows)]
-        _write(folder / "table.md", "\n".join([*parts, *_notes(config, cells, outcomes)]))
-        _write(
+        write_whole(folder / "table.md", "\n".join([*parts, *_notes(config, cells, outcomes)]))
+        write_whole(
             folder / "record.json", json.dumps(_record(overrides, cells, outcomes), indent=2) + "\n"
         )
         first = {
@@ -63,11 +63,6 @@ def run_experiment(
             with replacing(folder / f"{name}.png") as partial:
                 figure.savefig(partial, dpi=110)
     return table
-
-
-def _write(file: Path, text: str) -> None:
-    with replacing(file) as partial:
-        partial.write_text(text, encoding="utf-8")
 
 
 def _notes(config: RunConfig, cells: list[Cell], outcomes: list[Outcome]) -> list[str]:

@@ -37,6 +37,12 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def write_whole(path: Path, content: str | bytes | memoryview) -> None:
+    """Write bytes, or text as UTF-8, by `replacing`."""
+    with replacing(path) as partial:
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Make a folder and keep other writers out. The system lifts the lock if this process dies."""

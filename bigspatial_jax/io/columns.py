@@ -95,6 +95,13 @@ def numbers(series: pd.Series, *, allow_missing: bool = False) -> Float[np.ndarr
     return values
 
 
+def matrix(
+    frame: pd.DataFrame, names: Sequence[str], *, allow_missing: bool = False
+) -> Float[np.ndarray, "n names"]:
+    """Several numeric columns."""
+    return np.column_stack([numbers(column(frame, n), allow_missing=allow_missing) for n in names])
+
+
 def has_values(frame: pd.DataFrame, name: str) -> bool:
     """Whether there is such a numeric column, with any number in it."""
     if not has_column(frame, name):

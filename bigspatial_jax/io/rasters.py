@@ -11,7 +11,7 @@ import xarray as xr
 from bigspatial_jax.errors import InputError, warn_of_data
 from bigspatial_jax.extras import optional
 from bigspatial_jax.io import columns, geo, limits
-from bigspatial_jax.io.atomic import replacing
+from bigspatial_jax.io.atomic import write_whole
 from bigspatial_jax.io.writing import require_place
 
 SUFFIXES = (".nc", ".tif", ".tiff")
@@ -77,9 +77,7 @@ def write_raster(raster: xr.Dataset, path: str | Path) -> None:
     """NetCDF for a name that ends in .nc; for .tif, a GeoTIFF with a named band a variable."""
     path = Path(path)
     require_raster(path, len(raster.sizes))
-    content = _netcdf(raster) if path.suffix.lower() == ".nc" else _geotiff(raster)
-    with replacing(path) as partial:
-        partial.write_bytes(content)
+    write_whole(path, _netcdf(raster) if path.suffix.lower() == ".nc" else _geotiff(raster))
 
 
 def _netcdf(raster: xr.Dataset) -> memoryview:

@@ -13,7 +13,7 @@ from bigspatial_jax import hosts
 from bigspatial_jax.errors import RunError, WriteError
 from bigspatial_jax.io import codec
 from bigspatial_jax.io.archive import read_tree, write_tree
-from bigspatial_jax.io.atomic import LOCK, PARTIAL, locked, replacing
+from bigspatial_jax.io.atomic import LOCK, PARTIAL, locked, write_whole
 
 # Older versions read as they are. Their own readers would overlook random knots and tapers (1) or
 # trees and harmonics (2), so they must refuse.
@@ -83,8 +83,7 @@ class RunFolder:
                 for name in (*(f"{part}.npz" for part in _PARTS), _POSTERIOR):
                     (self.path / name).unlink(missing_ok=True)
             manifest = {"format_version": FORMAT_VERSION, "packages": package_versions()}
-            with replacing(self.path / _MANIFEST) as partial:
-                partial.write_text(json.dumps(manifest, indent=2) + "\n")
+            write_whole(self.path / _MANIFEST, json.dumps(manifest, indent=2) + "\n")
             self.write("problem", problem)
             yield
 
@@ -116,5 +115,5 @@ class RunFolder:
         """Write the posterior as NetCDF, for ArviZ."""
         # In memory first, because HDF5 does not recover from a failed write.
         content = bytes(groups.to_netcdf(engine="h5netcdf"))
-        with self._writing(), replacing(self.path / _POSTERIOR) as partial:
-            partial.write_bytes(content)
+        with self._writing():
+            write_whole(self.path / _POSTERIOR, content)

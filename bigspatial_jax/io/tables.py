@@ -13,6 +13,7 @@ from bigspatial_jax.io import geo, limits, sheets, times
 from bigspatial_jax.io.decoding import read_text
 from bigspatial_jax.io.writing import require_writable, unguarded, write_table
 
+# The last two were released under this module's name.
 __all__ = ["Table", "as_frame", "read_table", "require_writable", "write_table"]
 
 Table: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray | str | Path

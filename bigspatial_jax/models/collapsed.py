@@ -52,8 +52,8 @@ class CollapsedTarget(eqx.Module):
     @classmethod
     def of(cls, model: SpectralModel, data: Observations, devices: int) -> Self:
         """For fields that are shared among so many `devices`."""
-        (sites, site_of), covariates = data.distinct_sites(), data.rows.covariates
-        site_of = np.arange(len(sites)) if site_of is None else site_of
+        sites, site_of = data.distinct_sites()[0], data.site_numbers()
+        covariates = data.rows.covariates
         subset = np.random.default_rng(0).permutation(len(sites))[:_SUBSET]
         eigen = np.linalg.eigh(covariates.T @ covariates)
         arrays = (sites, site_of, covariates, data.response, *eigen, subset, *data.scales())

@@ -15,7 +15,14 @@ from bigspatial_jax.covariance.basis import AbstractBasis
 from bigspatial_jax.covariance.coregional import Coregionalized, SharedNoise
 from bigspatial_jax.covariance.fields import AbstractField, ConstantField
 from bigspatial_jax.models import priors
-from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, Draws, Labels, Shrunk
+from bigspatial_jax.models.covariance_model import (
+    AbstractCovarianceModel,
+    Draws,
+    Labels,
+    LevelSizes,
+    Shrunk,
+    level_numbers,
+)
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.priors import Scales
 from bigspatial_jax.models.stationary import StationaryModel
@@ -113,11 +120,7 @@ class CoregionalModel(AbstractCovarianceModel):
     responses: bool = eqx.field(static=True)
     noise: MatrixForm | None = None
     basis: AbstractBasis | None = None
-    levels: tuple[tuple[str, int], ...] = eqx.field(static=True, default=())
-
-    @property
-    def _level_of(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.levels)), [size for _, size in self.levels])
+    levels: LevelSizes = eqx.field(static=True, default=())
 
     def default_priors(self, scales: Scales) -> dict[str, Distribution]:
         q, each = len(self.entries), scales._replace(variance=self.typical)  # type: ignore[arg-type]
@@ -144,13 +147,13 @@ class CoregionalModel(AbstractCovarianceModel):
         return found
 
     def shrunk(self) -> list[Shrunk]:
-        return [] if self.basis is None else [Shrunk(WEIGHTS, SPREAD, self._level_of)]
+        return [] if self.basis is None else [Shrunk(WEIGHTS, SPREAD, level_numbers(self.levels))]
 
     def _loadings(self, values: Values) -> AbstractField:
         baseline = self.signal.factor(values)
         if self.basis is None:
             return ConstantField(baseline)
-        weights = values[WEIGHTS] * jnp.asarray(values[SPREAD])[self._level_of]
+        weights = values[WEIGHTS] * jnp.asarray(values[SPREAD])[level_numbers(self.levels)]
         return _VaryingLoadings(baseline, weights, self.basis)
 
     def build(self, values: Values) -> AbstractCovariance:

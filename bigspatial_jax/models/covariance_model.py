@@ -1,12 +1,13 @@
 """The link between named parameters and a covariance."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from bigspatial_jax.covariance.base import AbstractCovariance
@@ -18,6 +19,16 @@ from bigspatial_jax.models.priors import Scales
 # Each parameter's draws, with leading axes (chain, draw).
 Draws = dict[str, np.ndarray]
 Labels = tuple[tuple[str, ...], ...]
+
+
+# The name and the number of functions at each level of a basis.
+LevelSizes = tuple[tuple[str, int], ...]
+
+
+def level_numbers(levels: Iterable[tuple[str, int]]) -> Int[np.ndarray, " size"]:
+    """The level of each function of a basis."""
+    sizes = [size for _, size in levels]
+    return np.repeat(np.arange(len(sizes)), sizes)
 
 
 class Shrunk(NamedTuple):
@@ -98,7 +109,29 @@ def scale_guesses(scales: Scales) -> list[dict[str, np.ndarray]]:
     ]
 
 
+def draw_count(draws: Draws) -> int:
+    """Of all the chains together."""
+    return int(np.prod(next(iter(draws.values())).shape[:2]))
+
+
+def picked(draws: Draws, numbers: ArrayLike) -> list[Values]:
+    """Single draws, which are numbered chain after chain."""
+    shape = next(iter(draws.values())).shape[:2]
+    places = zip(*np.unravel_index(np.asarray(numbers, dtype=int), shape), strict=True)
+    return [{name: each[chain, k, ...] for name, each in draws.items()} for chain, k in places]
+
+
+def as_draws(values: Values) -> Draws:
+    """One chain of one draw."""
+    return {name: np.asarray(value)[None, None] for name, value in values.items()}
+
+
+def axial_difference(degrees: np.ndarray) -> np.ndarray:
+    """A difference between two axes, as one from −90° to 90°."""
+    return (degrees + 90) % 180 - 90
+
+
 def wrap_axes(degrees: np.ndarray) -> np.ndarray:
     """Directions modulo 180°, cut opposite their mean to keep a posterior in one piece."""
     centre = np.angle(np.mean(np.exp(2j * np.radians(degrees)), axis=(0, 1)), deg=True) / 2 % 180
-    return centre + (degrees - centre + 90) % 180 - 90
+    return centre + axial_difference(degrees - centre)

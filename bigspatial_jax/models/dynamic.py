@@ -19,11 +19,12 @@ from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.tuning import Tuning
 from bigspatial_jax.errors import InputError
+from bigspatial_jax.geometry import blocks
 from bigspatial_jax.models.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.models.gaussian import noise_floor, trend_columns
 from bigspatial_jax.models.observations import Observations, Rows
 from bigspatial_jax.models.parameters import ParameterSpace, Values
-from bigspatial_jax.models.prediction import Components, require_finite
+from bigspatial_jax.models.prediction import Components, dealt, require_finite
 from bigspatial_jax.models.trend import Trend
 
 _WIDEST = 512
@@ -42,14 +43,8 @@ class Tiles(NamedTuple):
 
 def _tiled(rows: Rows, columns: np.ndarray, first: int = 0) -> Tiles:
     steps = rows.sites[:, -1].astype(int) - first
-    order = np.argsort(steps, kind="stable")
-    counts = np.unique(steps, return_counts=True)[1]
-    typical = int(np.quantile(counts, 0.9))
-    width = -(-typical // -(-typical // _WIDEST))
-    rank = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
-    tile = np.cumsum(rank % width == 0) - 1
-    members = np.full((tile[-1] + 1, width), -1)
-    members[tile, rank % width] = order
+    typical = int(np.quantile(np.unique(steps, return_counts=True)[1], 0.9))
+    members = blocks.tiles(steps, -(-typical // -(-typical // _WIDEST)))
     parts = members, steps[members[:, 0]], rows.positions[members], columns[members]
     return Tiles(*map(jnp.asarray, parts))
 
@@ -219,5 +214,4 @@ def map_draws(
         field += new.covariates @ trend.mean
         if not latent:
             field = rng.normal(field, np.sqrt(values["nugget"] + new.known_variance))
-        require_finite(field)
-        yield slice(k, None, len(parameters)), field[: len(range(k, draws, len(parameters)))]
+        yield dealt(field, k, len(parameters), draws)

@@ -103,7 +103,6 @@ def _sketch(
     members: Int[Array, " system"],
 ) -> Float[Array, "signs d"]:
     size, sites, real = len(members), model.plan.coords[members], (members >= 0).astype(float)
-    both = real * real[:, None]
 
     def system(position: Array) -> tuple[Array, Array]:
         values = model.space.constrain(position)[0]
@@ -114,8 +113,7 @@ def _sketch(
         return matrix, jnp.log(noise)
 
     (matrix, _), pull = jax.vjp(system, position)
-    whitener = linalg.inverse_lower(linalg.cholesky(both * matrix + jnp.diag(1 - real)))
-    whitener *= real[:, None]
+    whitener = linalg.padded_whitener(matrix, real)
     drawn = jax.random.rademacher(key, (signs, block, size + 1), float)
     # Below the diagonal an entry stands for its mirror image too.
     share = np.tri(block, size, size - block - 1) + np.eye(block, size, size - block) * 0.5**0.5

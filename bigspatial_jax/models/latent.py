@@ -61,8 +61,7 @@ class LatentModel(eqx.Module):
         self.covariates = jnp.asarray(data.rows.covariates @ trend.scale)
         self.offset = jnp.asarray(data.rows.covariates @ trend.mean)
         self.count, self.size = jnp.asarray(data.response), jnp.asarray(data.rows.size)
-        site_of = data.distinct_sites()[1]
-        self.site_of = jnp.asarray(np.arange(len(data.response)) if site_of is None else site_of)
+        self.site_of = jnp.asarray(data.site_numbers())
 
     def _sites(self, values: Values) -> tuple[SplitProcess, Sites]:
         process, coords = self.plan.process(self.covariance.build(values)), self.plan.coords

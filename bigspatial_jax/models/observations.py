@@ -1,6 +1,7 @@
 """The numbers that a model is fitted to."""
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -31,6 +32,10 @@ class Rows(eqx.Module):
         """Which of several responses each of some sites like these is for."""
         return sites[:, -self.attributes :][:, : self.responses].argmax(axis=1)
 
+    def take(self, index: np.ndarray) -> "Rows":
+        """Some of the rows."""
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
     @property
     def positions(self) -> Float[np.ndarray, "n dimension"]:
         """The sites without their attributes."""
@@ -42,6 +47,10 @@ class Observations(eqx.Module):
 
     rows: Rows
     response: Float[np.ndarray, " n"]
+
+    def take(self, index: np.ndarray) -> "Observations":
+        """Some of the rows."""
+        return Observations(self.rows.take(index), self.response[index])
 
     def by_response(self) -> list["Observations"]:
         """The rows of each response, with its own covariates alone."""
@@ -80,3 +89,8 @@ class Observations(eqx.Module):
         """The sites without repeats, and each row's site; None if no site repeats."""
         sites, site_of = np.unique(self.rows.sites, axis=0, return_inverse=True)
         return (self.rows.sites, None) if len(sites) == len(site_of) else (sites, site_of.ravel())
+
+    def site_numbers(self) -> Int[np.ndarray, " n"]:
+        """Each row's place among `distinct_sites`, whether or not any repeats."""
+        site_of = self.distinct_sites()[1]
+        return np.arange(len(self.response)) if site_of is None else site_of

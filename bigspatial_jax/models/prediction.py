@@ -154,8 +154,13 @@ def map_draws(
         if not latent:
             sd = np.sqrt(_noise(model, parameters[k], new, np.arange(n)))
             field += sd[:, None] * rng.standard_normal(field.shape)
-        require_finite(field)
-        yield slice(k, None, len(parameters)), field.T[: len(range(k, draws, len(parameters)))]
+        yield dealt(field.T, k, len(parameters), draws)
+
+
+def dealt(maps: np.ndarray, turn: int, turns: int, draws: int) -> tuple[slice, np.ndarray]:
+    """The numbers of the draws that fall to one turn of so many, and enough `maps` for them."""
+    require_finite(maps)
+    return slice(turn, None, turns), maps[: len(range(turn, draws, turns))]
 
 
 def require_finite(values: np.ndarray) -> None:

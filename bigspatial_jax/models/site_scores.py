@@ -23,10 +23,8 @@ def site_scores(
     block: int,
 ) -> tuple[Float[Array, "block size"], Float[Array, "block size size"]]:
     """For the last `block` sites of a system, and the `size` arguments of `matrix`, at zero."""
-    system, both = len(y), real * real[:, None]
     value, slope = jax.linearize(matrix, jnp.zeros(size))
-    whitener = linalg.inverse_lower(linalg.cholesky(both * value + jnp.diag(1.0 - real)))
-    whitener *= real[:, None]
+    system, whitener = len(y), linalg.padded_whitener(value, 1.0 * real)
     z = whitener @ y
     changes = whitener[-block:] @ jax.vmap(slope)(jnp.eye(size)) @ whitener.T
     diagonal = np.eye(block, system, system - block)

@@ -16,7 +16,14 @@ from bigspatial_jax.covariance.base import Site
 from bigspatial_jax.covariance.basis import AbstractBasis
 from bigspatial_jax.covariance.expansion import DimensionExpansion
 from bigspatial_jax.covariance.fields import AbstractField, ConstantField
-from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, Draws, Labels, Shrunk
+from bigspatial_jax.models.covariance_model import (
+    AbstractCovarianceModel,
+    Draws,
+    Labels,
+    LevelSizes,
+    Shrunk,
+    level_numbers,
+)
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.priors import Scales
 from bigspatial_jax.models.stationary import StationaryModel
@@ -60,11 +67,7 @@ class SpectralModel(AbstractCovarianceModel):
     slopes: Float[np.ndarray, "probes size axes"]
     frames: Float[np.ndarray, "probes axes d"]
     extra: int = eqx.field(static=True)
-    levels: tuple[tuple[str, int], ...] = eqx.field(static=True)
-
-    @property
-    def _level_of(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.levels)), [size for _, size in self.levels])
+    levels: LevelSizes = eqx.field(static=True)
 
     def default_priors(self, scales: Scales) -> dict[str, Distribution]:
         return self.within.default_priors(scales) | {
@@ -73,7 +76,7 @@ class SpectralModel(AbstractCovarianceModel):
         }
 
     def shrunk(self) -> list[Shrunk]:
-        return [Shrunk(WEIGHTS, SPREAD, self._level_of, symmetric=True)]
+        return [Shrunk(WEIGHTS, SPREAD, level_numbers(self.levels), symmetric=True)]
 
     def guesses(self, scales: Scales) -> list[dict[str, np.ndarray]]:
         # By the symmetry, zero weights are a stationary point, which no optimiser would leave.
@@ -83,7 +86,11 @@ class SpectralModel(AbstractCovarianceModel):
 
     def lengths(self, values: Values) -> Float[Array, "... extra size"]:
         """The paper's η: the weights in the units of the coordinates."""
-        return values[WEIGHTS] * values[SPREAD][..., None, self._level_of] * self.basis.widths
+        return (
+            values[WEIGHTS]
+            * values[SPREAD][..., None, level_numbers(self.levels)]
+            * self.basis.widths
+        )
 
     def build(self, values: Values) -> DimensionExpansion:
         base = self.within.build(values)

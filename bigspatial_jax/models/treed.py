@@ -12,7 +12,14 @@ from numpyro.distributions import Distribution
 from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.covariance.fields import AbstractField
 from bigspatial_jax.covariance.tree import Chart, Separated, Tree, TreeField
-from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, Draws, Labels
+from bigspatial_jax.models.covariance_model import (
+    AbstractCovarianceModel,
+    Draws,
+    Labels,
+    as_draws,
+    axial_difference,
+    picked,
+)
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.priors import Scales
 from bigspatial_jax.models.regional import RegionalModel
@@ -94,7 +101,7 @@ class TreedModel(AbstractCovarianceModel):
             if name == "angle":
                 turns = np.sum(shares * np.exp(2j * np.radians(values)), axis=2)
                 plain = np.sum(shares * values, axis=2)
-                return plain + (np.angle(turns, deg=True) / 2 - plain + 90) % 180 - 90
+                return plain + axial_difference(np.angle(turns, deg=True) / 2 - plain)
             return np.prod(values**shares, axis=2)
 
         return {n: average(n, v) if self.regional.varies(n) else v for n, v in draws.items()}
@@ -104,6 +111,5 @@ class TreedModel(AbstractCovarianceModel):
 
     def metric(self, values: Values) -> Float[np.ndarray, "k d"] | None:
         count = len(self.regional.regions)
-        draws = {name: np.asarray(value)[None, None] for name, value in values.items()}
-        typical = self._averaged(draws, np.full((1, 1, count), 1 / count))
-        return self.regional.within.metric({name: v[0, 0] for name, v in typical.items()})
+        typical = self._averaged(as_draws(values), np.full((1, 1, count), 1 / count))
+        return self.regional.within.metric(picked(typical, [0])[0])

@@ -12,7 +12,7 @@ from bigspatial_jax.approximation.terms import PartialPass, Terms
 from bigspatial_jax.covariance.base import cross, precomputed
 from bigspatial_jax.covariance.fields import RegionField
 from bigspatial_jax.covariance.tree import Tree
-from bigspatial_jax.geometry.blocks import compact_blocks
+from bigspatial_jax.geometry.blocks import block_numbers, compact_blocks
 from bigspatial_jax.inference.guide import Cells, Partition
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.models.gaussian import GaussianModel
@@ -66,10 +66,7 @@ class TreedTarget(eqx.Module):
         may_split = treed.prior.may_split if treed.prior else chart.high > chart.low
         scaled = points[:, may_split] / (chart.high - chart.low)[may_split]
         members = compact_blocks(scaled, -(-n // int(np.clip(n // 4, _FEWEST_CELLS, _MOST_CELLS))))
-        real = members >= 0
-        cell_of = np.empty(n, dtype=int)
-        cell_of[members[real]] = np.nonzero(real)[0]
-        self.cell_of = jnp.asarray(cell_of)
+        real, self.cell_of = members >= 0, jnp.asarray(block_numbers(members))
         entries = np.r_[self.own[0], self.shared]
         middle, spread = model.space.moments(entries, guess) if len(entries) else np.zeros((2, 0))
         self.cells = Cells(

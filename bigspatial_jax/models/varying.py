@@ -16,7 +16,9 @@ from bigspatial_jax.models.covariance_model import (
     AbstractCovarianceModel,
     Draws,
     Labels,
+    LevelSizes,
     Shrunk,
+    level_numbers,
 )
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.priors import Scales
@@ -50,7 +52,7 @@ class VaryingModel(AbstractCovarianceModel):
     axes: Float[np.ndarray, "2 d"] | None
     vary: tuple[str, ...] = eqx.field(static=True)
     coarse: tuple[str, ...] = eqx.field(static=True)
-    levels: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    levels: LevelSizes = eqx.field(static=True)
     covariate_names: tuple[str, ...] = eqx.field(static=True)
     links: tuple[tuple[str, Link], ...] = eqx.field(static=True)
 
@@ -59,8 +61,7 @@ class VaryingModel(AbstractCovarianceModel):
         return {level: size for level, size in self.levels if level != left_out}
 
     def _level_of(self, name: str) -> np.ndarray:
-        sizes = list(self._levels(name).values())
-        return np.repeat(np.arange(len(sizes)), sizes)
+        return level_numbers(self._levels(name).items())
 
     def default_priors(self, scales: Scales) -> dict[str, Distribution]:
         chosen = self.within.default_priors(scales)

@@ -1,6 +1,5 @@
 """Matrix-free fields: σ √(2/K) Σ cos(ω_k · x(s) + κ_k) (Yang and Bradley, Theorem 2)."""
 
-import warnings
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from bigspatial_jax.covariance.base import AbstractCovariance, Site, precomputed
 from bigspatial_jax.errors import InputError, require_count
 from bigspatial_jax.geometry.sites import as_sites
-from bigspatial_jax.runtime import device_count, on_cpu
+from bigspatial_jax.runtime import device_count, on_cpu, warn_of_float32
 from bigspatial_jax.spectral.cosine import cos_turns
 from bigspatial_jax.spectral.frequencies import Component, NoSpectrumError, components
 from bigspatial_jax.transforms import AnyArray, fenced, floats_to_arrays, map_batch
@@ -151,12 +150,7 @@ def simulate(
         require_count("draws", draws, 1)
     if not eqx.is_array(key):
         raise InputError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
-    if not jax.config.jax_enable_x64:
-        warnings.warn(
-            "JAX is in float32, which cannot resolve distances under a thousandth of the range. "
-            "Call bigspatial_jax.configure() first.",
-            stacklevel=2,
-        )
+    warn_of_float32("cannot resolve distances under a thousandth of the range", 2)
     sites = _checked(coords)
     keys = key[None] if draws is None else jax.random.split(key, draws)
     fields = draw_fields(keys, floats_to_arrays(covariance), sites, n_frequencies, device_count())

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -12,13 +11,14 @@ from bigspatial_jax.errors import InputError
 from bigspatial_jax.inference.laplace import AbstractGaussian
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.inference.whitened import place
+from bigspatial_jax.models.covariance_model import axial_difference
 from bigspatial_jax.models.observations import Rows
 from bigspatial_jax.runtime import numerics
 from bigspatial_jax.workflow.direct import at_mode
 from bigspatial_jax.workflow.fitted import Fit
 from bigspatial_jax.workflow.mode import find_mode
 from bigspatial_jax.workflow.option_checks import UNUSED_BY_APPROX
-from bigspatial_jax.workflow.predictor import Choice, Predictor
+from bigspatial_jax.workflow.predictor import Choice, Predictor, tabulated
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.result import free_traces, recover
 
@@ -37,8 +37,8 @@ def check_approximation(fitted: Fit) -> dict[str, Any]:
     problem, options = fitted.problem, fitted.problem.options
     if fitted.plan.exact:
         return {"good_enough": True, "verdict": "The fit is exact: there is no approximation."}
-    sampled = options.random_tree or options.random_knots or options.sampler == "collapsed"
-    if sampled or options.dynamic or problem.family is not None:
+    sampled = options.random_tree or options.random_knots or options.collapsed
+    if sampled or options.dynamic or options.counts:
         raise InputError(
             "This check is not offered for counts, random trees or knots, the dynamic model or the "
             "collapsed sampler. Compare settings by cross-validation instead."
@@ -82,7 +82,7 @@ def _traces(problem: Problem, gaussian: AbstractGaussian) -> dict[str, np.ndarra
 
 def _shift(name: str, ours: np.ndarray, theirs: np.ndarray) -> float:
     change = np.median(ours) - np.median(theirs)
-    change = (change + 90) % 180 - 90 if name.startswith("angle") else change
+    change = axial_difference(change) if name.startswith("angle") else change
     low, high = np.quantile(theirs, [0.16, 0.84])
     return float(2 * abs(change) / max(high - low, 1e-300))
 
@@ -90,20 +90,15 @@ def _shift(name: str, ours: np.ndarray, theirs: np.ndarray) -> float:
 def _between(rows: Rows) -> Rows:
     """Some rows, each moved half way to the fourth nearest other place."""
     some = np.random.default_rng(0).permutation(len(rows.sites))[:_SITES]
-    moved, places = jax.tree.map(lambda leaf: leaf[some], rows), np.unique(rows.positions, axis=0)
+    moved, places = rows.take(some), np.unique(rows.positions, axis=0)
     others = places[KDTree(places).query(moved.positions, k=[min(5, len(places))])[1][:, 0]]
     moved.sites[:, : places.shape[1]] = (moved.positions + others) / 2
     return moved
 
 
 def _predicted(problem: Problem, plan: Plan, gaussian: AbstractGaussian, rows: Rows) -> np.ndarray:
-    found, predictor = (
-        np.empty((2, len(rows.sites))),
-        Predictor(problem, plan, at_mode(problem, gaussian)),
-    )
-    for numbers, mixture in predictor.mixtures(rows, False, Choice(1)):
-        found[:, numbers] = mixture.mean(), mixture.sd()
-    return found
+    predictor = Predictor(problem, plan, at_mode(problem, gaussian))
+    return tabulated(predictor.mixtures(rows, False, Choice(1)), len(rows.sites))
 
 
 def _verdict(found: dict[str, Any], closer: Problem) -> dict[str, Any]:

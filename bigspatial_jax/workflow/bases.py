@@ -7,6 +7,7 @@ from bigspatial_jax.errors import InputError
 from bigspatial_jax.geometry.bases import bump_widths, level_sizes
 from bigspatial_jax.geometry.knots import place_knots, place_knots_on_sphere
 from bigspatial_jax.geometry.sites import as_sites
+from bigspatial_jax.models.covariance_model import LevelSizes
 from bigspatial_jax.models.observations import Observations
 from bigspatial_jax.workflow.design import Design
 from bigspatial_jax.workflow.options import Options
@@ -46,6 +47,15 @@ def place_bumps(
         )
 
     return {n: (each, widths(each)) for n, each in zip(_NAMES[len(levels)], levels, strict=True)}
+
+
+def joined(
+    bumps: Levels, dimension: int
+) -> tuple[Float[np.ndarray, "k d"], Float[np.ndarray, " k"], LevelSizes]:
+    """The centres and widths of all the levels, which may be none; and the levels' sizes."""
+    centres = np.concatenate([np.zeros((0, dimension)), *(each for each, _ in bumps.values())])
+    widths = np.concatenate([[], *(each for _, each in bumps.values())])
+    return centres, widths, tuple((name, len(level[0])) for name, level in bumps.items())
 
 
 def _sizes(options: Options, n: int) -> list[int]:

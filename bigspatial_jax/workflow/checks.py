@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from itertools import permutations
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -30,7 +29,7 @@ def without_copies(data: Observations) -> Observations:
     if len(first) > site_of.max() + 1 or data.rows.known_variance.all():
         return data
     warn_of_data(f"Dropped {len(site_of) - len(first):,} rows that are exact copies of other rows.")
-    return jax.tree.map(lambda leaf: leaf[first], data)
+    return data.take(first)
 
 
 def _fills(values: Float[np.ndarray, " n"]) -> np.ndarray:

@@ -1,14 +1,16 @@
-"""Starting the collapsed sampler."""
+"""The scheme of the collapsed sampler."""
 
 import numpy as np
 
-from bigspatial_jax.inference.chains import CHUNK, Chains, start_chains
+from bigspatial_jax.inference.chains import CHUNK, Chains, Record, start_chains
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.models.collapsed import CollapsedGibbs, CollapsedTarget
+from bigspatial_jax.models.collapsed import COEFFICIENTS, LIMIT, CollapsedGibbs, CollapsedTarget
+from bigspatial_jax.models.covariance_model import Draws
 from bigspatial_jax.models.spectral import SpectralModel
 from bigspatial_jax.runtime import device_count
 from bigspatial_jax.workflow.options import Options
 from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.workflow.scheme import Scheme
 
 # Its draws have no posterior to converge to, so their number is simply set.
 DEFAULT_DRAWS = 1000
@@ -32,3 +34,19 @@ def begin_collapsed(problem: Problem) -> Chains:
     """Chains that all start from the least-squares trend."""
     points = Point(np.zeros((problem.options.chains, 0)), None, None)
     return start_chains(collapsed_sampler(problem.options), collapsed_target(problem)[0], points)
+
+
+def _draws(problem: Problem, kept: Record) -> tuple[Draws, np.ndarray]:
+    values = dict(kept.others)
+    return values, values.pop(COEFFICIENTS)
+
+
+SCHEME = Scheme(
+    CollapsedGibbs,
+    suits=lambda problem: problem.options.collapsed,
+    begin=lambda problem, plan, _: (plan, begin_collapsed(problem)),
+    target=lambda problem, *_: collapsed_target(problem),
+    draws=_draws,
+    most_draws=lambda _: DEFAULT_DRAWS,
+    caveat=LIMIT,
+)

@@ -23,7 +23,7 @@ class _Choice(NamedTuple):
 def extensions(options: "Options") -> dict[str, str]:
     """The extensions in use, each with its name in a message."""
     used = {
-        COUNTS: options.family != "gaussian",
+        COUNTS: options.counts,
         RESPONSES: bool(options.responses),
         COEFFICIENTS: bool(options.varying_coefficients),
         TIME: options.time is not None and not options.dynamic,

@@ -11,7 +11,7 @@ from bigspatial_jax.covariance.stationary import Matern
 from bigspatial_jax.evaluation.plots import grid_maps
 from bigspatial_jax.io.atomic import replacing
 from bigspatial_jax.io.runs import RunFolder
-from bigspatial_jax.io.tables import write_table
+from bigspatial_jax.io.writing import write_table
 from bigspatial_jax.runtime import numerics
 from bigspatial_jax.spectral.fields import simulate
 from bigspatial_jax.workflow.fitted import Fit

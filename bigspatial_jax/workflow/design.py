@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from bigspatial_jax.errors import InputError, warn_of_data
 from bigspatial_jax.geometry.harmonics import harmonic_orders, spherical_harmonics
-from bigspatial_jax.geometry.sphere import central_longitude, lonlat_to_cartesian
+from bigspatial_jax.geometry.sphere import central_longitude, longitude_near, lonlat_to_cartesian
 from bigspatial_jax.io import columns
 from bigspatial_jax.models.observations import Rows
 from bigspatial_jax.workflow.clock import Clock
@@ -222,7 +222,7 @@ class Design(eqx.Module):
             return self._codes(frame, name)[:, None] == np.arange(1, len(self.levels[name]))
         values = columns.numbers(columns.column(frame, name))
         if self.central_longitude is not None and name == self.coords[0]:
-            return values - 360 * np.round((values - self.central_longitude) / 360)
+            return longitude_near(values, self.central_longitude)
         return values
 
     def _codes(self, frame: pd.DataFrame, name: str) -> np.ndarray:

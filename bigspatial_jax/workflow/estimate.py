@@ -1,32 +1,27 @@
-"""From the mode to a result: which method, which kernel, for how long, and with what warnings."""
+"""From a problem to a result: which scheme, method and kernel, and the loop that runs it."""
 
 import time
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
 
-from bigspatial_jax.errors import FitError
-from bigspatial_jax.evaluation import diagnostics
+from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.inference import importance
-from bigspatial_jax.inference.chains import AbstractSampler, Chains, Record, advance, start_chains
+from bigspatial_jax.inference.chains import AbstractSampler, Chains, advance, start_chains
 from bigspatial_jax.inference.hamiltonian import SplitHMC
 from bigspatial_jax.inference.independence import Independence
 from bigspatial_jax.inference.laplace import AbstractGaussian, Laplace
-from bigspatial_jax.inference.latent import LatentGibbs
 from bigspatial_jax.inference.nuts import NUTS
 from bigspatial_jax.inference.optimize import evaluate_on_host
 from bigspatial_jax.inference.proposal import Proposal
 from bigspatial_jax.inference.random_knots import RandomKnots
-from bigspatial_jax.inference.random_trees import RandomTrees
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.inference.whitened import StandardNormal, Whitened, place
-from bigspatial_jax.models.collapsed import COEFFICIENTS, LIMIT, CollapsedGibbs
-from bigspatial_jax.models.covariance_model import Draws
+from bigspatial_jax.memory import trimming
 from bigspatial_jax.models.gaussian import GaussianModel
-from bigspatial_jax.runtime import device_count, trimming
-from bigspatial_jax.workflow import collapsed, tree_chains
+from bigspatial_jax.workflow import collapsed, convergence, latent, precision, tree_chains
 from bigspatial_jax.workflow.direct import (
     all_fixed,
     at_mode,
@@ -35,17 +30,41 @@ from bigspatial_jax.workflow.direct import (
     key_for,
     spare_devices,
 )
-from bigspatial_jax.workflow.latent import kept_effects, require_same_layout
+from bigspatial_jax.workflow.mode import find_mode
 from bigspatial_jax.workflow.problem import Problem
-from bigspatial_jax.workflow.progress import progress_bar
-from bigspatial_jax.workflow.result import Result, free_traces, recover
+from bigspatial_jax.workflow.progress import announce, progress_bar
+from bigspatial_jax.workflow.result import Result
+from bigspatial_jax.workflow.scheme import Scheme
 
-# Without a number of draws, chains run to the goal of `diagnostics`, within these bounds.
-_LEAST_TOTAL, _MOST_DRAWS = 800, 2000
 # Below this many effective draws an evaluation, gradients are worth their cost.
 _LEAST_EFFICIENCY = 0.15
-_STALLED_EFFICIENCY = 0.05
 _CHECKPOINT_SECONDS = 5.0
+
+
+def begin(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains | Result]:
+    """The final plan, and either the result or the chains that will give it."""
+    return next(each for each in _SCHEMES if each.suits(problem)).begin(problem, plan, show)
+
+
+def _from_mode(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains | Result]:
+    announce(show, f"finding the mode: {problem.size(plan)}")
+    plan, gaussian = find_mode(problem, plan)
+    model = problem.model(precision.for_sampling(problem, plan))
+    result = without_chains(problem, model, gaussian, show)
+    return plan, result or begin_chains(problem, model, gaussian, show)
+
+
+_SCHEMES = (
+    collapsed.SCHEME,
+    latent.SCHEME,
+    tree_chains.SCHEME,
+    Scheme(
+        AbstractSampler,
+        suits=lambda _: True,
+        begin=_from_mode,
+        target=lambda _, model, __: (model, spare_devices(model)),
+    ),
+)
 
 
 def without_chains(
@@ -121,23 +140,15 @@ def by_chains(
     show: bool,
 ) -> Result:
     """Run the chains to their end, and `save` them every few seconds and when interrupted."""
-    wanted = problem.options.draws
-    target: Any = model
-    devices = spare_devices(model)
-    if isinstance(chains.sampler, RandomTrees):
-        target, devices = tree_chains.tree_target(problem, model), device_count()
-    elif isinstance(chains.sampler, LatentGibbs):
-        require_same_layout(model, chains)
-        devices = device_count()
-    elif isinstance(chains.sampler, CollapsedGibbs):
-        target, devices = collapsed.collapsed_target(problem)
+    scheme = next(each for each in _SCHEMES if isinstance(chains.sampler, each.sampler))
+    wanted, (target, devices) = problem.options.draws, scheme.target(problem, model, chains)
     steps = advance(key_for(problem, 2), target, chains, devices)
     total = None if wanted is None else chains.sampler.warmup + wanted
     description = f"sampling ({problem.options.chains} chains, {chains.sampler.name})"
     saved_at = time.monotonic()
     with progress_bar(show, description, "steps", total, chains.iteration) as bar, trimming():
         try:
-            while (verdict := _verdict(problem, chains)) == "go on":
+            while (verdict := convergence.verdict(problem, scheme, chains)) == "go on":
                 chains = next(steps)
                 bar.update(min(chains.iteration, total or chains.iteration) - bar.n)
                 if time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
@@ -149,63 +160,7 @@ def by_chains(
     if verdict == "stalled":
         return by_chains(problem, model, _restart_with_nuts(model, chains), save, show)
     save(chains)
-    return _conclude(problem, chains)
-
-
-def _draws(problem: Problem, kept: Record) -> tuple[Draws, np.ndarray]:
-    if problem.options.sampler == "collapsed":
-        values = dict(kept.others)
-        return values, values.pop(COEFFICIENTS)
-    values, coefficients = recover(problem, kept.point, at_mean=problem.family is not None)
-    return values | kept.others, coefficients
-
-
-def _watched(problem: Problem, values: Draws, coefficients: np.ndarray, kept: Record) -> Draws:
-    """The traces that must converge. Chains on unlike trees can agree in all the parameters."""
-    traces = free_traces(problem, values, coefficients)
-    if problem.options.random_tree and np.ptp(fit := kept.statistics["log_likelihood"]):
-        traces["log_likelihood"] = np.asarray(fit)
-    return traces
-
-
-def _unconverged_weights(problem: Problem, values: Draws) -> list[str]:
-    """A phrase for each field whose weights, which no summary shows, have not converged."""
-    phrases = []
-    for group in problem.covariance.shrunk():
-        draws = values[group.weights]
-        draws = np.sum(draws**2, axis=2) if group.symmetric else draws.reshape(*draws.shape[:2], -1)
-        traces = {str(k): draws[..., k] for k in range(draws.shape[2])}
-        if poor := diagnostics.unconverged(traces, diagnostics.WEIGHT_RHAT, diagnostics.WEIGHT_ESS):
-            phrases.append(f"{len(poor)} of {len(traces)} {group.weights}")
-    return phrases
-
-
-def _verdict(problem: Problem, chains: Chains) -> Literal["go on", "done", "stalled"]:
-    options, draws = problem.options, chains.draws
-    if isinstance(chains.sampler, RandomTrees | LatentGibbs) and chains.kept is not None:
-        if not np.isfinite(chains.kept.point.log_density[:, -1]).all():
-            raise FitError(
-                "A chain found no parameters at which the covariance is positive definite. "
-                "Check fixed values and priors, and allow a nugget."
-            )
-        trees = isinstance(chains.sampler, RandomTrees)
-        if trees and options.draws is None and draws >= tree_chains.most_draws(problem):
-            return "done"
-    if wanted := options.draws or collapsed.DEFAULT_DRAWS * (options.sampler == "collapsed"):
-        return "done" if draws >= wanted else "go on"
-    if chains.kept is None or draws < max(100, _LEAST_TOTAL // options.chains) or draws % 50:
-        return "go on"
-    values, coefficients = _draws(problem, chains.kept)
-    traces = _watched(problem, values, coefficients, chains.kept)
-    short = diagnostics.unconverged(traces, diagnostics.GOAL_RHAT, diagnostics.GOAL_ESS)
-    if not short and not _unconverged_weights(problem, values):
-        return "done"
-    # The proposal may have missed a shoulder of the posterior, on which chains then stick.
-    if options.sampler == "auto" and isinstance(chains.sampler, Independence) and draws % 500 == 0:
-        least_ess = _STALLED_EFFICIENCY * draws * options.chains
-        if draws >= _MOST_DRAWS or diagnostics.unconverged(traces, np.inf, least_ess):
-            return "stalled"
-    return "done" if draws >= _MOST_DRAWS else "go on"
+    return _conclude(problem, scheme, chains)
 
 
 def _restart_with_nuts(model: GaussianModel, chains: Chains) -> Chains:
@@ -218,41 +173,19 @@ def _restart_with_nuts(model: GaussianModel, chains: Chains) -> Chains:
     return start_chains(sampler, model, chains.states)
 
 
-def _conclude(problem: Problem, chains: Chains) -> Result:
+def _conclude(problem: Problem, scheme: Scheme, chains: Chains) -> Result:
     kept = jax.tree.map(lambda leaf: leaf[:, : problem.options.draws], chains.kept)
-    values, coefficients = _draws(problem, kept)
+    values, coefficients = scheme.draws(problem, kept)
     statistics = kept.statistics | {"lp": kept.point.log_density}
-    found: dict[str, Any] = {
+    found = {
         "method": "mcmc",
         "sampler": chains.sampler.name,
         "acceptance_rate": float(statistics["acceptance_rate"].mean()),
-    } | tree_chains.move_rates(statistics)
-    if problem.options.sampler == "collapsed":
-        return Result(values, coefficients, statistics, found, (LIMIT,))
-    warnings = []
-    traces = _watched(problem, values, coefficients, kept)
-    poor = diagnostics.unconverged(traces, diagnostics.POOR_RHAT, diagnostics.POOR_ESS)
-    if poor := _unconverged_weights(problem, values) + poor:
-        advice = "Ask for more draws, or fix a parameter that the data cannot tell from another."
-        if problem.options.random_tree:
-            advice = (
-                "Ask for more draws. On large data, chains seldom agree on one tree: predictions "
-                "then average over theirs, but the chances of the trees are not to be trusted."
-            )
-        warnings.append(
-            f"The chains have not converged, or are too short: {'; '.join(poor[:8])}. {advice}"
-        )
-    if "diverging" in statistics:
-        found["divergences"] = int(statistics["diverging"].sum())
-        if found["divergences"] > 0.01 * statistics["diverging"].size:
-            warnings.append(f"{found['divergences']} steps diverged; the tails may be missed.")
-    if problem.knot_prior is not None:
-        found["knot_acceptance_rate"] = float(statistics["knot_acceptance_rate"].mean())
-        capped = np.flatnonzero(statistics["at_cap"].any(axis=1))
-        if len(capped) and "n_knots" not in problem.options.fix:
-            warnings.append(
-                f"{len(capped)} of {len(coefficients)} chains reached the cap of "
-                f"{problem.knot_prior.cap} knots, which cuts off the posterior. Raise max_knots."
-            )
-    effects = {} if problem.family is None else kept_effects(problem, chains)
-    return Result(values, coefficients, statistics, found, tuple(warnings), effects)
+    }
+    more, warnings = (
+        ({}, (scheme.caveat,))
+        if scheme.caveat
+        else convergence.checked(problem, values, coefficients, kept)
+    )
+    result = Result(values, coefficients, statistics, found | more, warnings)
+    return scheme.finish(problem, chains, result)

@@ -44,7 +44,7 @@ def left_out(fitted: Fit) -> Iterator[tuple[Any, np.ndarray]]:
     place_of = np.unique(data.rows.positions, axis=0, return_inverse=True)[1].ravel()
     rank = np.random.default_rng(0).permutation(place_of.max() + 1)[place_of]
     out = rank <= max(1, place_of.max() * min(0.2, _MOST_LEFT_OUT / len(rank)))
-    rest, test = (jax.tree.map(lambda leaf, rows=rows: leaf[rows], data) for rows in (~out, out))
+    rest, test = data.take(~out), data.take(out)
     with numerics():
         smaller = dataclasses.replace(problem, data=rest)
         metric = None if problem.options.dynamic else np.asarray(fitted.plan.metric)

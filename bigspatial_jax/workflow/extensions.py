@@ -14,7 +14,7 @@ from bigspatial_jax.models.custom import CustomModel
 from bigspatial_jax.models.observations import Observations
 from bigspatial_jax.models.spacetime import EvolvingModel, SpaceTimeModel
 from bigspatial_jax.models.stationary import StationaryModel
-from bigspatial_jax.workflow.bases import place_bumps
+from bigspatial_jax.workflow.bases import joined, place_bumps
 from bigspatial_jax.workflow.design import Design
 from bigspatial_jax.workflow.options import Options
 
@@ -83,9 +83,8 @@ def coregional_model(
     bumps = place_bumps(options, design, data, _LOADING_BUMPS)
     if not bumps:
         raise InputError("With no basis the loadings are constant; use model stationary.")
-    centres, widths = map(np.concatenate, zip(*bumps.values(), strict=True))
+    centres, widths, levels = joined(bumps, data.rows.positions.shape[1])
     basis = GaussianBasis(centres, widths)
-    levels = tuple((name, len(level[0])) for name, level in bumps.items())
     return CoregionalModel(within, options.responses, typical, signal, True, noise, basis, levels)
 
 

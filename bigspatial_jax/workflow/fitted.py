@@ -13,25 +13,23 @@ from jaxtyping import Float
 from bigspatial_jax import hosts
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import ConvergenceWarning, InputError, require_count
-from bigspatial_jax.evaluation import diagnostics, scores
+from bigspatial_jax.evaluation import diagnostics
 from bigspatial_jax.inference.chains import Chains
 from bigspatial_jax.io import codec, geo, rasters
-from bigspatial_jax.io.columns import has_values, with_columns
+from bigspatial_jax.io.columns import with_columns
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.runtime import numerics
-from bigspatial_jax.transforms import concatenate
-from bigspatial_jax.workflow import aggregates, grids, maps, partitions
+from bigspatial_jax.workflow import aggregates, grids, maps, outputs, partitions
 from bigspatial_jax.workflow.predictor import Choice, Predictor
 from bigspatial_jax.workflow.problem import Problem
-from bigspatial_jax.workflow.result import Result, as_datatree, free_traces, traces
+from bigspatial_jax.workflow.result import Result, as_datatree, summary_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PREDICTED = ("mean", "sd", "lower", "upper")
-_LOCAL_DRAWS = 200
+PREDICTED = outputs.PREDICTED
 
 
 class Fit:
@@ -54,20 +52,14 @@ class Fit:
 
     def describe(self) -> str:
         """The data, covariance, approximation and method, in one line."""
-        how = self.plan.describe(self.problem.knot_prior is not None)
-        how += f"; {self.problem.options.method}"
-        options = self.problem.options
-        scale = options.transform if self.problem.family is None else options.link or options.family
-        family = f" ({scale})" if scale else ""
+        options, rows = self.problem.options, len(self.problem.data.response)
+        how = f"{self.plan.describe(options.random_knots)}; {options.method}"
+        scale = options.link or options.family if options.counts else options.transform
         return (
-            f"{options.response}{family} at {len(self.problem.data.response):,} rows; "
+            f"{options.response}{f' ({scale})' if scale else ''} at {rows:,} rows; "
             f"{self.problem.covariance.describe()}; "
-            f"{'collapsed sampler' if self._collapsed else how}"
+            f"{'collapsed sampler' if options.collapsed else how}"
         )
-
-    @property
-    def _collapsed(self) -> bool:
-        return self.problem.options.sampler == "collapsed"
 
     @property
     def diagnostics(self) -> dict[str, Any]:
@@ -92,17 +84,7 @@ class Fit:
         What does not apply is NaN: R-hat without chains, the spread of a mode, and both
         diagnostics of a fixed parameter.
         """
-        draws = (self.problem, self.result.values, self.result.coefficients)
-        table = diagnostics.summarize(traces(*draws))
-        table[["rhat", "ess_bulk"]] = np.nan
-        for name, trace in free_traces(*draws).items():
-            if self.problem.options.method == "map":
-                table.loc[name, ["sd", "lower", "upper"]] = np.nan
-            elif "importance_ess" in self.result.diagnostics:
-                table.loc[name, "ess_bulk"] = self.result.diagnostics["importance_ess"]
-            elif self.result.diagnostics["method"] != "laplace":
-                table.loc[name, ["rhat", "ess_bulk"]] = diagnostics.convergence(trace)
-        return table.rename_axis("parameter")
+        return summary_table(self.problem, self.result)
 
     def predict(
         self,
@@ -125,30 +107,9 @@ class Fit:
         columns such as q0.1. Several responses each have their columns, as NAME_mean and so on; or
         one `response` has the plain names.
         """
-        frame, choice = (
-            self.table(sites),
-            Choice(parameter_draws, map_tree, separate_leaves),
-        )
-        aggregates.require_threshold(threshold)
-        wanted = self._responses(response)
-        if threshold is not None and len(wanted) > 1:
-            raise InputError("A threshold is for one response; name it in response.")
-        extra = _probabilities(quantiles)
-        names = (*PREDICTED, *extra, *["exceedance"] * (threshold is not None))
-        levels = (scores.ALPHA / 2, 1 - scores.ALPHA / 2, *extra.values())
-        tables = np.empty((len(wanted), len(names), len(frame)))
-        for table, number in zip(tables, wanted, strict=True):
-            new = self.predictor.rows(frame.reset_index(drop=True), latent, number)
-            for rows, found in self.predictor.distributions(new, latent, choice):
-                table[: 2 + len(levels), rows] = (
-                    found.mean(),
-                    found.sd(),
-                    *map(found.quantile, levels),
-                )
-                if threshold is not None:
-                    table[-1, rows] = found.exceedance(threshold)
-        added = [prefix + name for prefix in wanted.values() for name in names]
-        return with_columns(frame, added, np.concatenate(tables).T)
+        frame, choice = self.table(sites), Choice(parameter_draws, map_tree, separate_leaves)
+        given = response, latent, choice, threshold, quantiles
+        return outputs.predicted(self.predictor, frame, *given)
 
     def score(
         self,
@@ -164,18 +125,8 @@ class Fit:
         Counts add log_score. Several responses each have their scores, as NAME_mae and so on,
         if the table has any value of them; or one `response` has the plain names.
         """
-        test, choice = self.table(test), Choice(parameter_draws, map_tree, separate_leaves)
-        options = self.problem.options
-        found: dict[str, float] = {}
-        for number, prefix in self._responses(response).items():
-            name = (options.responses or (options.response,))[number]
-            if prefix and not has_values(test, name):
-                continue
-            own = scores.score(batch[1:] for batch in self.predictor.held_out(test, number, choice))
-            found |= {prefix + key: value for key, value in own.items()}
-        if not found:
-            raise InputError(f"No row has a value of any of {options.response}.")
-        return found
+        choice = Choice(parameter_draws, map_tree, separate_leaves)
+        return outputs.scored(self.predictor, self.table(test), response, choice)
 
     def sample(
         self,
@@ -195,17 +146,9 @@ class Fit:
         They start from a spectral draw of the prior if `n_frequencies` is given, or at many sites.
         Several responses are drawn together along a last axis, unless one `response` is named.
         """
-        frame = self.table(sites).reset_index(drop=True)
-        choice, wanted = (
-            Choice(parameter_draws, map_tree, separate_leaves),
-            self._responses(response),
-        )
-        require_count("draws", draws, 1)
-        rows = concatenate([self.predictor.rows(frame, latent, k) for k in wanted], axis=0)
-        found = np.empty((draws, len(rows.sites)))
-        for which, some in self.predictor.maps(rows, latent, choice, draws, seed, n_frequencies):
-            found[which] = some
-        return found if len(wanted) == 1 else found.reshape(draws, len(wanted), -1).swapaxes(1, 2)
+        frame, choice = self.table(sites), Choice(parameter_draws, map_tree, separate_leaves)
+        given = response, latent, choice, draws, seed, n_frequencies
+        return outputs.sampled(self.predictor, frame, *given)
 
     def aggregate(
         self,
@@ -227,7 +170,7 @@ class Fit:
         """
         frame = self.table(sites).reset_index(drop=True)
         require_count("draws", draws, diagnostics.LEAST_DRAWS)
-        number, *others = self._responses(response)
+        number, *others = outputs.prefixes(self.problem.options, response)
         if others:
             raise InputError("A regional mean is of one response; name it in response.")
         rows, choice = self.predictor.rows(frame, True, number), Choice(parameter_draws)
@@ -291,11 +234,10 @@ class Fit:
         sites = self.table(sites)
         table = self.predict(sites, threshold=threshold, quantiles=quantiles, **shared)
         if local:
-            found = self._local(self._local_sites(sites), shared.get("parameter_draws"))
-            table = with_columns(table, list(found.columns), found.to_numpy())
+            table = self._with_local(table, sites, shared.get("parameter_draws"))
         if draws is not None:
             drawn = self.sample(sites, draws, seed=seed, **shared)
-            prefixes = self._responses(shared.get("response")).values()
+            prefixes = outputs.prefixes(self.problem.options, shared.get("response")).values()
             names = [f"{each}draw_{k + 1}" for each in prefixes for k in range(draws)]
             table = with_columns(table, names, np.moveaxis(drawn, 0, -1).reshape(len(table), -1))
         return table
@@ -308,16 +250,21 @@ class Fit:
         give their surfaces instead, each with its mean, NAME_sd, NAME_lower and NAME_upper.
         """
         frame = self.table(sites)
-        table = self._local(self._local_sites(frame), parameter_draws)
-        return with_columns(frame, list(table.columns), table.to_numpy())
+        return self._with_local(frame, frame, parameter_draws)
+
+    def _with_local(
+        self, table: pd.DataFrame, sites: pd.DataFrame, count: int | None
+    ) -> pd.DataFrame:
+        found = maps.local_columns(self.predictor, maps.local_sites(self.problem, sites), count)
+        return with_columns(table, list(found.columns), found.to_numpy())
 
     def local_maps(self, sites: Table | None = None) -> "Figure":
         """Maps of those that vary, at `sites` or else at the training sites."""
         if sites is None:
             places = maps.shown_sites(self.problem)
         else:
-            places = self._local_sites(self.table(sites))
-        return maps.local_maps(self.problem, places, self._local(places))
+            places = maps.local_sites(self.problem, self.table(sites))
+        return maps.local_maps(self.problem, places, maps.local_columns(self.predictor, places))
 
     def typical_values(self) -> Values:
         """The model's own parameters in the one draw that best stands for all."""
@@ -348,37 +295,6 @@ class Fit:
         folder.export(self.posterior)
         folder.write("result", self.result)
         hosts.agree("their draws", self.result.coefficients)
-
-    def _responses(self, response: str | None) -> dict[int, str]:
-        """The number of each response that is wanted, and the prefix of its results' names."""
-        names = self.problem.options.responses or (self.problem.options.response,)
-        if response is None:
-            return {k: f"{name}_" if len(names) > 1 else "" for k, name in enumerate(names)}
-        if response not in names:
-            raise InputError(f"The fit has no response {response!r}, only {', '.join(names)}.")
-        return {names.index(response): ""}
-
-    def _local_sites(self, frame: pd.DataFrame) -> Float[np.ndarray, "n e"]:
-        design, frame = self.problem.design, frame.reset_index(drop=True)
-        return design.positions(frame) if design.varying_coefficients else design.sites(frame)
-
-    def _local(self, sites: Float[np.ndarray, "n e"], count: int | None = None) -> pd.DataFrame:
-        if self.problem.design.varying_coefficients:
-            return maps.coefficient_table(self.predictor, sites, count)
-        with numerics():
-            parameters = self.predictor.parameters(Choice(_LOCAL_DRAWS if count is None else count))
-            return maps.local_table(self.problem, self.result.values, parameters, sites)
-
-
-def _probabilities(quantiles: Sequence[float] | float) -> dict[str, float]:
-    """Each under the name of its column."""
-    try:
-        found = np.atleast_1d(np.asarray(quantiles, dtype=float))
-    except (TypeError, ValueError):
-        found = np.array([np.nan])
-    if found.ndim > 1 or not np.all((found > 0) & (found < 1)):
-        raise InputError(f"quantiles must be numbers between 0 and 1, not {quantiles!r}.")
-    return {f"q{each:.10g}": float(each) for each in found}
 
 
 def _unpickled(structure: Any, arrays: dict[str, np.ndarray]) -> Fit:

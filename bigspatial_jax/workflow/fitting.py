@@ -14,16 +14,13 @@ from bigspatial_jax.inference.chains import Chains
 from bigspatial_jax.io.atomic import locked
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
-from bigspatial_jax.runtime import numerics, release_memory, release_programs
-from bigspatial_jax.workflow import collapsed, estimate, precision, tree_chains
+from bigspatial_jax.memory import release_memory, release_programs
+from bigspatial_jax.runtime import numerics
+from bigspatial_jax.workflow import estimate, precision
 from bigspatial_jax.workflow.config import overlay, read_config
 from bigspatial_jax.workflow.fitted import Fit
-from bigspatial_jax.workflow.latent import begin_latent, latent_model
-from bigspatial_jax.workflow.mode import find_mode
 from bigspatial_jax.workflow.options import Options
 from bigspatial_jax.workflow.problem import Problem
-from bigspatial_jax.workflow.progress import announce
-from bigspatial_jax.workflow.result import Result
 
 # With fewer, a fit leaves too little behind to be worth a collection.
 _MANY_SITES = 50_000
@@ -144,29 +141,12 @@ def _read_plan(problem: Problem, folder: RunFolder) -> Plan:
 
 
 def _complete(problem: Problem, plan: Plan, folder: RunFolder | None, show: bool) -> Fit:
-    plan, begun = _begin(problem, plan, show)
+    plan, begun = estimate.begin(problem, plan, show)
     if folder:
         folder.write("plan", plan.stored())
     if isinstance(begun, Chains):
         return _finish(_sample(problem, plan, begun, folder, show), folder)
     return _finish(Fit(problem, plan, precision.checked(problem, plan, begun)), folder)
-
-
-def _begin(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains | Result]:
-    """The final plan, and either the result or the chains that will give it."""
-    if problem.options.sampler == "collapsed":
-        return plan, collapsed.begin_collapsed(problem)
-    if problem.family is not None:
-        return plan, begin_latent(problem, plan)
-    size = f"{len(problem.data.response):,} rows, {plan.describe(problem.knot_prior is not None)}"
-    if tree_chains.uses_gibbs(problem):
-        announce(show, f"finding a start: {size}")
-        return tree_chains.begin_trees(problem, plan)
-    announce(show, f"finding the mode: {size}")
-    plan, laplace = find_mode(problem, plan)
-    model = problem.model(precision.for_sampling(problem, plan))
-    result = estimate.without_chains(problem, model, laplace, show)
-    return plan, result or estimate.begin_chains(problem, model, laplace, show)
 
 
 def _sample(
@@ -179,8 +159,7 @@ def _sample(
             folder.write("checkpoint", chains)
 
     save(chains)
-    build = Problem.model if problem.family is None else latent_model
-    model = build(problem, precision.for_sampling(problem, plan))
+    model = problem.model(precision.for_sampling(problem, plan))
     result = estimate.by_chains(problem, model, chains, save, show)
     return Fit(problem, plan, precision.checked(problem, plan, result), chains)
 

@@ -1,4 +1,6 @@
-"""Starting the chains of a model of counts, and reading the latent effects that they kept."""
+"""The scheme for counts: starting the chains, and reading the latent effects that they kept."""
+
+import dataclasses
 
 import numpy as np
 
@@ -7,11 +9,13 @@ from bigspatial_jax.errors import RunError
 from bigspatial_jax.inference.chains import Chains, start_chains
 from bigspatial_jax.inference.latent import LatentGibbs
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.models.covariance_model import Draws
+from bigspatial_jax.models.covariance_model import Draws, draw_count, picked
 from bigspatial_jax.models.latent import LatentModel
 from bigspatial_jax.models.parameters import Values
+from bigspatial_jax.runtime import device_count
 from bigspatial_jax.workflow.problem import Problem
-from bigspatial_jax.workflow.result import constrained
+from bigspatial_jax.workflow.result import Result, constrained
+from bigspatial_jax.workflow.scheme import Scheme
 
 # Each chain keeps this many values of the field, within these bounds on the number of draws.
 _KEPT_VALUES, _FEWEST_KEPT, _MOST_KEPT = 2_000_000, 16, 250
@@ -20,9 +24,9 @@ PREDICTING_DRAWS = 200
 
 def latent_model(problem: Problem, plan: Plan) -> LatentModel:
     """The target of `LatentGibbs`."""
-    assert problem.family is not None
-    given = problem.space, problem.covariance, problem.family, problem.trend, problem.data
-    return LatentModel(*given, plan)
+    model = problem.model(plan)
+    assert isinstance(model, LatentModel)
+    return model
 
 
 def begin_latent(problem: Problem, plan: Plan) -> Chains:
@@ -53,6 +57,22 @@ def kept_effects(problem: Problem, chains: Chains) -> Draws:
 
 def spread_draws(effects: Draws, count: int) -> list[Values]:
     """At most `count` of them, evenly from all the chains."""
-    chains, draws = next(iter(effects.values())).shape[:2]
-    picks = np.unique(np.linspace(0, chains * draws - 1, count).round().astype(int))
-    return [{n: each[k // draws, k % draws, ...] for n, each in effects.items()} for k in picks]
+    return picked(effects, np.unique(np.linspace(0, draw_count(effects) - 1, count).round()))
+
+
+def _target(problem: Problem, model: LatentModel, chains: Chains) -> tuple[LatentModel, int]:
+    require_same_layout(model, chains)
+    return model, device_count()
+
+
+def _with_effects(problem: Problem, chains: Chains, result: Result) -> Result:
+    return dataclasses.replace(result, effects=kept_effects(problem, chains))
+
+
+SCHEME = Scheme(
+    LatentGibbs,
+    suits=lambda problem: problem.options.counts,
+    begin=lambda problem, plan, _: (plan, begin_latent(problem, plan)),
+    target=_target,
+    finish=_with_effects,
+)

@@ -10,12 +10,14 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from bigspatial_jax.errors import InputError
+from bigspatial_jax.evaluation.diagnostics import INTERVAL
 from bigspatial_jax.geometry.sphere import cartesian_to_lonlat, east_and_north
 from bigspatial_jax.models.covariance_model import Draws, wrap_axes
 from bigspatial_jax.models.local import local_parameters
 from bigspatial_jax.models.parameters import Values
+from bigspatial_jax.runtime import numerics
 from bigspatial_jax.workflow import partitions
-from bigspatial_jax.workflow.predictor import Choice, Predictor
+from bigspatial_jax.workflow.predictor import Choice, Predictor, tabulated
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.treed import charted
 
@@ -28,6 +30,7 @@ _ORDER = ("variance", "range", "anisotropy", "angle", "smoothness", "nugget")
 _BATCH, _MOST_DRAWN, _MOST_KNOTS = 16_384, 20_000, 20_000
 # The radius within which knots are counted, as a share of the domain's diameter.
 _RADIUS = 0.04
+_LOCAL_DRAWS = 200
 
 
 def _in_order(names: Collection[str]) -> list[str]:
@@ -35,6 +38,24 @@ def _in_order(names: Collection[str]) -> list[str]:
         name for name in names if re.fullmatch(r"dimension_\d+|intercept(_sd)?|.*](_sd)?", name)
     ]
     return [name for name in (*_ORDER, *extra) if name in names]
+
+
+def local_sites(problem: Problem, frame: pd.DataFrame) -> Float[np.ndarray, "n e"]:
+    """As much of each row as `local_columns` reads."""
+    design, frame = problem.design, frame.reset_index(drop=True)
+    return design.positions(frame) if design.varying_coefficients else design.sites(frame)
+
+
+def local_columns(
+    predictor: Predictor, sites: Float[np.ndarray, "n e"], parameter_draws: int | None = None
+) -> pd.DataFrame:
+    """The varying coefficients, if there are any, or else the covariance's parameters."""
+    if predictor.problem.design.varying_coefficients:
+        return coefficient_table(predictor, sites, parameter_draws)
+    with numerics():
+        choice = Choice(_LOCAL_DRAWS if parameter_draws is None else parameter_draws)
+        parameters = predictor.parameters(choice)
+        return local_table(predictor.problem, predictor.result.values, parameters, sites)
 
 
 def local_table(
@@ -62,7 +83,7 @@ def _quantiles(problem: Problem, parameters: Sequence[Values], sites: np.ndarray
     for name in _in_order(local):
         values = wrap_axes(local[name][None])[0] if name == "angle" else local[name]
         names = (name, f"{name}_lower", f"{name}_upper")
-        table |= dict(zip(names, np.quantile(values, [0.5, 0.025, 0.975], axis=0), strict=True))
+        table |= dict(zip(names, np.quantile(values, [0.5, *INTERVAL], axis=0), strict=True))
     return pd.DataFrame(table)
 
 
@@ -73,12 +94,9 @@ def coefficient_table(
     design, dimension = predictor.problem.design, predictor.problem.data.rows.positions.shape[1]
     table: dict[str, np.ndarray] = {}
     for number, name in enumerate(["intercept", *(f"beta[{t}]" for t in design.coefficient_terms)]):
-        new, found = (
-            design.coefficient_rows(sites[:, :dimension], number),
-            np.empty((4, len(sites))),
-        )
-        for rows, each in predictor.mixtures(new, True, Choice(parameter_draws)):
-            found[:, rows] = each.mean(), each.sd(), each.quantile(0.025), each.quantile(0.975)
+        new = design.coefficient_rows(sites[:, :dimension], number)
+        batches = predictor.mixtures(new, True, Choice(parameter_draws))
+        found = tabulated(batches, len(sites), INTERVAL)
         table |= dict(
             zip((name + end for end in ("", "_sd", "_lower", "_upper")), found, strict=True)
         )

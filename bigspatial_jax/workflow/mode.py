@@ -15,6 +15,7 @@ from bigspatial_jax.inference.laplace import (
 )
 from bigspatial_jax.inference.optimize import MOST_STEPS, climb, evaluate_on_host, maximize
 from bigspatial_jax.inference.target import Point
+from bigspatial_jax.models.covariance_model import picked
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.information import Information
 from bigspatial_jax.models.parameters import Values
@@ -94,7 +95,7 @@ def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
     pilot = model.with_plan(plan.thinned(stride)) if stride > 1 else model
     mode = maximize(pilot, starts, _ROUGH_STEPS if expand else MOST_STEPS, plain)[0]
     values = recover(problem, mode.take((None, None)), at_mean=True)[0]
-    suited = suited_plan(problem, plan, {name: value[0, 0] for name, value in values.items()})
+    suited = suited_plan(problem, plan, picked(values, [0])[0])
     if relaid := suited is not plan:
         plan, model = suited, model.with_plan(suited.retuned())
     if expand and any(group.symmetric for group in problem.covariance.shrunk()):

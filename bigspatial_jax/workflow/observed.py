@@ -35,7 +35,7 @@ def observe(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations
 
 def _design(frame: pd.DataFrame, options: Options) -> Design:
     design = Design.learn(frame, options)
-    named = [*(options.responses or [options.response]), *options.coords, *design.covariates]
+    named = [*options.response_names, *options.coords, *design.covariates]
     named += [*options.vary_with, *filter(None, [options.noise_sd])]
     checks.warn_of_fill_values(frame, (n for n in named if n not in {*design.levels, options.time}))
     checks.warn_of_degrees(frame, options)
@@ -68,9 +68,7 @@ def require_counts(
 
 def _several(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations]:
     """A row for each value that is present, response by response."""
-    values = np.column_stack(
-        [columns.numbers(columns.column(frame, n), allow_missing=True) for n in options.responses]
-    )
+    values = columns.matrix(frame, options.responses, allow_missing=True)
     present = ~np.isnan(values)
     for name in np.array(options.responses)[~present.any(axis=0)]:
         raise InputError(f"No row has a value of the response {str(name)!r}.")

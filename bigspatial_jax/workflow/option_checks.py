@@ -85,7 +85,7 @@ def _check_columns(options: "Options") -> None:
         raise InputError("harmonics are functions on the sphere, so they need lonlat.")
     if (options.harmonics or 0) > _HIGHEST_DEGREE:
         raise InputError(f"harmonics is a degree, of at most {_HIGHEST_DEGREE}.")
-    if options.transform is not None and options.family != "gaussian":
+    if options.transform is not None and options.counts:
         raise InputError("Counts have their own link; leave out transform.")
     if options.transform is not None and options.noise_sd is not None:
         raise InputError(
@@ -222,7 +222,7 @@ def _check_tree(options: "Options") -> None:
 
 
 def _check_expansion(options: "Options") -> None:
-    collapsed = options.sampler == "collapsed"
+    collapsed = options.collapsed
     if options.model != "spectral":
         for name in _given(options, SPECTRAL_ONLY) + ["sampler collapsed"] * collapsed:
             raise InputError(f"{name} is for model spectral.")
@@ -247,10 +247,10 @@ def _check_precision(options: "Options") -> None:
     without = {
         "method map": options.method == "map",
         "model treed": options.model == "treed",
-        "counts": options.family != "gaussian",
+        "counts": options.counts,
         "the dynamic model": options.dynamic,
         "a taper": options.taper is not None,
-        "the collapsed sampler": options.sampler == "collapsed",
+        "the collapsed sampler": options.collapsed,
     }
     for name, given in without.items():
         if given and options.precision == "float32":

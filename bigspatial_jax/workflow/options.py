@@ -133,6 +133,19 @@ class Options(eqx.Module):
         check_options(self)
 
     @property
+    def response_names(self) -> tuple[str, ...]:
+        """One or several."""
+        return self.responses or (self.response,)
+
+    @property
+    def counts(self) -> bool:
+        return self.family != "gaussian"
+
+    @property
+    def collapsed(self) -> bool:
+        return self.sampler == "collapsed"
+
+    @property
     def dynamic(self) -> bool:
         return self.time_model == "dynamic"
 
@@ -172,14 +185,14 @@ class Options(eqx.Module):
         block_size, neighbors = self.block_size, self.neighbors
         if self.approx == "exact":
             return methods.Exact()
-        if self.sampler == "collapsed":
+        if self.collapsed:
             # It factorises nothing, so it gets the plan that costs nothing to lay out.
             return methods.FSA(0, 1, 0)
         if self.taper is not None:
             return methods.Tapered(knots, self.taper)
         if self.approx in ("pp", "mpp") or self.dynamic:
             return methods.PredictiveProcess(knots, modified=self.approx != "pp")
-        latent = self.family != "gaussian"
+        latent = self.counts
         kind = self.random_tree, (self.matern_smoothness() or np.inf) > 1
         if self.approx == "auto" and not len(knots) and block_size is None and neighbors is None:
             return methods.automatic_latent(n) if latent else methods.automatic(n, *kind)

@@ -7,7 +7,9 @@ from jaxtyping import Float, Int
 
 from bigspatial_jax.covariance.tree import Tree
 from bigspatial_jax.errors import InputError
-from bigspatial_jax.models.covariance_model import Draws
+from bigspatial_jax.evaluation.diagnostics import INTERVAL
+from bigspatial_jax.evaluation.thinning import evenly_spaced
+from bigspatial_jax.models.covariance_model import Draws, as_draws, draw_count, picked
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.treed import TreedModel
 from bigspatial_jax.runtime import numerics
@@ -33,15 +35,8 @@ def treed(problem: Problem, wanted: str) -> TreedModel:
     return problem.covariance
 
 
-def _draw(draws: Draws, index: tuple) -> Values:
-    return {name: values[(*index, ...)] for name, values in draws.items()}
-
-
 def _evenly(draws: Draws, most: int) -> list[Values]:
-    shape = draws["nugget"].shape[:2]
-    count = min(most, shape[0] * shape[1])
-    picks = (2 * np.arange(count) + 1) * (shape[0] * shape[1]) // (2 * count)
-    return [_draw(draws, np.unravel_index(pick, shape)) for pick in picks]
+    return picked(draws, evenly_spaced(draw_count(draws), most))
 
 
 def _counts(model: TreedModel, result: Result) -> Int[np.ndarray, "chain draw"]:
@@ -56,12 +51,12 @@ def best_draw(problem: Problem, result: Result) -> Values:
     counts = _counts(treed(problem, "map_tree"), result)
     usual = counts == np.bincount(counts.ravel()).argmax()
     density = np.where(usual, np.nan_to_num(result.statistics["lp"]), -np.inf)
-    return _draw(result.values, np.unravel_index(density.argmax(), density.shape))
+    return picked(result.values, [density.argmax()])[0]
 
 
 def _by_region(model: TreedModel, values: Values) -> dict[str, np.ndarray]:
     """The reported parameters that have one number for each region."""
-    shown = model.regional.report({name: v[None, None] for name, v in values.items()})
+    shown = model.regional.report(as_draws(values))
     return {n: v[0, 0] for n, v in shown.items() if model.regional.varies(n) and v.ndim == 3}
 
 
@@ -126,7 +121,7 @@ def _profiles(problem: Problem, draws: Draws) -> dict[str, np.ndarray]:
         for name in (name for name in _PROFILED if name in own and own[name].all()):
             logs = np.bincount(band, np.log(own[name])[regions]) / np.bincount(band)
             means.setdefault(name, []).append(np.exp(logs))
-    found = {f"profile {n}": np.quantile(v, [0.5, 0.025, 0.975], axis=0) for n, v in means.items()}
+    found = {f"profile {n}": np.quantile(v, [0.5, *INTERVAL], axis=0) for n, v in means.items()}
     return found | {"bands": (edges[bands] + edges[bands + 1]) / 2}
 
 

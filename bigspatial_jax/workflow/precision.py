@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.models.covariance_model import draw_count, picked
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.result import Result
 
@@ -29,11 +30,7 @@ def checked(problem: Problem, plan: Plan, result: Result) -> Result:
     if problem.options.precision != "float32":
         return result
     models = problem.model(plan.in_float32()), problem.model(plan.retuned())
-    shape = result.coefficients.shape[:2]
-    picks = np.unravel_index(np.linspace(0, np.prod(shape) - 1, _DRAWS).astype(int), shape)
-    draws = [
-        {n: v[c, d, ...] for n, v in result.values.items()} for c, d in zip(*picks, strict=True)
-    ]
+    draws = picked(result.values, np.linspace(0, draw_count(result.values) - 1, _DRAWS))
     single, double = np.array(
         [[_log_likelihood(model, each) for each in draws] for model in models]
     )

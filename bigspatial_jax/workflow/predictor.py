@@ -1,8 +1,7 @@
 """From a result and a table of sites to predictive distributions and draws, for every model."""
 
 import dataclasses
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.errors import DataWarning, InputError, require_count
+from bigspatial_jax.errors import InputError, require_count, warn_of_data
 from bigspatial_jax.evaluation.counts import SITES_AT_ONCE, Counts, Rates
 from bigspatial_jax.evaluation.mixture import Mixture
 from bigspatial_jax.evaluation.rescaled import SCALES, Rescaled
@@ -19,6 +18,7 @@ from bigspatial_jax.evaluation.thinning import representatives
 from bigspatial_jax.io.columns import has_column
 from bigspatial_jax.models import collapsed, dynamic, prediction
 from bigspatial_jax.models import latent as counted
+from bigspatial_jax.models.covariance_model import picked
 from bigspatial_jax.models.observations import Rows
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.treed import TreedModel
@@ -26,7 +26,7 @@ from bigspatial_jax.runtime import numerics
 from bigspatial_jax.workflow import partitions
 from bigspatial_jax.workflow.checks import warn_of_distant_sites
 from bigspatial_jax.workflow.design import with_response
-from bigspatial_jax.workflow.latent import PREDICTING_DRAWS, latent_model, spread_draws
+from bigspatial_jax.workflow.latent import PREDICTING_DRAWS, spread_draws
 from bigspatial_jax.workflow.observed import require_counts
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.result import Result
@@ -45,13 +45,27 @@ class Choice(NamedTuple):
     separate_leaves: bool = False
 
 
+def tabulated(
+    batches: Iterable[tuple[Numbers, Any]],
+    count: int,
+    levels: Sequence[float] = (),
+    threshold: float | None = None,
+) -> Float[np.ndarray, "figures count"]:
+    """At `count` rows: the mean, the sd, these quantiles, and any chance of exceeding."""
+    table = np.empty((2 + len(levels) + (threshold is not None), count))
+    for rows, each in batches:
+        table[: 2 + len(levels), rows] = each.mean(), each.sd(), *map(each.quantile, levels)
+        if threshold is not None:
+            table[-1, rows] = each.exceedance(threshold)
+    return table
+
+
 class Predictor:
     """It keeps the models that it has built."""
 
     def __init__(self, problem: Problem, plan: Plan, result: Result) -> None:
         self.problem, self.plan, self.result = problem, plan, result
         self._models: dict[bool, Any] = {}
-        self._collapsed = problem.options.sampler == "collapsed"
         self._method: Any = prediction if problem.family is None else counted
         if problem.options.dynamic:
             self._method = dynamic
@@ -65,11 +79,9 @@ class Predictor:
         ):
             if known and name is not None and not has_column(frame, name):
                 known = False
-                warnings.warn(
+                warn_of_data(
                     f"The sites have no column {name!r}, so the predictions are for "
-                    f"observations with {meaning}.",
-                    DataWarning,
-                    stacklevel=4,
+                    f"observations with {meaning}."
                 )
         rows = design.rows(frame, with_noise=known, response=response, sample=int(not latent))
         if design.samples and not latent:
@@ -103,7 +115,7 @@ class Predictor:
             shown = self.problem.covariance.report(self.result.values).values()
             free = [each.reshape(len(values["nugget"]), -1) for each in shown]
         picks = representatives(np.hstack(free), int(min(count, most))) if free else [0]
-        return [{name: draws[pick, ...] for name, draws in values.items()} for pick in picks]
+        return picked(self.result.values, picks)
 
     def mixtures(
         self, rows: Rows, latent: bool, choice: Choice
@@ -111,7 +123,7 @@ class Predictor:
         """Batches of row numbers, and the distribution there of y or, for counts, of η."""
         with numerics():
             parameters, problem = self.parameters(choice), self.problem
-            if self._collapsed and not choice.separate_leaves:
+            if problem.options.collapsed and not choice.separate_leaves:
                 coefficients = np.concatenate(self.result.coefficients)
                 batches = collapsed.marginals(problem.data, parameters, coefficients, rows, latent)
             else:
@@ -147,7 +159,7 @@ class Predictor:
         require_count("seed", seed, 0)
         if n_frequencies is not None:
             require_count("n_frequencies", n_frequencies, 1)
-        if self._collapsed:
+        if self.problem.options.collapsed:
             raise InputError("The collapsed sampler has no posterior of maps; fit without sampler.")
         family, rng = self.problem.family, np.random.default_rng([seed, 1])
         with numerics():
@@ -165,7 +177,7 @@ class Predictor:
     ) -> Iterator[tuple[Numbers, Any, Float[np.ndarray, " rows"]]]:
         """For the rows that have that response: their places, distributions and values."""
         options = self.problem.options
-        frame, observed = with_response(test, (options.responses or (options.response,))[response])
+        frame, observed = with_response(test, options.response_names[response])
         if self.problem.family is not None:
             require_counts(frame, options, observed, self.problem.design.sizes(frame))
         for rows, each in self.distributions(self.rows(frame, False, response), False, choice):
@@ -179,7 +191,5 @@ class Predictor:
                 treed = partitions.treed(problem, "separate_leaves")
                 treed = dataclasses.replace(treed, separate=separate)
                 problem = dataclasses.replace(problem, covariance=treed)
-            self._models[separate] = (
-                problem.model(plan) if problem.family is None else latent_model(problem, plan)
-            )
+            self._models[separate] = problem.model(plan)
         return self._models[separate]

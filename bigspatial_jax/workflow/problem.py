@@ -5,19 +5,13 @@ from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 from jaxtyping import Float
-from scipy.spatial import KDTree
 
-from bigspatial_jax.approximation.methods import require_memory
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.errors import InputError, noting, warn_of_data
 from bigspatial_jax.evaluation.variogram import variogram_nugget
-from bigspatial_jax.geometry.knots import LATTICE_DESIGNS, place_knots, place_knots_on_sphere
-from bigspatial_jax.geometry.sites import as_sites
 from bigspatial_jax.io import columns, geo
-from bigspatial_jax.io.tables import as_frame
 from bigspatial_jax.models import priors
 from bigspatial_jax.models.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.models.custom import CustomModel
@@ -25,6 +19,7 @@ from bigspatial_jax.models.dynamic import DynamicModel, require_room
 from bigspatial_jax.models.families import AbstractFamily, family_named
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.knots import KnotPrior
+from bigspatial_jax.models.latent import LatentModel
 from bigspatial_jax.models.observations import Observations
 from bigspatial_jax.models.parameters import ParameterSpace
 from bigspatial_jax.models.regional import RegionalModel
@@ -34,13 +29,13 @@ from bigspatial_jax.models.treed import TreedModel
 from bigspatial_jax.models.trend import Trend, make_trend
 from bigspatial_jax.workflow import checks, extensions
 from bigspatial_jax.workflow.design import Design
+from bigspatial_jax.workflow.knots import fixed_knots, knot_prior, with_attributes, with_knots_read
 from bigspatial_jax.workflow.observed import observe
 from bigspatial_jax.workflow.options import Options
 from bigspatial_jax.workflow.spectral import spectral_model
 from bigspatial_jax.workflow.treed import require_knots, treed_model
 from bigspatial_jax.workflow.varying import BY_AXES, varying_model
 
-_EXPECTED_KNOTS = 10.0
 # In rows a site.
 _FEW_REPEATS = 1.1
 
@@ -75,7 +70,7 @@ class Problem(eqx.Module):
             raise InputError("noise needs several responses, as in response A,B.")
         design, data = observe(frame, options)
         if options.knots_file is not None:
-            options = _with_knots_read(options, design, options.knots_file)
+            options = with_knots_read(options, design, options.knots_file)
         if design.entries:
             fix = extensions.fixed_matrices(options.fix, design.entries)
             options = dataclasses.replace(options, fix=fix)
@@ -107,7 +102,7 @@ class Problem(eqx.Module):
             _require_noise(data, options)
         trend = make_trend(data, design.coefficient_names, options.priors, options.fix, family)
         return cls(
-            options, design, data, covariance, space, trend, _knot_prior(options, data), family
+            options, design, data, covariance, space, trend, knot_prior(options, data), family
         )
 
     def plan_sites(self) -> Float[np.ndarray, "n e"]:
@@ -118,68 +113,42 @@ class Problem(eqx.Module):
 
     def prepare(self, metric: Float[np.ndarray, "k d"] | None = None) -> Plan:
         """Lay out the distinct sites under the chosen approximation."""
-        sites, dimension = self.plan_sites(), self.data.rows.positions.shape[1]
-        if self.options.time is not None and not self.options.dynamic:
+        options, sites, entries = self.options, self.plan_sites(), self.design.entries
+        if options.time is not None and not options.dynamic:
             first = extensions.space_time_metric(self.data)
-            approximation = self.options.approximation(
-                len(sites), self._knots_in_time(sites, first)
+            approximation = options.approximation(
+                len(sites), fixed_knots(options, self.design, sites, first)
             )
             return approximation.prepare(sites, first if metric is None else metric)
-        metric = np.eye(dimension) if metric is None else metric
+        positions = sites[:, : self.data.rows.positions.shape[1]]
+        metric = np.eye(positions.shape[1]) if metric is None else metric
         metric = np.pad(metric, ((0, 0), (0, sites.shape[1] - metric.shape[1])))
-        positions = sites[:, :dimension]
-        knots = self._knots(np.unique(positions, axis=0) if self.design.entries else positions)
-        if isinstance(self.covariance, TreedModel):
-            require_knots(self.covariance, knots, self.options.coords)
-        if q := self.design.entries:
-            # Each place has a knot for every entry of the process, and none has noise.
-            entries = np.tile(np.eye(q, sites.shape[1] - dimension), (len(knots), 1))
-            knots = np.c_[np.repeat(knots, q, axis=0), entries]
-        elif self.options.dynamic:
-            require_room(int(self.data.rows.sites[:, -1].max()) + 1, len(knots), self.trend)
-        elif self.data.rows.attributes:
-            nearest = KDTree(sites[:, :dimension]).query(knots)[1]
-            knots = np.c_[knots, sites[nearest, dimension:]]
-        plan = self.options.approximation(len(sites), knots).prepare(sites, metric)
-        return plan.balanced(self.data.rows.marked(sites)) if self.options.responses else plan
-
-    def _knots(self, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
-        options = self.options
-        if np.ndim(options.knots):
-            return np.unique(
-                self.design.embed(as_sites(options.knots, len(options.coords))), axis=0
-            )
-        count = options.knot_count(len(positions))
-        if count == 0:
-            return positions[:0]
-        require_memory(count, "knots")
         if self.knot_prior is not None:
-            return np.asarray(self.knot_prior.positions(self.knot_prior.start()[0]))
-        place = place_knots_on_sphere if options.lonlat else place_knots
-        return place(positions, count, options.knot_design or "kmeans")
-
-    def _knots_in_time(self, sites: np.ndarray, metric: np.ndarray) -> Float[np.ndarray, "m e"]:
-        """The user's own have a time after their coordinates."""
-        options = self.options
-        if np.ndim(options.knots):
-            given = as_sites(options.knots, len(options.coords) + 1)
-            return np.unique(np.c_[self.design.embed(given[:, :-1]), given[:, -1]], axis=0)
-        count = options.knot_count(len(sites))
-        if count == 0:
-            return sites[:0]
-        require_memory(count, "knots")
-        if options.lonlat and options.knot_design in LATTICE_DESIGNS:
-            raise InputError("With lonlat and time, knot_design must be kmeans or space-filling.")
-        scale = np.diag(metric)
-        return place_knots(sites * scale, count, options.knot_design or "kmeans") / scale
+            knots = np.asarray(self.knot_prior.positions(self.knot_prior.start()[0]))
+        else:
+            places = np.unique(positions, axis=0) if entries else positions
+            knots = fixed_knots(options, self.design, places)
+        if isinstance(self.covariance, TreedModel):
+            require_knots(self.covariance, knots, options.coords)
+        if options.dynamic:
+            require_room(int(self.data.rows.sites[:, -1].max()) + 1, len(knots), self.trend)
+        knots = with_attributes(knots, sites, entries)
+        plan = options.approximation(len(sites), knots).prepare(sites, metric)
+        return plan.balanced(self.data.rows.marked(sites)) if options.responses else plan
 
     def model(self, plan: Plan) -> Any:
-        """The target of inference for a Gaussian response: a `GaussianModel` or `DynamicModel`."""
+        """What inference and prediction see: a `GaussianModel`, `DynamicModel` or `LatentModel`."""
+        given = self.trend, self.data, plan
+        if self.family is not None:
+            return LatentModel(self.space, self.covariance, self.family, *given)
         if self.options.dynamic:
-            return DynamicModel(self.space, self.covariance, self.trend, self.data, plan)
-        knots = self.knot_prior
-        model = GaussianModel(self.space, self.covariance, self.trend, self.data, plan, knots)
-        return model if knots is None else model.with_knots(*knots.start())
+            return DynamicModel(self.space, self.covariance, *given)
+        model = GaussianModel(self.space, self.covariance, *given, self.knot_prior)
+        return model if self.knot_prior is None else model.with_knots(*self.knot_prior.start())
+
+    def size(self, plan: Plan) -> str:
+        """The rows and the approximation, in a few words."""
+        return f"{len(self.data.response):,} rows, {plan.describe(self.options.random_knots)}"
 
 
 def _with_crs(options: Options, frame: pd.DataFrame) -> Options:
@@ -199,7 +168,7 @@ def _covariance_model(
     if options.covariance is not None:
         return CustomModel(options.covariance)
     positions, stretch = data.rows.positions, None
-    isotropic = options.isotropic or options.sampler == "collapsed"
+    isotropic = options.isotropic or options.collapsed
     if not isotropic and (options.lonlat or checks.spans_its_axes(positions)):
         named = [*options.fix, *options.priors, *(BY_AXES if {*BY_AXES} & {*options.vary} else ())]
         stretch = choose_stretch(positions, options.lonlat, named)
@@ -216,20 +185,6 @@ def _covariance_model(
         return stationary
     vary = options.vary or ("variance", "range")
     return RegionalModel(stationary, design.levels[options.regions], vary, positions.shape[1])
-
-
-def _knot_prior(options: Options, data: Observations) -> KnotPrior | None:
-    if not options.random_knots:
-        return None
-    cap = options.knot_count(len(data.response))
-    require_memory(cap, "knots")
-    count = options.priors.get("n_knots", dist.Poisson(_EXPECTED_KNOTS))
-    if "n_knots" in options.fix:
-        fixed = options.fix["n_knots"]
-        if np.ndim(fixed) or fixed not in range(1, cap + 1):
-            raise InputError(f"n_knots must be fixed at a whole number from 1 to max_knots, {cap}.")
-        count = dist.DiscreteUniform(int(fixed), int(fixed))
-    return KnotPrior.around(data.rows.positions, options.lonlat, count, cap)
 
 
 def _nugget(data: Observations) -> float:
@@ -250,19 +205,6 @@ def _single_trials(options: Options, data: Observations) -> bool:
         return False
     site_of = data.distinct_sites()[1]
     return site_of is None or len(site_of) < _FEW_REPEATS * (site_of.max() + 1)
-
-
-def _with_knots_read(options: Options, design: Design, file: str) -> Options:
-    table = as_frame(file, options.coords, options.crs)
-    try:
-        knots = np.column_stack(
-            [columns.numbers(columns.column(table, name)) for name in options.coords]
-        )
-        if design.clock is not None and not options.dynamic:
-            knots = np.c_[knots, design.clock(table)]
-    except InputError as error:
-        raise InputError(f"In the knots file {file}: {error}") from None
-    return dataclasses.replace(options, knots=knots, knots_file=None)
 
 
 def _require_noise(data: Observations, options: Options) -> None:

@@ -3,7 +3,6 @@
 from importlib.metadata import version
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -14,13 +13,13 @@ from bigspatial_jax.evaluation.fit_plots import Layer
 from bigspatial_jax.evaluation.page import Page
 from bigspatial_jax.evaluation.rescaled import SCALES
 from bigspatial_jax.io import columns
-from bigspatial_jax.io.atomic import replacing
+from bigspatial_jax.io.atomic import write_whole
 from bigspatial_jax.io.tables import Table
 from bigspatial_jax.io.writing import require_place
 from bigspatial_jax.models.observations import Observations
 from bigspatial_jax.workflow import evidence, grids
 from bigspatial_jax.workflow.fitted import Fit
-from bigspatial_jax.workflow.predictor import Choice
+from bigspatial_jax.workflow.predictor import Choice, tabulated
 from bigspatial_jax.workflow.result import free_traces
 
 _MOST_POINTS, _CELLS, _MOST_TRACES = 20_000, 6000, 18
@@ -60,12 +59,7 @@ def report(fitted: Fit, path: str | Path, *, test: Table | None = None) -> None:
     _add_variogram(page, fitted)
     _add_traces(page, fitted)
     _add_calibration(page, found, held_out)
-    with replacing(path) as partial:
-        partial.write_text(page.html(), encoding="utf-8")
-
-
-def _names(fitted: Fit) -> tuple[str, ...]:
-    return fitted.problem.options.responses or (fitted.problem.options.response,)
+    write_whole(path, page.html())
 
 
 def _shown(fitted: Fit, response: int) -> Observations:
@@ -76,7 +70,7 @@ def _shown(fitted: Fit, response: int) -> Observations:
         times, counts = np.unique(data.rows.sites[:, -1], return_counts=True)
         own &= (data.rows.sites[:, -1] == times[counts.argmax()]) | (counts.max() < 10)
     rows = np.random.default_rng(0).permutation(np.flatnonzero(own))[:_MOST_POINTS]
-    return jax.tree.map(lambda leaf: leaf[rows], data)
+    return data.take(rows)
 
 
 def _add_maps(page: Page, fitted: Fit) -> None:
@@ -94,7 +88,7 @@ def _add_maps(page: Page, fitted: Fit) -> None:
         )
         + (" Only the time with the most rows is shown, if any has ten." if options.time else "")
     )
-    for number, name in enumerate(_names(fitted)):
+    for number, name in enumerate(options.response_names):
         data = _shown(fitted, number)
         values = data.response / (
             1 if data.rows.size is None else np.maximum(data.rows.size, 1e-300)
@@ -109,10 +103,8 @@ def _add_maps(page: Page, fitted: Fit) -> None:
             grid = fitted.grid(np.sqrt(spans.prod() / _CELLS) if len(spans) > 1 else spans[0] / 500)
             rows, sites = fitted.predictor.rows(grid, True, number), grid.to_numpy()
             shape = (-1, grid.iloc[:, 0].nunique())
-        found = np.empty((2, len(sites)))
         choice = Choice(None) if fitted.result.effects else _FEW_DRAWS
-        for some, each in fitted.predictor.distributions(rows, True, choice):
-            found[:, some] = each.mean(), each.sd()
+        found = tabulated(fitted.predictor.distributions(rows, True, choice), len(sites))
         mean, sd = (Layer(sites, each, shape) for each in found)
         figure = fit_plots.data_and_prediction(name, design.coords, seen, mean, sd, design.lonlat)
         page.figure(figure, f"Maps of the data, the predicted mean and its uncertainty for {name}")
@@ -137,10 +129,10 @@ def _add_local(page: Page, fitted: Fit) -> None:
 def _add_variogram(page: Page, fitted: Fit) -> None:
     page.heading("Variogram")
     options = fitted.problem.options
-    if fitted.problem.family is not None or options.sampler == "collapsed":
+    if fitted.problem.family is not None or options.collapsed:
         page.text("There is none for counts, or for the collapsed sampler.")
         return
-    found = {name: evidence.variogram(fitted, k) for k, name in enumerate(_names(fitted))}
+    found = {name: evidence.variogram(fitted, k) for k, name in enumerate(options.response_names)}
     if not (curves := {name: each for name, each in found.items() if each is not None}):
         page.text("There are too few pairs of rows for one.")
         return
@@ -175,12 +167,13 @@ def _calibration(
 ) -> tuple[pd.DataFrame | None, evidence.Calibration | None]:
     """The scores on any test rows, and how well the intervals cover."""
     if test is None:
-        possible = fitted.problem.family is None and fitted.problem.options.sampler != "collapsed"
+        possible = fitted.problem.family is None and not fitted.problem.options.collapsed
         return None, evidence.calibration(evidence.left_out(fitted)) if possible else None
-    names = {k: n for k, n in enumerate(_names(fitted)) if columns.has_values(test, n)}
+    every = fitted.problem.options.response_names
+    names = {k: name for k, name in enumerate(every) if columns.has_values(test, name)}
     batches = {
         name: [batch[1:] for batch in fitted.predictor.held_out(test, k, Choice(None))]
-        for k, name in (names or {0: _names(fitted)[0]}).items()
+        for k, name in (names or {0: every[0]}).items()
     }
     table = pd.DataFrame({name: scores.score(each) for name, each in batches.items()}).T
     return table, evidence.calibration(batch for each in batches.values() for batch in each)

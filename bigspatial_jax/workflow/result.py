@@ -5,8 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from bigspatial_jax.evaluation import diagnostics
 from bigspatial_jax.evaluation.diagnostics import Trace
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.models.covariance_model import Draws, Labels
@@ -92,6 +94,21 @@ def free_traces(problem: Problem, values: Draws, coefficients: np.ndarray) -> di
         and name.partition("[")[0] not in fixed
         and (name != "n_regions" or np.ptp(trace))
     }
+
+
+def summary_table(problem: Problem, result: Result) -> pd.DataFrame:
+    """See `Fit.summary`."""
+    draws = (problem, result.values, result.coefficients)
+    table = diagnostics.summarize(traces(*draws))
+    table[["rhat", "ess_bulk"]] = np.nan
+    for name, trace in free_traces(*draws).items():
+        if problem.options.method == "map":
+            table.loc[name, ["sd", "lower", "upper"]] = np.nan
+        elif "importance_ess" in result.diagnostics:
+            table.loc[name, "ess_bulk"] = result.diagnostics["importance_ess"]
+        elif result.diagnostics["method"] != "laplace":
+            table.loc[name, ["rhat", "ess_bulk"]] = diagnostics.convergence(trace)
+    return table.rename_axis("parameter")
 
 
 def as_datatree(problem: Problem, result: Result) -> xr.DataTree:

@@ -80,7 +80,7 @@ def simulated_table(
     else:
         model = like.typical_values()
         covariance = like.problem.covariance.build(model)
-        if like.problem.options.sampler == "collapsed" or not has_spectrum(covariance, sites[0]):
+        if like.problem.options.collapsed or not has_spectrum(covariance, sites[0]):
             raise InputError(
                 "like needs a fit of model stationary or spectral, without regions or the "
                 "collapsed sampler. For maps given the data, use predict with draws."

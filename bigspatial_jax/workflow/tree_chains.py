@@ -1,5 +1,6 @@
-"""Starting the Gibbs sampler of a treed model, and reading its statistics."""
+"""The scheme of a treed model's Gibbs sampler: starting it, and reading its statistics."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -21,10 +22,14 @@ from bigspatial_jax.models.covariance_model import Draws
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.treed import TreedModel
 from bigspatial_jax.models.treed_target import TreedTarget
+from bigspatial_jax.runtime import device_count
 from bigspatial_jax.transforms import to_host
 from bigspatial_jax.workflow import trees
 from bigspatial_jax.workflow.mode import suited_plan
 from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.workflow.progress import announce
+from bigspatial_jax.workflow.result import Result
+from bigspatial_jax.workflow.scheme import MOST_DRAWS, Scheme
 
 # With a fixed tree and at most this many parameters, the usual samplers are the faster.
 _FEW_PARAMETERS = 16
@@ -46,7 +51,7 @@ def uses_gibbs(problem: Problem) -> bool:
 
 def most_draws(problem: Problem) -> int:
     """Where chains stop, short of the goal. On large data they seldom agree on a tree anyway."""
-    return int(np.clip(2_000_000 // len(problem.data.response) // 50 * 50, 100, 2000))
+    return int(np.clip(2_000_000 // len(problem.data.response) // 50 * 50, 100, MOST_DRAWS))
 
 
 def _guess(problem: Problem) -> Float[Array, " dimension"]:
@@ -62,8 +67,9 @@ def tree_target(problem: Problem, model: GaussianModel) -> TreedTarget:
     return TreedTarget(model.with_plan(plan.retuned(tuning)), _guess(problem))
 
 
-def begin_trees(problem: Problem, plan: Plan) -> tuple[Plan, Chains]:
+def begin_trees(problem: Problem, plan: Plan, show: bool = False) -> tuple[Plan, Chains]:
     """Chains at their starting trees, with a rough stationary fit in every region."""
+    announce(show, f"finding a start: {problem.size(plan)}")
     target = tree_target(problem, problem.model(plan))
     starts = _starting_trees(problem, target)
     values = np.asarray(target.model.values)
@@ -137,3 +143,18 @@ def move_rates(statistics: Draws) -> dict[str, Any]:
                 accepted / tried.sum() if tried.any() else np.nan
             )
     return rates
+
+
+def _with_rates(problem: Problem, chains: Chains, result: Result) -> Result:
+    found = result.diagnostics | move_rates(result.statistics)
+    return dataclasses.replace(result, diagnostics=found)
+
+
+SCHEME = Scheme(
+    RandomTrees,
+    suits=uses_gibbs,
+    begin=begin_trees,
+    target=lambda problem, model, _: (tree_target(problem, model), device_count()),
+    most_draws=most_draws,
+    finish=_with_rates,
+)

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from bigspatial_jax.covariance.tree import Chart, Tree
 from bigspatial_jax.errors import InputError
+from bigspatial_jax.geometry.sphere import longitude_near
 
 # None for a leaf, or (axis, cut, the side at or below the cut, the side above).
 Nested = Any
@@ -32,7 +33,7 @@ def read_tree(given: Any, names: Sequence[str], chart: Chart) -> Nested:
     def spelt(axis: int, cut: float) -> float:
         if axis or chart.central_longitude is None or not np.isfinite(cut):
             return cut
-        return cut - 360 * round((cut - chart.central_longitude) / 360)
+        return float(longitude_near(cut, chart.central_longitude))
 
     def from_list(node: Any) -> Nested:
         if node is None:

@@ -105,7 +105,7 @@ def _keywords(shared: dict[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
     """The mode is enough to rank models, unless another method is named or needed."""
     keywords = overlay({"fix": {}, "priors": {}} | shared, dict(own))
     options = checked_options(**keywords)
-    sampled = options.random_tree or options.random_knots or options.family != "gaussian"
+    sampled = options.random_tree or options.random_knots or options.counts
     sampled |= options.sampler != "auto" or options.precision != "float64"
     return keywords if sampled or "config" in keywords else {"method": "map"} | keywords
 

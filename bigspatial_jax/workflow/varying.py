@@ -13,7 +13,7 @@ from bigspatial_jax.models.observations import Observations
 from bigspatial_jax.models.stationary import StationaryModel
 from bigspatial_jax.models.stretch import AxesStretch, VolumeStretch
 from bigspatial_jax.models.varying import TYPICAL_SPREAD, VaryingModel
-from bigspatial_jax.workflow.bases import place_bumps
+from bigspatial_jax.workflow.bases import joined, place_bumps
 from bigspatial_jax.workflow.design import Design
 from bigspatial_jax.workflow.options import Options
 
@@ -28,22 +28,18 @@ def varying_model(
     vary = _what_varies(within, options)
     bumps = place_bumps(options, design, data)
     names = design.varying_names
-    levels = [(level, len(centres)) for level, (centres, _) in bumps.items()]
-    levels += [("covariates", len(names))] * bool(names)
+    centres, widths, levels = joined(bumps, data.rows.positions.shape[1])
+    levels += (("covariates", len(names)),) * bool(names)
     if not levels:
         raise InputError("With no basis and no vary_with, nothing varies; use model stationary.")
-    basis = GaussianBasis(
-        np.concatenate([data.rows.positions[:0], *(centres for centres, _ in bumps.values())]),
-        np.concatenate([[], *(widths for _, widths in bumps.values())]),
-        len(names),
-    )
+    basis = GaussianBasis(centres, widths, len(names))
     given = within.default_priors(data.scales()) | options.priors
     links = tuple((name, _link(name, given, options)) for name in vary)
     axes = getattr(within.stretch, "axes", None)
     # Nearby sites mostly show variance and range as one roughness, which the variance can carry.
     costly = not options.vary and dict(levels).get("fine", 0) > _MANY_BUMPS
     coarse = tuple(name for name in vary if costly and name not in ("variance", "nugget"))
-    return VaryingModel(within, basis, axes, vary, coarse, tuple(levels), names, links)
+    return VaryingModel(within, basis, axes, vary, coarse, levels, names, links)
 
 
 def _what_varies(within: StationaryModel, options: Options) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
 from bigspatial_jax.geometry import conditioning
-from bigspatial_jax.geometry.blocks import ordered_blocks
+from bigspatial_jax.geometry.blocks import block_numbers, ordered_blocks, tiles
 from bigspatial_jax.geometry.neighbors import earlier_neighbors
 from bigspatial_jax.geometry.ordering import SLACK, maxmin_order
 from bigspatial_jax.geometry.sphere import regional_axes
@@ -18,6 +18,15 @@ def point_sets(draw):
     rng = np.random.default_rng(draw(st.integers(0, 999)))
     points = rng.random((draw(st.integers(1, 200)), draw(st.integers(1, 3))))
     return draw(st.sampled_from([points, points**8, np.round(6 * points)]))
+
+
+@given(st.lists(st.integers(-2, 5), min_size=1, max_size=60), st.integers(1, 9))
+def test_tiles_hold_each_row_once_within_one_label_and_with_the_least_padding(labels, width):
+    labels = np.array(labels)
+    members = tiles(labels, width)
+    assert sorted(members[members >= 0]) == list(range(len(labels)))
+    assert list(labels[members[block_numbers(members), 0]]) == list(labels)
+    assert len(members) == np.ceil(np.unique(labels, return_counts=True)[1] / width).sum()
 
 
 @given(point_sets())

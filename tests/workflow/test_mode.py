@@ -1,0 +1,27 @@
+"""On large data a share of the blocks leads the way to the mode."""
+
+import numpy as np
+import pandas as pd
+
+import bigspatial_jax as bsj
+from bigspatial_jax.workflow import mode
+from bigspatial_jax.workflow.options import Options
+from bigspatial_jax.workflow.problem import Problem
+from tests.support import gaussian_field
+
+
+def test_a_pilot_leads_to_the_mode_and_curvature_of_all_the_blocks(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, y = coords = rng.random((2, 1600))
+    frame = pd.DataFrame({"x": x, "y": y, "z": gaussian_field(rng, coords.T, range_=0.1)})
+    problem = Problem.pose(frame, Options("x,y", "z", isotropic=True, block_size=4, neighbors=8))
+    plain = mode.find_mode(problem, problem.prepare())[1]
+    strides, thinned = [], bsj.Plan.thinned
+    monkeypatch.setattr(mode, "_PILOT_SITES", 400)
+    monkeypatch.setattr(bsj.Plan, "thinned", lambda plan, k: strides.append(k) or thinned(plan, k))
+    piloted = mode.find_mode(problem, problem.prepare())[1]
+    assert strides == [4]
+    assert piloted.converged
+    apart = np.linalg.solve(plain.scale, piloted.mode.position - plain.mode.position)
+    assert np.linalg.norm(apart) < 0.1
+    np.testing.assert_allclose(np.linalg.solve(plain.scale, piloted.scale), np.eye(3), atol=0.05)
