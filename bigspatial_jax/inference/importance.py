@@ -1,15 +1,17 @@
 """Importance sampling: to adapt a proposal, and to check and correct a Laplace approximation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from blackjax.diagnostics import psis_weights
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.special import softmax
 
 from bigspatial_jax.errors import FitError
+from bigspatial_jax.inference.patchwork import Patchwork
 from bigspatial_jax.inference.proposal import Proposal
 from bigspatial_jax.inference.target import Point, Target, evaluate
 from bigspatial_jax.inference.whitened import StandardNormal
@@ -21,6 +23,12 @@ _GOOD_EFFICIENCY = 0.75
 # A proposal has d² + 3d free numbers, too many to fit beyond this dimension.
 _MOST_ADAPTED = 16
 
+# For a patchwork: evaluations a round for each dimension, the rounds, and what is enough.
+_A_DIMENSION, _LEAST_ROUNDS, _MOST_ROUNDS, _PATCHED_EFFICIENCY = 96, 6, 14, 0.4
+# It is fitted to this power of the posterior, since a proposal errs better on the wide side.
+_TEMPERING = 0.8
+
+Source = Proposal | Patchwork | StandardNormal
 Progress = Callable[[int], object]
 
 
@@ -48,18 +56,19 @@ class Weighted(NamedTuple):
 
 
 @eqx.filter_jit
-def _evaluate_batch(
-    key: PRNGKeyArray, target: Target, proposal: Proposal | StandardNormal, devices: int
-) -> Point:
-    return map_batch(
-        evaluate, target, jax.vmap(proposal.sample)(jax.random.split(key, BATCH)), devices
-    )
+def _draw_batch(key: PRNGKeyArray, proposal: Source) -> Array:
+    return jax.vmap(proposal.sample)(jax.random.split(key, BATCH))
+
+
+@eqx.filter_jit
+def _evaluate_batch(target: Target, positions: np.ndarray, devices: int) -> Point:
+    return map_batch(evaluate, target, positions, devices)
 
 
 def importance_sample(
     key: PRNGKeyArray,
     target: Target,
-    proposal: Proposal | StandardNormal,
+    proposal: Source,
     count: int,
     devices: int,
     tick: Progress,
@@ -67,10 +76,8 @@ def importance_sample(
     """At least `count` weighted draws. `tick` is told of each batch of evaluations."""
     batches = []
     for batch in range(-(-count // BATCH)):
-        batch_key = jax.random.fold_in(key, batch)
-        batches.append(
-            to_host(_evaluate_batch(batch_key, target, proposal, np.gcd(devices, BATCH).item()))
-        )
+        positions = np.asarray(_draw_batch(jax.random.fold_in(key, batch), proposal))
+        batches.append(to_host(_evaluate_batch(target, positions, np.gcd(devices, BATCH).item())))
         tick(BATCH)
     points = concatenate(batches, axis=0)
     usable = np.isfinite(points.log_density)
@@ -106,9 +113,43 @@ def adapt_proposal(
             or dimension > _MOST_ADAPTED
         ):
             return max(tried, key=lambda attempt: attempt[1].efficiency)
-        pooled = concatenate([weighted.points for _, weighted in tried], axis=0)
-        with np.errstate(over="ignore", invalid="ignore"):
-            sources = np.array([each.normalized_log_density(pooled.position) for each, _ in tried])
-        keep = np.isfinite(sources).all(axis=0)
-        log_source = np.logaddexp.reduce(sources[:, keep]) - np.log(len(tried))
-        proposal = proposal.refitted(pooled.position[keep], pooled.log_density[keep], log_source)
+        proposal = proposal.refitted(*_pooled(tried))
+
+
+def adapt_patchwork(
+    key: PRNGKeyArray, target: Target, first: Proposal | Patchwork, devices: int, tick: Progress
+) -> tuple[Patchwork, Point, float]:
+    """The same for a mixture, from ten or more times the draws; with its last draws and efficiency.
+
+    A round that meets a new arm of the posterior looks poor, and one that misses it looks good. So
+    the efficiency is the median of the last three.
+    """
+    proposal, count = first, _A_DIMENSION * max(5, len(first.scale))
+    earlier = int(first.earlier) if isinstance(first, Patchwork) else 0
+    tried: list[tuple[Proposal | Patchwork, Weighted]] = []
+    while True:
+        round_key = jax.random.fold_in(key, earlier * _MOST_ROUNDS + len(tried))
+        tried.append(
+            (proposal, importance_sample(round_key, target, proposal, count, devices, tick))
+        )
+        x, log_target, log_source = _pooled(tried)
+        # Truncated, so that no one draw decides a patch (Ionides 2008).
+        weights = np.minimum(softmax(_TEMPERING * log_target - log_source), len(x) ** -0.5)
+        proposal = Patchwork.fitted(x[weights > 0], weights[weights > 0], earlier)
+        efficiency = float(np.median([sample.efficiency for _, sample in tried[-3:]]))
+        if len(tried) == _MOST_ROUNDS or (
+            len(tried) >= _LEAST_ROUNDS and efficiency > _PATCHED_EFFICIENCY
+        ):
+            return proposal, tried[-1][1].points, efficiency
+
+
+def _pooled(
+    tried: Sequence[tuple[Proposal | Patchwork, Weighted]],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """All the draws, with their log-densities under the target and under all the proposals."""
+    pooled = concatenate([weighted.points for _, weighted in tried], axis=0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        sources = np.array([each.normalized_log_density(pooled.position) for each, _ in tried])
+    keep = np.isfinite(sources).all(axis=0)
+    log_source = np.logaddexp.reduce(sources[:, keep]) - np.log(len(tried))
+    return pooled.position[keep], pooled.log_density[keep], log_source

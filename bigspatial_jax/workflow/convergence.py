@@ -8,6 +8,7 @@ from bigspatial_jax.errors import FitError
 from bigspatial_jax.evaluation import diagnostics
 from bigspatial_jax.inference.chains import Chains, Record
 from bigspatial_jax.inference.independence import Independence
+from bigspatial_jax.inference.patchwork import Patchwork
 from bigspatial_jax.models.covariance_model import Draws
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.result import free_traces
@@ -22,7 +23,7 @@ _STALLED_EFFICIENCY = 0.05
 def verdict(
     problem: Problem, scheme: Scheme, chains: Chains
 ) -> Literal["go on", "done", "stalled"]:
-    """Chains have stalled if they are of independent proposals, and gradients would do better."""
+    """Independence chains have stalled if another proposal or kernel would do better."""
     options, draws, kept = problem.options, chains.draws, chains.kept
     if kept is None:
         return "go on"
@@ -43,8 +44,13 @@ def verdict(
         return "done"
     # The proposal may have missed a shoulder of the posterior, on which chains then stick.
     if options.sampler == "auto" and isinstance(chains.sampler, Independence) and draws % 500 == 0:
-        least_ess = _STALLED_EFFICIENCY * draws * options.chains
-        if draws >= most or diagnostics.unconverged(traces, np.inf, least_ess):
+        bounds = np.inf, _STALLED_EFFICIENCY * draws * options.chains
+        if draws >= most:
+            # Beyond a patchwork, only a result that would be warned of repays another start.
+            if not isinstance(chains.sampler.proposal, Patchwork):
+                return "stalled"
+            bounds = diagnostics.POOR_RHAT, diagnostics.POOR_ESS
+        if diagnostics.unconverged(traces, *bounds):
             return "stalled"
     return plain
 
@@ -58,14 +64,15 @@ def checked(
     traces = _watched(problem, values, coefficients, kept)
     poor = diagnostics.unconverged(traces, diagnostics.POOR_RHAT, diagnostics.POOR_ESS)
     if poor := _unconverged_weights(problem, values) + poor:
-        advice = "Ask for more draws, or fix a parameter that the data cannot tell from another."
+        advice = "A parameter that the data cannot tell from another may need to be fixed."
         if problem.options.random_tree:
             advice = (
-                "Ask for more draws. On large data, chains seldom agree on one tree: predictions "
-                "then average over theirs, but the chances of the trees are not to be trusted."
+                "On large data, chains seldom agree on one tree: predictions then average over "
+                "theirs, but the chances of the trees are not to be trusted."
             )
         warnings.append(
-            f"The chains have not converged, or are too short: {'; '.join(poor[:8])}. {advice}"
+            f"The chains have not converged, or are too short: {'; '.join(poor[:8])}. "
+            f"Ask for more draws; for a saved run, with: bigspatial resume RUN --draws N. {advice}"
         )
     if "diverging" in statistics:
         found["divergences"] = int(statistics["diverging"].sum())

@@ -1,5 +1,6 @@
 """From a problem to a result: which scheme, method and kernel, and the loop that runs it."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,7 @@ from bigspatial_jax.inference.independence import Independence
 from bigspatial_jax.inference.laplace import AbstractGaussian, Laplace
 from bigspatial_jax.inference.nuts import NUTS
 from bigspatial_jax.inference.optimize import evaluate_on_host
+from bigspatial_jax.inference.patchwork import Patchwork
 from bigspatial_jax.inference.proposal import Proposal
 from bigspatial_jax.inference.random_knots import RandomKnots
 from bigspatial_jax.inference.target import Point
@@ -36,8 +38,12 @@ from bigspatial_jax.workflow.progress import announce, progress_bar
 from bigspatial_jax.workflow.result import Result
 from bigspatial_jax.workflow.scheme import Scheme
 
-# Below this many effective draws an evaluation, gradients are worth their cost.
-_LEAST_EFFICIENCY = 0.15
+# In effective draws an evaluation: below the first, a patchwork is worth its cost; below the
+# second, gradients are.
+_LEAST_EFFICIENCY, _LEAST_PATCHED = 0.15, 0.03
+_MOST_PATCHED_PARAMETERS, _MOST_PATCHWORKS = 20, 3
+# A step of a patchwork's chain is repeated until it is worth about this many effective draws.
+_WORTH_OF_A_STEP, _MOST_REPEATS = 0.7, 8
 _CHECKPOINT_SECONDS = 5.0
 
 
@@ -112,7 +118,24 @@ def _adapted(
     wanted = problem.options.sampler
     if wanted == "independence" or (wanted == "auto" and sample.efficiency >= _LEAST_EFFICIENCY):
         return Independence(proposal), sample.points
-    return NUTS(laplace.scale), sample.points
+    patched = _patched(problem, model, proposal, show) if wanted == "auto" else None
+    return patched or (NUTS(laplace.scale), sample.points)
+
+
+def _patched(
+    problem: Problem, model: GaussianModel, first: Proposal | Patchwork, show: bool
+) -> tuple[Independence, Point] | None:
+    """A kernel that proposes from a mixture, and some draws; None if gradients are better."""
+    if problem.space.dimension > _MOST_PATCHED_PARAMETERS:
+        return None
+    with progress_bar(show, "adapting a mixture", "evaluations") as bar:
+        patchwork, points, efficiency = importance.adapt_patchwork(
+            key_for(problem, 3), model, first, spare_devices(model), bar.update
+        )
+    if efficiency < _LEAST_PATCHED:
+        return None
+    repeats = min(math.ceil(_WORTH_OF_A_STEP / efficiency), _MOST_REPEATS)
+    return Independence(patchwork, repeats), points
 
 
 def _whitened(
@@ -158,18 +181,25 @@ def by_chains(
             save(chains)
             raise
     if verdict == "stalled":
-        return by_chains(problem, model, _restart_with_nuts(model, chains), save, show)
+        return by_chains(problem, model, _restarted(problem, model, chains, show), save, show)
     save(chains)
     return _conclude(problem, scheme, chains)
 
 
-def _restart_with_nuts(model: GaussianModel, chains: Chains) -> Chains:
-    """New chains from where these are, with the covariance of their draws in the metric."""
+def _restarted(problem: Problem, model: GaussianModel, chains: Chains, show: bool) -> Chains:
+    """New chains from where these stalled: with a new patchwork, or in the end with NUTS."""
     assert chains.kept is not None
     assert isinstance(chains.sampler, Independence)
-    scale = np.asarray(chains.sampler.proposal.scale)
-    spread = np.cov(chains.kept.point.position.reshape(-1, len(scale)).T)
-    sampler = NUTS(np.linalg.cholesky(0.8 * spread + 0.2 * scale @ scale.T))
+    proposal, scale = chains.sampler.proposal, np.asarray(chains.sampler.proposal.scale)
+    draws = chains.kept.point.position.reshape(-1, len(scale))
+    earlier = int(proposal.earlier) + 1 if isinstance(proposal, Patchwork) else 0
+    if earlier < _MOST_PATCHWORKS:
+        # The chains stayed longest where the proposal is too thin.
+        places, stays = np.unique(draws, axis=0, return_counts=True)
+        first = Patchwork.fitted(places, stays**0.5, earlier)
+        if patched := _patched(problem, model, first, show):
+            return start_chains(patched[0], model, chains.states)
+    sampler = NUTS(np.linalg.cholesky(0.8 * np.cov(draws.T) + 0.2 * scale @ scale.T))
     return start_chains(sampler, model, chains.states)
 
 

@@ -1,5 +1,6 @@
 import itertools
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -8,11 +9,12 @@ from scipy import special, stats
 import bigspatial_jax as bsj
 from bigspatial_jax.evaluation.diagnostics import convergence
 from bigspatial_jax.inference.chains import CHUNK, advance, start_chains
-from bigspatial_jax.inference.importance import adapt_proposal, importance_sample
+from bigspatial_jax.inference.importance import adapt_patchwork, adapt_proposal, importance_sample
 from bigspatial_jax.inference.independence import Independence
 from bigspatial_jax.inference.laplace import fit_laplace
 from bigspatial_jax.inference.nuts import NUTS
 from bigspatial_jax.inference.optimize import maximize
+from bigspatial_jax.inference.patchwork import Patchwork
 from bigspatial_jax.inference.proposal import Proposal
 from tests.support import Skewed
 
@@ -32,6 +34,8 @@ def begin(target, kernel):
     proposal = Proposal.around(laplace)
     sample = importance_sample(KEY, target, proposal, 64, 1, ignore)
     sampler = Independence(proposal) if kernel == "independence" else NUTS(laplace.scale)
+    if kernel == "patchwork":
+        sampler = Independence(adapt_patchwork(KEY, target, proposal, 1, ignore)[0], repeats=2)
     return start_chains(sampler, target, sample.resample(np.random.default_rng(0), 4))
 
 
@@ -82,7 +86,48 @@ def test_adaptation_learns_the_skew_and_the_weights_give_the_mean():
     )
 
 
-@pytest.mark.parametrize("kernel", ["independence", "nuts"])
+def test_a_patchwork_is_a_mixture_of_scipys_t_and_draws_from_it():
+    rng = np.random.default_rng(0)
+    points = rng.standard_normal((500, 3)) ** 2 @ rng.standard_normal((3, 3))
+    patchwork = Patchwork.fitted(points, rng.random(500))
+    shares = np.exp(patchwork.log_shares)
+    parts = [
+        stats.multivariate_t(c, s @ s.T, 6)
+        for c, s in zip(patchwork.centres, patchwork.scales, strict=True)
+    ]
+    expected = np.log(shares @ [part.pdf(points) for part in parts])
+    np.testing.assert_allclose(patchwork.log_density(points), expected)
+    np.testing.assert_allclose(jax.vmap(patchwork.log_density)(points), expected)
+    drawn = np.asarray(jax.vmap(patchwork.sample)(jax.random.split(KEY, 20_000))).sum(axis=1)
+    sums = stats.t(6, patchwork.centres.sum(axis=1), [part.shape.sum() ** 0.5 for part in parts])
+    assert stats.kstest(drawn, lambda x: sums.cdf(x[:, None]) @ shares).pvalue > 0.01
+
+
+def test_a_patchwork_survives_chains_that_never_moved():
+    patchwork = Patchwork.fitted(np.array([[1.0, 2.0, 3.0], [1.0, 2.5, 3.0]]), np.ones(2))
+    assert np.isfinite(patchwork.log_density(np.zeros(3)))
+
+
+class Bent(eqx.Module):
+    """u is standard normal, and v is within 0.2 of u²."""
+
+    def __call__(self, position):
+        u, v = position
+        return -0.5 * (u**2 + ((v - u**2) / 0.2) ** 2), None
+
+
+def test_a_patchwork_follows_a_bend_that_one_proposal_misses():
+    start = Proposal.around(laplace_of(Bent()))
+    single = adapt_proposal(KEY, Bent(), start, 1, ignore)[0]
+    patchwork = adapt_patchwork(KEY, Bent(), single, 1, ignore)[0]
+    before, found = (
+        importance_sample(KEY, Bent(), q, 8000, 1, ignore) for q in (single, patchwork)
+    )
+    assert found.efficiency > max(0.5, 3 * before.efficiency)
+    np.testing.assert_allclose(found.weights @ found.points.position, [0, 1], atol=0.07)
+
+
+@pytest.mark.parametrize("kernel", ["independence", "patchwork", "nuts"])
 def test_kernels_sample_a_skewed_target_and_reject_where_it_is_nan(kernel):
     target = Skewed(1.0, wall=0.7)
     points = after(200, target, begin(target, kernel), devices=2).kept.point

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import shutil
+from functools import partial
 
 import arviz
 import numpy as np
@@ -132,8 +133,8 @@ def test_short_chains_warn_when_fitted_and_when_loaded(frame, tmp_path):
         bsj.load(tmp_path)
 
 
-@pytest.mark.slow
-def test_independence_chains_that_stall_go_over_to_nuts(frame, monkeypatch):
+@pytest.fixture
+def stalling(frame, monkeypatch):
     def far_too_narrow(laplace):
         return around(dataclasses.replace(laplace, scale=0.1 * laplace.scale))
 
@@ -141,7 +142,31 @@ def test_independence_chains_that_stall_go_over_to_nuts(frame, monkeypatch):
     monkeypatch.setattr(estimate.Proposal, "around", far_too_narrow)
     monkeypatch.setattr(estimate.importance, "_ROUNDS", 1)
     monkeypatch.setattr(estimate, "_LEAST_EFFICIENCY", 0.0)
-    found = bsj.fit(frame[:60], "x,y", "z", isotropic=True, progress=False).diagnostics
+    return partial(bsj.fit, frame[:60], "x,y", "z", isotropic=True, progress=False)
+
+
+def test_chains_that_stall_go_over_to_a_patchwork_and_resume_to_the_same(
+    stalling, tmp_path, monkeypatch
+):
+    whole = stalling()
+    assert isinstance(whole.chains.sampler.proposal, estimate.Patchwork)
+    assert whole.diagnostics["warnings"] == []
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    for stage in ("_restarted", "_conclude"):
+        with monkeypatch.context() as patch:
+            patch.setattr(estimate, stage, stop)
+            with pytest.raises(KeyboardInterrupt):
+                stalling(out=tmp_path / stage)
+        assert bsj.resume(tmp_path / stage, progress=False).posterior.equals(whole.posterior)
+
+
+@pytest.mark.slow
+def test_without_a_patchwork_they_go_over_to_nuts(stalling, monkeypatch):
+    monkeypatch.setattr(estimate, "_MOST_PATCHWORKS", 0)
+    found = stalling().diagnostics
     assert (found["sampler"], found["warnings"]) == ("nuts", [])
 
 
