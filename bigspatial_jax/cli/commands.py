@@ -13,10 +13,11 @@ from bigspatial_jax.cli.printing import print_json, print_scores, print_summary,
 from bigspatial_jax.errors import InputError
 from bigspatial_jax.io import rasters, times
 from bigspatial_jax.io.atomic import replacing
+from bigspatial_jax.io.columns import renamed
 from bigspatial_jax.io.tables import read_table
 from bigspatial_jax.io.writing import require_place, require_writable, write_table
 from bigspatial_jax.runtime import configure
-from bigspatial_jax.workflow import fitting, simulation
+from bigspatial_jax.workflow import fitting, grids, simulation
 
 
 def demo(arguments: Namespace) -> None:
@@ -34,12 +35,15 @@ def demo(arguments: Namespace) -> None:
 
 
 def _read(path: Path, arguments: Namespace) -> pd.DataFrame:
-    return read_table(path, **{name: getattr(arguments, name, None) for name in READING})
+    frame = read_table(path, **{name: getattr(arguments, name, None) for name in READING})
+    return renamed(frame, dict(names)) if (names := getattr(arguments, "rename", None)) else frame
 
 
 def _keywords(given: dict[str, Any], *others: str) -> dict[str, Any]:
     """Those that are for the library."""
-    options = {k: v for k, v in given.items() if k not in ("command", "quiet", *READING, *others)}
+    options = {
+        k: v for k, v in given.items() if k not in ("command", "quiet", "rename", *READING, *others)
+    }
     return options | ({"fix": dict(options["fix"])} if "fix" in options else {})
 
 
@@ -63,8 +67,13 @@ def cv(arguments: Namespace) -> None:
     from bigspatial_jax.workflow.validation import cross_validate, named_models
 
     options = _keywords(vars(arguments), "data", "compare", "out", "json")
-    own = {name: _keywords(each) for name, each in getattr(arguments, "compare", ())}
-    if own:
+    flags = {
+        name: " ".join(f"--{k} {v}".removesuffix(" True") for k, v in each.items())
+        for name, each in NAMED_MODELS.items()
+    }
+    if "compare" in arguments:
+        own = {name: _keywords(each) for name, _, each in arguments.compare}
+        flags |= {name: words for name, words, _ in arguments.compare}
         options["models"] = named_models(options.get("models", "stationary")) | own
     if arguments.out is not None:
         require_writable(arguments.out)
@@ -80,9 +89,8 @@ def cv(arguments: Namespace) -> None:
         print(
             f"\nRecommended: {best}, the first whose CRPS is within a standard error of the best."
         )
-        named = {} if best in own else NAMED_MODELS.get(str(best), {})
-        if flags := [f"--{k} {v}".removesuffix(" True") for k, v in named.items()]:
-            print(f"To fit it, add {' '.join(flags)}.")
+        if flags.get(str(best)):
+            print(f"To fit it, add {flags[str(best)]}.")
     if arguments.out is not None:
         write_table(table.reset_index(), arguments.out)
 
@@ -123,14 +131,18 @@ def predict(arguments: Namespace) -> None:
     out, gridded = arguments.out, arguments.out.suffix.lower() in rasters.SUFFIXES
     if (arguments.sites is None) == (arguments.grid is None):
         raise InputError("Give either a table of SITES or --grid RESOLUTION.")
-    if arguments.grid is None and (arguments.bounds or arguments.at):
-        raise InputError("--bounds and --at are for --grid.")
+    if arguments.grid is None and arguments.bounds:
+        raise InputError("--bounds is for --grid.")
     (require_place if gridded else require_writable)(out)
     sites = None if arguments.sites is None else _sites(arguments)
     fitted = fitting.load(arguments.run)
+    at = dict(arguments.at or ())
     if sites is None:
-        sites = fitted.grid(arguments.grid, arguments.bounds, dict(arguments.at or ()))
-        sites = times.with_year_first(sites, arguments.dates) if arguments.dates else sites
+        sites = fitted.grid(arguments.grid, arguments.bounds, at)
+    elif at:
+        sites = grids.with_constants(fitted.problem.design, sites, at)
+    if at and arguments.dates:
+        sites = times.with_year_first(sites, arguments.dates)
     names = ("latent", "local", "draws", "seed", "threshold", "quantiles")
     options = _predicting(arguments) | {name: getattr(arguments, name) for name in names}
     if gridded:

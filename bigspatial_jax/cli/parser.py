@@ -2,6 +2,7 @@
 
 import argparse
 import shlex
+import sys
 from importlib.metadata import version
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from bigspatial_jax.choices import MATERN_DEFAULTS, NAMED_MODELS, SPLITS
 from bigspatial_jax.cli.model_options import add_model
 
 READING = ("sheet", "encoding", "decimal", "dates")
+_LISTS = "coords response covariates varying-coefficients vary vary-with split-on models quantiles"
 _TABLE = "CSV, TSV, Excel, Parquet, NetCDF, GeoTIFF or GeoPackage"
 
 
@@ -26,13 +28,13 @@ def _setting(text: str) -> tuple[str, str]:
     return name.strip(), value
 
 
-def _variant(text: str) -> tuple[str, dict[str, object]]:
+def _variant(text: str) -> tuple[str, str, dict[str, object]]:
     name, words = _setting(text)
     parser = argparse.ArgumentParser(
         f"--compare {name}", "%(prog)s='OPTIONS OF fit'", argument_default=argparse.SUPPRESS
     )
     add_model(parser, required=False)
-    return name, vars(parser.parse_args(shlex.split(words)))
+    return name, words, vars(parser.parse_args(shlex.split(words)))
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -41,6 +43,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1250")
     add("--decimal", choices=("point", "comma"), help="how to read 1,234 and 1.234")
     add("--dates", choices=("day-first", "month-first"), help="how to read 03/04/2020")
+    add("--rename", type=_setting, action="append", metavar="OLD=NEW", help="a column or a band")
 
 
 def _add_writing(parser: argparse.ArgumentParser) -> None:
@@ -84,11 +87,12 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     add("--draws", type=int, metavar="N", help="also add N joint draws, a column each")
     add("--seed", type=int, default=0, metavar="N", help="for the joint draws")
     add("--local", action="store_true", help="also add the local parameters")
+    lacking = "one value of a covariate or a time that the sites lack; repeatable"
+    add("--at", type=_setting, action="append", metavar="NAME=VALUE", help=lacking)
     add = parser.add_argument_group("a grid, in place of SITES").add_argument
     add("--grid", type=float, metavar="RESOLUTION", help="a cell's side, in the coordinates' units")
     add("--bounds", type=_numbers, metavar="X0,X1,Y0,Y1", help="default: around the data")
-    add("--at", type=_setting, action="append", metavar="NAME=VALUE", help="a covariate or a time")
-    add("--crs", metavar="EPSG:N", help="a raster's coordinate system, if the fit has none")
+    add("--crs", metavar="EPSG:N", help="label a raster with this system; nothing is reprojected")
 
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
@@ -195,12 +199,20 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _warn_of_repeats(words: list[str]) -> None:
+    flags = [word.partition("=")[0] for word in words]
+    for flag in (f"--{name}" for name in _LISTS.split() if flags.count(f"--{name}") > 1):
+        message = f"{flag} is given more than once, and only the last counts. Write {flag} A,B."
+        print(f"warning: {message}", file=sys.stderr)
+
+
 def parse(words: list[str]) -> argparse.Namespace:
     """The arguments of any command but run."""
     parser = build_parser()
     # argparse would take bounds that begin with a minus for an option.
     words = "\0".join(words).replace("\0--bounds\0", "\0--bounds=").split("\0") if words else []
     arguments, rest = parser.parse_known_args(words)
+    _warn_of_repeats(words)
     # Before Python 3.13, it gives up on an optional SITES when it meets the first option.
     if arguments.command == "predict" and arguments.sites is None and rest and rest[0][:1] != "-":
         arguments.sites = Path(rest.pop(0))

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from bigspatial_jax.evaluation.diagnostics import Trace
-from bigspatial_jax.evaluation.plots import name_axes, panel_grid
+from bigspatial_jax.evaluation.plots import name_axes, panel_grid, plain_ticks
 
 
 class Layer(NamedTuple):
@@ -21,9 +21,18 @@ class Layer(NamedTuple):
 
 
 def data_and_prediction(
-    name: str, labels: Sequence[str], data: Layer, mean: Layer, sd: Layer, lonlat: bool
+    name: str,
+    labels: Sequence[str],
+    data: Layer,
+    mean: Layer,
+    sd: Layer,
+    lonlat: bool,
+    with_data: bool = True,
 ) -> Figure:
-    """Three maps, of which the first two share their colours; or, on a line, one plot."""
+    """Three maps, of which the first two share their colours; or, on a line, one plot.
+
+    Unless they are `with_data`, there are just the last two maps.
+    """
     if data.sites.shape[1] == 1:
         figure, (axis,) = panel_grid(1, 1, (9.0, 3.4))
         order = np.argsort(mean.sites[:, 0])
@@ -43,11 +52,12 @@ def data_and_prediction(
     size = (
         (7.5, 1.0 + 5.6 * tallness) if wide else (4.0, float(np.clip(0.9 + 2.7 * tallness, 3, 6)))
     )
-    figure, axes = panel_grid(3, 1 if wide else 3, size)
-    low, high = np.quantile(data.values, [0.005, 0.995])
+    figure, axes = panel_grid(2 + with_data, 1 if wide else 3, size)
+    low, high = np.quantile((data if with_data else mean).values, [0.005, 0.995])
     shared = LogNorm(low, high) if high > 20 * low > 0 else Normalize(low, high)
     titles = (f"{name}: data", "predicted mean", "uncertainty (sd)")
-    for axis, title, layer in zip(axes, titles, (data, mean, sd), strict=True):
+    shown = list(zip(titles, (data, mean, sd), strict=True))[-len(axes) :]
+    for axis, (title, layer) in zip(axes, shown, strict=True):
         colours = {"cmap": "magma"} if layer is sd else {"norm": shared}
         x, y = layer.sites[:, :2].T
         drawn: Any
@@ -59,7 +69,7 @@ def data_and_prediction(
             drawn = axis.pcolormesh(*grids, **colours)
         figure.colorbar(drawn, ax=axis, shrink=0.8)
         name_axes(axis, title, labels)
-        axis.locator_params(nbins=4)
+        plain_ticks(axis)
         if 0.15 < tallness < 6:
             axis.set_aspect(aspect)
     return figure

@@ -53,6 +53,12 @@ def name_axes(axis: Axes, title: str, names: Sequence[str] = ()) -> None:
         each.set_label_text(name, parse_math=False)
 
 
+def plain_ticks(axis: Axes) -> None:
+    """A few coordinates written in full, as on a map."""
+    axis.locator_params(nbins=4)
+    axis.ticklabel_format(scilimits=(-4, 9), useOffset=False)
+
+
 def point_maps(
     panels: Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray]], columns: int
 ) -> Figure:
@@ -85,6 +91,7 @@ def parameter_maps(
         else:
             _scatter(axis, name, x, y, c=value, norm=LogNorm() if _spans_decades(value) else None)
         name_axes(axis, name, labels)
+        plain_ticks(axis)
     return figure
 
 

@@ -1,8 +1,9 @@
 """The columns of a data frame, with errors that name the column and the row."""
 
 import re
+import shlex
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -15,6 +16,7 @@ from bigspatial_jax.errors import InputError, warn_of_data
 _MISSING = ("", "na", "nan", "n/a", "#n/a", "null")
 # These could be labels, but among numbers they too mean that there is none.
 _NO_NUMBER = (*_MISSING, "-", "--", "–", "—", ".", "?", "none", "missing", "n.a.", "<na>", "\\n")
+_CENSORED = r"\s*(?:[<>≤≥]|(?:n\.?d|b\.?d\.?l?|lod|loq)\.?\s*$)"
 
 
 def _plain(name: object) -> str:
@@ -36,6 +38,8 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
         lowered = {each.lower(): each for each in names}
         close = get_close_matches(name.lower(), lowered, 1)
         hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
+        if "band_1" in names:
+            hint = f" If a band holds it, give --rename {shlex.quote(f'band_1={name}')}."
         listed = ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")
         raise InputError(f"There is no column {name!r}. The columns are {listed}.{hint}")
     return frame.iloc[:, places[0]]
@@ -44,6 +48,14 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
 def has_column(frame: pd.DataFrame, name: str) -> bool:
     """Whether `column` would find one."""
     return bool(_places(frame, name))
+
+
+def renamed(frame: pd.DataFrame, names: Mapping[str, str]) -> pd.DataFrame:
+    """With these columns, which are found as by `column`, under their new names."""
+    changed = frame.rename(columns={column(frame, old).name: new for old, new in names.items()})
+    for name in names.values():
+        column(changed, name)
+    return changed
 
 
 def refuse_rows(
@@ -88,6 +100,11 @@ def numbers(series: pd.Series, *, allow_missing: bool = False) -> Float[np.ndarr
     advice = "Write numbers with a decimal point and no units."
     if words.any() and re.fullmatch(r"\s*[-+]?\d{1,3},\d{3}\s*", str(series[words].iloc[0])):
         advice = "Its comma may mark decimals or thousands: set decimal to comma or point."
+    elif words.any() and re.match(_CENSORED, str(series[words].iloc[0]), re.IGNORECASE):
+        advice = (
+            "Values beyond a detection limit are not modelled. Put a number in their place, such "
+            "as half a lower limit; leaving them out biases the map."
+        )
     refuse_rows(series, words, "is not a number", advice)
     refuse_rows(series, np.isinf(values), "is infinite")
     if not allow_missing:
@@ -148,12 +165,12 @@ def with_columns(
     frame: pd.DataFrame, names: Sequence[str], values: Float[np.ndarray, "n added"]
 ) -> pd.DataFrame:
     """`frame` and then new columns. An old one with a new one's name is kept as NAME_input."""
-    renamed = {}
+    kept = {}
     for name in frame.columns.intersection(pd.Index(names)):
-        renamed[name] = f"{name}_input"
-        while renamed[name] in frame.columns:
-            renamed[name] += "_"
-        message = f"The sites' own column {name!r} is kept as {renamed[name]!r}."
+        kept[name] = f"{name}_input"
+        while kept[name] in frame.columns:
+            kept[name] += "_"
+        message = f"The sites' own column {name!r} is kept as {kept[name]!r}."
         warn_of_data(message)
     added = pd.DataFrame(values, columns=list(names), index=frame.index)
-    return pd.concat([frame.rename(columns=renamed), added], axis=1)
+    return pd.concat([frame.rename(columns=kept), added], axis=1)

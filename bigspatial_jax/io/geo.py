@@ -1,6 +1,6 @@
 """Tables from grids and from points with a geometry, and their coordinate systems.
 
-A table's coordinate system is text in `frame.attrs["crs"]`.
+A table's coordinate system is text in `frame.attrs["crs"]`, and "raster" there marks a GeoTIFF's.
 """
 
 import math
@@ -45,6 +45,14 @@ def parse_crs(text: str) -> Any:
 def in_degrees(crs: str) -> bool:
     """Whether it is geographic. Well-known text says so without any package."""
     return crs == WGS84 or crs.lstrip().startswith(("GEOGCRS", "GEOGCS"))
+
+
+def warn_of_relabelling(given: str | None, own: str | None) -> None:
+    """A map that is labelled with another system than its fit's is seldom in the right place."""
+    if given is None or own is None or given == own or (given == WGS84 and in_degrees(own)):
+        return
+    if given == WGS84 or not parse_crs(given).equals(parse_crs(own), ignore_axis_order=True):
+        warn_of_data(f"The fit has another coordinate system than {given}; nothing is reprojected.")
 
 
 def require_same_crs(frame: pd.DataFrame, crs: str | None) -> None:
@@ -95,6 +103,22 @@ def with_coordinates(frame: Any, names: Sequence[str], crs: str | None) -> pd.Da
     return frame
 
 
+def with_axes_named(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """A GeoTIFF's table, with its x and y also under those of the two `names` that it lacks."""
+    if not frame.attrs.get("raster") or len(names) != 2 or not {"x", "y"} <= {*frame.columns}:
+        return frame
+    # Projected cells cannot stand for degrees.
+    if {"lon", "lat"} & {*map(axis_of, names)} and "crs" in frame.attrs and "lon" not in frame:
+        return frame
+    pairs = zip(east_first(names), "xy", strict=True)
+    return frame.assign(**{n: frame[own] for n, own in pairs if not columns.has_column(frame, n)})
+
+
+def east_first(names: Sequence[str]) -> Sequence[str]:
+    """Coordinates in the order of a map, if their names show that they are the other way round."""
+    return names[::-1] if [*map(axis_of, names)] in (["lat", "lon"], ["y", "x"]) else names
+
+
 def from_xarray(data: xr.Dataset | xr.DataArray, source: object = "The array") -> pd.DataFrame:
     """A row for each cell of the largest variable, with whatever else lies along its axes."""
     if isinstance(data, xr.DataArray):
@@ -136,7 +160,7 @@ def read_geotiff(path: Path) -> pd.DataFrame:
             name = name if name and name not in table else f"band_{k + 1}"
             table[name] = band * raster.scales[k] + raster.offsets[k]
         frame = pd.DataFrame(table)
-        frame.attrs = {"crs": raster.crs.to_wkt()} if raster.crs else {}
+        frame.attrs = {"raster": True} | ({"crs": raster.crs.to_wkt()} if raster.crs else {})
     return frame
 
 

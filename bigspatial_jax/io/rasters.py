@@ -39,8 +39,7 @@ def require_raster(path: Path, dimension: int) -> None:
 
 def empty_raster(frame: pd.DataFrame, coords: Sequence[str], crs: str | None) -> xr.Dataset:
     """The grid whose cells are centred on the frame's sites, with the last coordinate first."""
-    if [geo.axis_of(name) for name in coords] in (["lat", "lon"], ["y", "x"]):
-        coords = coords[::-1]
+    coords = geo.east_first(coords)
     axes = {name: _axis(columns.column(frame, name)) for name in reversed(coords)}
     if (cells := math.prod(count for *_, count in axes.values())) > limits.MOST_CELLS:
         raise InputError(f"A grid through the sites would have {cells:,} cells; write a table.")
@@ -48,12 +47,17 @@ def empty_raster(frame: pd.DataFrame, coords: Sequence[str], crs: str | None) ->
     if len(np.unique(np.ravel_multi_index(_cells(raster, frame), _shape(raster)))) < len(frame):
         raise InputError("Several rows fall in one cell of the grid; write a table, or one time.")
     if crs is None:
-        warn_of_data("The map has no coordinate system. To place it on the Earth, give crs.")
+        warn_of_data("The map has no coordinate system. To place it on the Earth, give --crs.")
         return raster
     mapping = _WGS84 if crs == geo.WGS84 else geo.parse_crs(crs).to_cf()
     raster["crs"] = xr.DataArray(np.int32(0), attrs=mapping)
     names = ("projection_x_coordinate", "projection_y_coordinate")
     degrees = geo.in_degrees(str(mapping["crs_wkt"]))
+    if degrees and len(coords) > 1 and (farthest := np.abs(axes[coords[1]][:2]).max()) > 180:
+        raise InputError(
+            f"The coordinate system is in degrees, but {coords[1]!r} reaches {farthest:,.0f}. "
+            f"Give the right one as --crs."
+        )
     for k, name in enumerate(coords[:2]):
         standard = ("longitude", "latitude")[k] if degrees else names[k]
         raster[name].attrs = {"axis": "XY"[k], "standard_name": standard}

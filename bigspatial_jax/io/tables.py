@@ -32,7 +32,7 @@ _KINDS = {
 def as_frame(table: Table, coords: Sequence[str] = (), crs: str | None = None) -> pd.DataFrame:
     """A data frame as it is, or the rows of an array or a file.
 
-    Any `coords` that it lacks come from its geometry. They must be in the system `crs`.
+    Any `coords` that it lacks come from its points or cells. They must be in the system `crs`.
     """
     if isinstance(table, str | Path):
         table = read_table(table)
@@ -45,7 +45,7 @@ def as_frame(table: Table, coords: Sequence[str] = (), crs: str | None = None) -
     if coords and geo.has_geometry(table):
         table = geo.with_coordinates(table, coords, crs)
     geo.require_same_crs(table, crs)
-    return table
+    return geo.with_axes_named(table, coords)
 
 
 def read_table(

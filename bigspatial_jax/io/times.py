@@ -1,5 +1,7 @@
 """A column of times: numbers, or dates."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -18,6 +20,13 @@ def holds_dates(series: pd.Series) -> bool:
     if isinstance(series.dtype, pd.PeriodDtype) or pd.api.types.is_datetime64_any_dtype(series):
         return True
     return columns.is_text(series.astype(object).infer_objects())
+
+
+def is_date(text: str) -> bool:
+    """Whether one cell is spelt as a date with its day."""
+    return bool(
+        re.match(rf"\d{{4}}([-/.]\d\d?){{2}}\b|{_YEAR_LAST}|\d\d?\W{_MONTH}\w*\W\d{{4}}", text)
+    )
 
 
 def look_like_dates(numbers: Float[np.ndarray, " n"]) -> bool:

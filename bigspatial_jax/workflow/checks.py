@@ -6,15 +6,18 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from scipy import stats
 
 from bigspatial_jax.errors import InputError, warn_of_data
-from bigspatial_jax.io import columns, geo
+from bigspatial_jax.evaluation.rescaled import SCALES
+from bigspatial_jax.io import columns, geo, times
 from bigspatial_jax.models.observations import Observations, Rows
 from bigspatial_jax.workflow.design import Design
 from bigspatial_jax.workflow.options import Options
 
 # In multiples of the distance between the response's 10th and 90th percentiles.
 _WILD = 25
+_SKEWED = 1.5
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
 _FILL_VALUES = (*(-each for each in _NINES), *_NINES[3:], -32768, -32767, 32767, 65535)
 
@@ -52,7 +55,7 @@ def warn_of_fill_values(frame: pd.DataFrame, names: Iterable[str]) -> None:
             first = found.argmax()
             warn_of_data(
                 f"{name!r} is {values[first]:g} in data row {frame.index[first] + 1}, which looks "
-                f"like a fill value ({found.sum():,} in all). It is fitted as a measurement; if "
+                f"like a fill value ({found.sum():,} in all). It is used as a measurement; if "
                 f"it means that there is none, blank it."
             )
 
@@ -67,13 +70,19 @@ def warn_of_degrees(frame: pd.DataFrame, options: Options) -> None:
                 f"longitude. List the longitude first in coords."
             )
         return
-    named = {"lon", "lat"} <= {*axes}
-    if len(axes) == 2 and (named or (options.crs and geo.in_degrees(options.crs))):
+    named, labelled = {"lon", "lat"} <= {*axes}, options.crs and geo.in_degrees(options.crs)
+    if len(axes) == 2 and (named or labelled):
         latitude = options.coords[axes.index("lat") if named else 1]
-        if np.abs(columns.numbers(columns.column(frame, latitude))).max() <= 90:
+        if (farthest := np.abs(columns.numbers(columns.column(frame, latitude))).max()) > 90:
+            if labelled:
+                warn_of_data(
+                    f"The coordinate system is in degrees, but {latitude!r} reaches "
+                    f"{farthest:,.0f}. Give the right one as --crs, here or when you predict."
+                )
+        else:
             warn_of_data(
                 f"{' and '.join(map(repr, options.coords))} look like degrees, but are used as "
-                f"planar coordinates. For distances on the Earth, in km, set lonlat."
+                f"planar coordinates. For distances on the Earth, in km, add --lonlat."
             )
 
 
@@ -82,6 +91,41 @@ def warn_of_twin_labels(design: Design) -> None:
     for name, levels in design.levels.items():
         if twins := [a for a, b in permutations(levels, 2) if a.casefold() == b.casefold()]:
             warn_of_data(f"In {name!r}, {twins[0]!r} and {twins[1]!r} count as different labels.")
+
+
+def warn_of_dates_as_labels(design: Design) -> None:
+    """A date among the covariates is seldom meant to have a coefficient for each day."""
+    for name, levels in design.levels.items():
+        if name != design.regions and all(map(times.is_date, levels)):
+            warn_of_data(
+                f"{name!r} holds dates, and is fitted as {len(levels)} labels with a coefficient "
+                f"each. For a trend, use a column of numbers such as days; or name it as the time."
+            )
+
+
+def warn_of_skew(response: Float[np.ndarray, " n"], name: str) -> None:
+    """A Gaussian model of a skewed amount, such as a concentration, predicts negative amounts."""
+    if response.min() < 0 or response.mean() > 2 * response.std():
+        return
+    transform = "log" if response.min() > 0 else "sqrt"
+    skew, left = (stats.skew(each) for each in (response, SCALES[transform].forward(response)))
+    if skew > _SKEWED and abs(left) < skew / 2:
+        warn_of_data(
+            f"{name!r} is skewed and never negative, so its intervals may reach below zero. "
+            f"Consider --transform {transform}; cross-validation can compare the two."
+        )
+
+
+def warn_of_stray_sites(positions: Float[np.ndarray, "n d"], numbers: np.ndarray) -> None:
+    """Name a site that is far from the rest. `numbers` counts the rows from zero."""
+    distance = np.linalg.norm(positions - np.median(positions, axis=0), axis=1)
+    usual = np.quantile(distance, 0.95, method="lower")
+    if usual > 0 and (count := np.sum(distance > _WILD * usual)):
+        warn_of_data(
+            f"The site in data row {numbers[distance.argmax()] + 1} is {distance.max():,.4g} from "
+            f"the middle of the data, while most are within {usual:,.4g}; {count:,} in all are "
+            f"that far out. Check its coordinates: they set the scale of the priors and the maps."
+        )
 
 
 def warn_of_wild_values(response: Float[np.ndarray, " n"], numbers: np.ndarray, name: str) -> None:
@@ -108,6 +152,25 @@ def warn_of_distant_sites(training: Rows, new: Rows) -> None:
             "Most new sites lie far outside the data, where the prediction is just the trend. "
             "Check the units and the order of the coordinates."
         )
+
+
+def warn_of_extrapolation(design: Design, training: Rows, new: Rows, numbers: np.ndarray) -> None:
+    """Name a covariate that is further beyond its training values than they are from each other."""
+    known, given = (
+        rows.covariates.reshape(len(rows.sites), rows.responses, -1).sum(axis=1).T[1:]
+        for rows in (training, new)
+    )
+    # Distant sites have their own warning, and a forecast is meant to extrapolate.
+    measured = {*design.covariates} - {*design.coords, design.clock and design.clock.column}
+    for name, old, values in zip(design.trend_terms, known, given, strict=True):
+        beyond = np.maximum(old.min() - values, values - old.max()) / np.ptp(old)
+        if name in measured and (count := np.sum(beyond > 1)):
+            worst = beyond.argmax()
+            warn_of_data(
+                f"{name!r} is {values[worst]:g} in data row {numbers[worst] + 1}, while the fit "
+                f"saw {old.min():g} to {old.max():g}; {count:,} in all are that far out, and their "
+                f"predictions cannot be trusted. Look for fill values, or other units."
+            )
 
 
 def spans_its_axes(positions: Float[np.ndarray, "n d"]) -> bool:

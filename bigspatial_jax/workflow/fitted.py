@@ -211,6 +211,7 @@ class Fit:
         `seed` add joint draws. Other keywords are those of `predict`.
         """
         frame = self.table(sites).reset_index(drop=True)
+        geo.warn_of_relabelling(crs, self.crs)
         crs = crs or self.crs or frame.attrs.get("crs")
         empty = rasters.empty_raster(frame, self.problem.options.coords, crs)
         frame = grids.with_covariates(self.problem.design, frame)

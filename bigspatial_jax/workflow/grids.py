@@ -1,6 +1,7 @@
 """Regular grids of sites to predict at."""
 
 import math
+import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -32,18 +33,22 @@ def other_columns(design: Design) -> list[str]:
     return [name for name in dict.fromkeys(names) if name and name.casefold() not in taken]
 
 
+def _require_used(design: Design, at: Mapping[str, Any]) -> None:
+    for name in set(at) - {*other_columns(design), design.size, design.noise_sd}:
+        raise InputError(f"The fit uses no column {name!r} besides its coordinates.")
+
+
 def covering(
     problem: Problem, resolution: float, bounds: Sequence[float] | None, at: Mapping[str, Any]
 ) -> pd.DataFrame:
     """See `Fit.grid`. Without `bounds`, the cells' edges are multiples of the resolution."""
     require_positive("The grid's resolution", float(resolution))
     design, needed = problem.design, other_columns(problem.design)
-    for name in set(at) - {*needed, design.size, design.noise_sd}:
-        raise InputError(f"The fit uses no column {name!r} besides its coordinates.")
+    _require_used(design, at)
     if lacking := [name for name in needed if name not in at]:
         raise InputError(
             f"A grid has no values of {', '.join(lacking)}. Predict at a raster or a table that "
-            f"has them, or give each one value, as in --at {lacking[0]}=VALUE."
+            f"has them, or give each one value, as in --at {shlex.quote(f'{lacking[0]}=VALUE')}."
         )
     if bounds is None:
         known = coordinates(design, problem.data.rows.positions) / resolution
@@ -56,7 +61,10 @@ def covering(
         if len(bounds) != 2 * len(design.coords) or not np.all(
             np.isfinite(high - low) & (low < high)
         ):
-            raise InputError("bounds are the least and the greatest of each coordinate in turn.")
+            hint = " Across the date line, run on past 180, as in 170,190." * design.lonlat
+            raise InputError(
+                f"bounds are the least and the greatest of each coordinate in turn.{hint}"
+            )
     counts = np.maximum(np.ceil((high - low) / resolution - 1e-9), 1)
     cells, units = (
         math.prod(counts.tolist()),
@@ -76,6 +84,29 @@ def covering(
         {name: each.ravel() for name, each in zip(design.coords, mesh, strict=True)}
     )
     return frame.assign(**at)
+
+
+def with_constants(design: Design, frame: pd.DataFrame, at: Mapping[str, Any]) -> pd.DataFrame:
+    """The frame, with one value in all its rows for each of these further columns."""
+    _require_used(design, at)
+    for name in at:
+        if columns.has_column(frame, name):
+            raise InputError(f"The sites have their own {name!r}; leave out its --at.")
+    return frame.assign(**at)
+
+
+def typical(problem: Problem) -> dict[str, Any]:
+    """Each covariate's mean or commonest level, except for the coordinates and the time."""
+    design, rows = problem.design, problem.data.by_response()[0].rows
+    means = dict(zip(design.trend_terms, rows.covariates[:, 1:].mean(axis=0), strict=True))
+    found: dict[str, Any] = {}
+    for name in (name for name in other_columns(design) if name in design.covariates):
+        if levels := design.levels.get(name):
+            shares = [means[f"{name}={level}"] for level in levels[1:]]
+            found[name] = levels[np.argmax([1 - sum(shares), *shares])]
+        elif not design.clock or name != design.clock.column:
+            found[name] = float(f"{means[name]:.6g}")
+    return found
 
 
 def with_covariates(design: Design, frame: pd.DataFrame) -> pd.DataFrame:

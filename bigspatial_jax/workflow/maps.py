@@ -11,12 +11,12 @@ from scipy.spatial import KDTree
 
 from bigspatial_jax.errors import InputError
 from bigspatial_jax.evaluation.diagnostics import INTERVAL
-from bigspatial_jax.geometry.sphere import cartesian_to_lonlat, east_and_north
+from bigspatial_jax.geometry.sphere import east_and_north
 from bigspatial_jax.models.covariance_model import Draws, wrap_axes
 from bigspatial_jax.models.local import local_parameters
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.runtime import numerics
-from bigspatial_jax.workflow import partitions
+from bigspatial_jax.workflow import grids, partitions
 from bigspatial_jax.workflow.predictor import Choice, Predictor, tabulated
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.treed import charted
@@ -147,5 +147,5 @@ def local_maps(problem: Problem, sites: Float[np.ndarray, "n e"], table: pd.Data
             for name in names
         }
         return plots.profiles(sites[:, 0], parts, coords[0])
-    x, y = (cartesian_to_lonlat(sites[:, :3]) if problem.options.lonlat else sites[:, :2]).T
+    x, y = grids.coordinates(problem.design, sites[:, : 2 + problem.options.lonlat]).T
     return plots.parameter_maps(x, y, {name: table[name].to_numpy() for name in names}, coords[:2])

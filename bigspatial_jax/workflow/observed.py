@@ -25,7 +25,7 @@ def observe(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations
     if data.rows.size is None:
         data = checks.without_copies(data)
         checks.require_informative(data, design, options.response)
-        checks.warn_of_wild_values(response, frame.index.to_numpy(), options.response)
+        _check_values(response, frame.index.to_numpy(), options.response, options)
     else:
         require_counts(frame, options, response, data.rows.size)
         rates = response / np.where(data.rows.size > 0, data.rows.size, 1.0)
@@ -40,7 +40,15 @@ def _design(frame: pd.DataFrame, options: Options) -> Design:
     checks.warn_of_fill_values(frame, (n for n in named if n not in {*design.levels, options.time}))
     checks.warn_of_degrees(frame, options)
     checks.warn_of_twin_labels(design)
+    checks.warn_of_dates_as_labels(design)
+    checks.warn_of_stray_sites(design.positions(frame), frame.index.to_numpy())
     return design
+
+
+def _check_values(response: np.ndarray, numbers: np.ndarray, name: str, options: Options) -> None:
+    checks.warn_of_wild_values(response, numbers, name)
+    if options.transform is None and options.noise_sd is None:
+        checks.warn_of_skew(response, name)
 
 
 def transformed(series: pd.Series, values: np.ndarray, transform: str | None) -> np.ndarray:
@@ -62,7 +70,9 @@ def require_counts(
     columns.refuse_rows(series, (response < 0) | (response % 1 != 0), "is not a count", advice)
     if options.family == "binomial":
         problem = f"exceeds {options.trials!r}" if options.trials else "is neither 0 nor 1"
-        advice = "" if options.trials else "Name the column of the numbers of trials in trials."
+        advice = (
+            "" if options.trials else "If a row has several trials, give their column as --trials."
+        )
         columns.refuse_rows(series, response > size, problem, advice)
 
 
@@ -93,5 +103,5 @@ def _several(frame: pd.DataFrame, options: Options) -> tuple[Design, Observation
             checks.require_informative(own, design, name)
         except InputError as error:
             raise InputError(f"Among the rows that have {name!r}: {error}") from None
-        checks.warn_of_wild_values(parts[k].response, frame.index.to_numpy()[present[:, k]], name)
+        _check_values(parts[k].response, frame.index.to_numpy()[present[:, k]], name, options)
     return design, data

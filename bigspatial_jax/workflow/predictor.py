@@ -23,8 +23,7 @@ from bigspatial_jax.models.observations import Rows
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.treed import TreedModel
 from bigspatial_jax.runtime import numerics
-from bigspatial_jax.workflow import partitions
-from bigspatial_jax.workflow.checks import warn_of_distant_sites
+from bigspatial_jax.workflow import checks, partitions
 from bigspatial_jax.workflow.design import with_response
 from bigspatial_jax.workflow.latent import PREDICTING_DRAWS, spread_draws
 from bigspatial_jax.workflow.observed import require_counts
@@ -54,9 +53,12 @@ def tabulated(
     """At `count` rows: the mean, the sd, these quantiles, and any chance of exceeding."""
     table = np.empty((2 + len(levels) + (threshold is not None), count))
     for rows, each in batches:
-        table[: 2 + len(levels), rows] = each.mean(), each.sd(), *map(each.quantile, levels)
+        with np.errstate(over="ignore", invalid="ignore"):
+            table[: 2 + len(levels), rows] = each.mean(), each.sd(), *map(each.quantile, levels)
         if threshold is not None:
             table[-1, rows] = each.exceedance(threshold)
+    if lost := np.sum(~np.isfinite(table).all(axis=0)):
+        warn_of_data(f"{lost:,} predictions overflow, and are infinite or empty.")
     return table
 
 
@@ -87,7 +89,8 @@ class Predictor:
         if design.samples and not latent:
             # A value that the site's first sample lacks shares its noise. Any other is new.
             rows.sites[pd.MultiIndex.from_arrays(rows.sites.T).isin(self._measured), -1] = -1
-        warn_of_distant_sites(self.problem.data.rows, rows)
+        checks.warn_of_distant_sites(self.problem.data.rows, rows)
+        checks.warn_of_extrapolation(design, self.problem.data.rows, rows, frame.index.to_numpy())
         return rows
 
     @cached_property
@@ -177,7 +180,8 @@ class Predictor:
     ) -> Iterator[tuple[Numbers, Any, Float[np.ndarray, " rows"]]]:
         """For the rows that have that response: their places, distributions and values."""
         options = self.problem.options
-        frame, observed = with_response(test, options.response_names[response])
+        frame, observed = with_response(test, name := options.response_names[response])
+        checks.warn_of_fill_values(frame, [name])
         if self.problem.family is not None:
             require_counts(frame, options, observed, self.problem.design.sizes(frame))
         for rows, each in self.distributions(self.rows(frame, False, response), False, choice):

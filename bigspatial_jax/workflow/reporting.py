@@ -1,7 +1,10 @@
 """The report on a fit: what it found, and how far to trust it."""
 
+from collections.abc import Iterator
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +19,7 @@ from bigspatial_jax.io import columns
 from bigspatial_jax.io.atomic import write_whole
 from bigspatial_jax.io.tables import Table
 from bigspatial_jax.io.writing import require_place
-from bigspatial_jax.models.observations import Observations
+from bigspatial_jax.models.observations import Observations, Rows
 from bigspatial_jax.workflow import evidence, grids
 from bigspatial_jax.workflow.fitted import Fit
 from bigspatial_jax.workflow.predictor import Choice, tabulated
@@ -73,19 +76,34 @@ def _shown(fitted: Fit, response: int) -> Observations:
     return data.take(rows)
 
 
-def _add_maps(page: Page, fitted: Fit) -> None:
-    design, options = fitted.problem.design, fitted.problem.options
+def _grid(fitted: Fit) -> tuple[pd.DataFrame | None, dict[str, Any]]:
+    """Cells over the data, if a grid can be mapped; and the covariates that are held there."""
+    design, held = fitted.problem.design, grids.typical(fitted.problem)
     spans = np.ptp(grids.coordinates(design, fitted.problem.data.rows.positions), axis=0)
-    gridded = not grids.other_columns(design) and len(spans) < 3 and spans.min() > spans.max() / 200
+    lacking = design.regions or {*grids.other_columns(design)} - held.keys()
+    if lacking or len(spans) > 2 or spans.min() <= spans.max() / 200 or (held and len(spans) < 2):
+        return None, {}
+    resolution = np.sqrt(spans.prod() / _CELLS) if len(spans) > 1 else spans[0] / 500
+    return fitted.grid(resolution, at=held), held
+
+
+def _layers(fitted: Fit, rows: Rows, sites: np.ndarray, gridded: bool) -> Iterator[Layer]:
+    """The mean and the sd."""
+    choice = Choice(None) if fitted.result.effects else _FEW_DRAWS
+    found = tabulated(fitted.predictor.distributions(rows, True, choice), len(sites))
+    shape = (-1, len(np.unique(sites[:, 0]))) if gridded else None
+    return (Layer(sites, each, shape) for each in found)
+
+
+def _add_maps(page: Page, fitted: Fit) -> None:
+    design, options, (grid, held) = fitted.problem.design, fitted.problem.options, _grid(fitted)
+    at_sites = grid is None or bool(held)
     page.heading("Maps")
     page.text(
         "The mean and uncertainty are those of the field without its noise"
-        + (", as a rate or a probability" if fitted.problem.family is not None else "")
-        + (
-            "."
-            if gridded
-            else ", at the data's own sites, where all that the model needs is known."
-        )
+        + ", as a rate or a probability" * options.counts
+        + ", at the data's own sites, where all that the model needs is known" * at_sites
+        + "."
         + (" Only the time with the most rows is shown, if any has ten." if options.time else "")
     )
     for number, name in enumerate(options.response_names):
@@ -95,19 +113,21 @@ def _add_maps(page: Page, fitted: Fit) -> None:
         )
         values = SCALES[options.transform].back(values) if options.transform else values
         seen = Layer(grids.coordinates(design, data.rows.positions), values)
-        rows, sites, shape = data.rows, seen.sites, None
-        if design.samples:
-            # Sample 0 is the field without its noise.
-            rows.sites[:, -1] = 0
-        if gridded:
-            grid = fitted.grid(np.sqrt(spans.prod() / _CELLS) if len(spans) > 1 else spans[0] / 500)
-            rows, sites = fitted.predictor.rows(grid, True, number), grid.to_numpy()
-            shape = (-1, grid.iloc[:, 0].nunique())
-        choice = Choice(None) if fitted.result.effects else _FEW_DRAWS
-        found = tabulated(fitted.predictor.distributions(rows, True, choice), len(sites))
-        mean, sd = (Layer(sites, each, shape) for each in found)
-        figure = fit_plots.data_and_prediction(name, design.coords, seen, mean, sd, design.lonlat)
-        page.figure(figure, f"Maps of the data, the predicted mean and its uncertainty for {name}")
+        draw = partial(fit_plots.data_and_prediction, name, design.coords, seen)
+        what = f"the predicted mean and its uncertainty for {name}"
+        if at_sites:
+            if design.samples:
+                # Sample 0 is the field without its noise.
+                data.rows.sites[:, -1] = 0
+            mean, sd = _layers(fitted, data.rows, seen.sites, False)
+            page.figure(draw(mean, sd, design.lonlat), f"Maps of the data, {what}")
+        if grid is not None:
+            if held:
+                values_held = ", ".join(f"{column} were {value}" for column, value in held.items())
+                page.text(f"Between the sites, this is {name} if everywhere {values_held}.")
+            sites = grid[list(design.coords)].to_numpy()
+            mean, sd = _layers(fitted, fitted.predictor.rows(grid, True, number), sites, True)
+            page.figure(draw(mean, sd, design.lonlat, not held), f"Gridded maps of {what}")
 
 
 def _add_local(page: Page, fitted: Fit) -> None:
@@ -185,7 +205,8 @@ def _miscalibration(fitted: Fit, found: evidence.Calibration | None) -> list[str
     share, (low, high) = found.covered[-1], stats.binom.interval(0.99, len(found.errors), 0.95)
     start = f"The 95% intervals hold {share:.0%} of the held-out rows, so they are too"
     if share < min(0.92, low / len(found.errors)):
-        return [f"{start} narrow. Try a transform of a skewed response, or model varying."]
+        advice = "" if fitted.problem.options.counts else " Try a transform, or model varying."
+        return [f"{start} narrow.{advice}"]
     wide = share > max(0.98, high / len(found.errors)) and fitted.problem.family is None
     return [f"{start} wide. Look for outliers, which inflate the variance."] * bool(wide)
 

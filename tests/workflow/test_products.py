@@ -119,15 +119,13 @@ def test_cross_validation_prefers_the_model_that_made_the_data(frame, capsys):
     assert near.loc["trend", "crps"] < found["models"]["trend"]["crps"]
 
 
-@pytest.mark.parametrize("own", [False, True])
-def test_cross_validation_gives_the_flags_of_a_named_model_only(frame, capsys, own):
+@pytest.mark.parametrize("flags", ["--isotropic", "--isotropic --covariates soil,elevation"])
+def test_cross_validation_says_how_to_fit_the_model_that_it_scored(frame, capsys, flags):
     frame.to_csv("data.csv", index=False)
     words = ["cv", "data.csv", "--coords", "x,y", "--response", "z", "--models", "isotropic"]
     words += ["--folds", "3", "--quiet", *(f"--fix={name}={v}" for name, v in KNOWN.items())]
-    assert (
-        main(words + ["--compare", "isotropic=--isotropic --covariates soil,elevation"] * own) == 0
-    )
-    assert ("To fit it, add --isotropic." in capsys.readouterr().out) != own
+    assert main(words + ["--compare", f"isotropic={flags}"] * ("soil" in flags)) == 0
+    assert f"To fit it, add {flags}." in capsys.readouterr().out
 
 
 def test_the_check_tells_a_poor_approximation_from_a_good_one(frame, fitted, capsys):
