@@ -1,7 +1,6 @@
 """The columns of a data frame, with errors that name the column and the row."""
 
 import re
-import shlex
 import unicodedata
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
@@ -13,6 +12,8 @@ from jaxtyping import Bool, Float
 
 from bigspatial_jax.errors import InputError, warn_of_data
 
+# The name of an index that has the rows' numbers from before some were dropped.
+ROW_NUMBERS = "data row - 1"
 _MISSING = ("", "na", "nan", "n/a", "#n/a", "null")
 # These could be labels, but among numbers they too mean that there is none.
 _NO_NUMBER = (*_MISSING, "-", "--", "–", "—", ".", "?", "none", "missing", "n.a.", "<na>", "\\n")
@@ -23,9 +24,19 @@ def _plain(name: object) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
+def same_name(one: str, other: str) -> bool:
+    """Whether they differ only in case or spaces."""
+    return _plain(one) == _plain(other)
+
+
+def numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    """With an index that counts the data rows from zero, as messages need."""
+    return frame if frame.index.name == ROW_NUMBERS else frame.reset_index(drop=True)
+
+
 def _places(frame: pd.DataFrame, name: str) -> list[int]:
     exact = [k for k, each in enumerate(frame.columns) if str(each) == name]
-    return exact or [k for k, each in enumerate(frame.columns) if _plain(each) == _plain(name)]
+    return exact or [k for k, each in enumerate(frame.columns) if same_name(str(each), name)]
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -39,7 +50,7 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
         close = get_close_matches(name.lower(), lowered, 1)
         hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
         if "band_1" in names:
-            hint = f" If a band holds it, give --rename {shlex.quote(f'band_1={name}')}."
+            hint += " To read a band or an axis under another name, give --rename OLD=NEW."
         listed = ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")
         raise InputError(f"There is no column {name!r}. The columns are {listed}.{hint}")
     return frame.iloc[:, places[0]]

@@ -104,14 +104,23 @@ def with_coordinates(frame: Any, names: Sequence[str], crs: str | None) -> pd.Da
 
 
 def with_axes_named(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    """A GeoTIFF's table, with its x and y also under those of the two `names` that it lacks."""
-    if not frame.attrs.get("raster") or len(names) != 2 or not {"x", "y"} <= {*frame.columns}:
+    """A GeoTIFF's table, with its axes also under any lacking `names` that suggest them."""
+    if not frame.attrs.get("raster"):
         return frame
-    # Projected cells cannot stand for degrees.
-    if {"lon", "lat"} & {*map(axis_of, names)} and "crs" in frame.attrs and "lon" not in frame:
-        return frame
-    pairs = zip(east_first(names), "xy", strict=True)
-    return frame.assign(**{n: frame[own] for n, own in pairs if not columns.has_column(frame, n)})
+    # It has lon and lat only if it is in degrees.
+    axes = {name: axis_of(name) for name in names if not columns.has_column(frame, name)}
+    return frame.assign(**{name: frame[axis] for name, axis in axes.items() if axis in frame})
+
+
+def not_degrees(frame: pd.DataFrame, names: Sequence[str]) -> str | None:
+    """What to say if most of these coordinates cannot be degrees, as their system has it."""
+    for name in east_first(names)[1:2]:
+        if (usual := np.median(np.abs(columns.numbers(columns.column(frame, name))))) > 90:
+            return (
+                f"The coordinate system is in degrees, but the latitude {name!r} is about "
+                f"{usual:,.0f}. List the longitude first, or give the right system as --crs."
+            )
+    return None
 
 
 def east_first(names: Sequence[str]) -> Sequence[str]:

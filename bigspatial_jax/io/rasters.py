@@ -53,11 +53,8 @@ def empty_raster(frame: pd.DataFrame, coords: Sequence[str], crs: str | None) ->
     raster["crs"] = xr.DataArray(np.int32(0), attrs=mapping)
     names = ("projection_x_coordinate", "projection_y_coordinate")
     degrees = geo.in_degrees(str(mapping["crs_wkt"]))
-    if degrees and len(coords) > 1 and (farthest := np.abs(axes[coords[1]][:2]).max()) > 180:
-        raise InputError(
-            f"The coordinate system is in degrees, but {coords[1]!r} reaches {farthest:,.0f}. "
-            f"Give the right one as --crs."
-        )
+    if degrees and (fault := geo.not_degrees(frame, coords)):
+        raise InputError(fault)
     for k, name in enumerate(coords[:2]):
         standard = ("longitude", "latitude")[k] if degrees else names[k]
         raster[name].attrs = {"axis": "XY"[k], "standard_name": standard}

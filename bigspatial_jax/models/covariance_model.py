@@ -7,17 +7,15 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
-from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.covariance.fields import AbstractField, ConstantField
 from bigspatial_jax.covariance.nonstationary import NonstationaryMatern
+from bigspatial_jax.models.draws import Draws
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.priors import Scales
 
-# Each parameter's draws, with leading axes (chain, draw).
-Draws = dict[str, np.ndarray]
 Labels = tuple[tuple[str, ...], ...]
 
 
@@ -107,23 +105,6 @@ def scale_guesses(scales: Scales) -> list[dict[str, np.ndarray]]:
         for fraction in (0.2, 0.04, 0.008)
         for share in (0.05, 0.5)
     ]
-
-
-def draw_count(draws: Draws) -> int:
-    """Of all the chains together."""
-    return int(np.prod(next(iter(draws.values())).shape[:2]))
-
-
-def picked(draws: Draws, numbers: ArrayLike) -> list[Values]:
-    """Single draws, which are numbered chain after chain."""
-    shape = next(iter(draws.values())).shape[:2]
-    places = zip(*np.unravel_index(np.asarray(numbers, dtype=int), shape), strict=True)
-    return [{name: each[chain, k, ...] for name, each in draws.items()} for chain, k in places]
-
-
-def as_draws(values: Values) -> Draws:
-    """One chain of one draw."""
-    return {name: np.asarray(value)[None, None] for name, value in values.items()}
 
 
 def axial_difference(degrees: np.ndarray) -> np.ndarray:

@@ -10,7 +10,8 @@ from numpyro.distributions import Distribution
 
 from bigspatial_jax.covariance.fields import AbstractField, RegionField
 from bigspatial_jax.covariance.nonstationary import NonstationaryMatern
-from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, Draws, Labels
+from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, Labels
+from bigspatial_jax.models.draws import Draws
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.priors import Scales, nugget_prior
 from bigspatial_jax.models.stationary import StationaryModel

@@ -13,7 +13,8 @@ from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.covariance.spacetime import Gneiting, Separable
 from bigspatial_jax.covariance.stationary import Matern
 from bigspatial_jax.models import priors
-from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, Draws, Labels
+from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, Labels
+from bigspatial_jax.models.draws import Draws
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.priors import Scales
 from bigspatial_jax.models.stationary import StationaryModel

@@ -18,12 +18,12 @@ from bigspatial_jax.covariance.expansion import DimensionExpansion
 from bigspatial_jax.covariance.fields import AbstractField, ConstantField
 from bigspatial_jax.models.covariance_model import (
     AbstractCovarianceModel,
-    Draws,
     Labels,
     LevelSizes,
     Shrunk,
     level_numbers,
 )
+from bigspatial_jax.models.draws import Draws
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.priors import Scales
 from bigspatial_jax.models.stationary import StationaryModel

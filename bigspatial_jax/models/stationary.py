@@ -11,12 +11,8 @@ from bigspatial_jax.covariance.anisotropy import Transformed
 from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.covariance.stationary import Matern
 from bigspatial_jax.models import priors
-from bigspatial_jax.models.covariance_model import (
-    AbstractCovarianceModel,
-    Draws,
-    Labels,
-    scale_guesses,
-)
+from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, Labels, scale_guesses
+from bigspatial_jax.models.draws import Draws
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.stretch import AbstractStretch
 

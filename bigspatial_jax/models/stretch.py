@@ -15,7 +15,8 @@ from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
 from bigspatial_jax.geometry.sphere import regional_axes
-from bigspatial_jax.models.covariance_model import Draws, wrap_axes
+from bigspatial_jax.models.covariance_model import wrap_axes
+from bigspatial_jax.models.draws import Draws
 from bigspatial_jax.models.parameters import Values
 
 Matrix = Float[Array, "d d"]

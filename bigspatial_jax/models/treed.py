@@ -12,14 +12,8 @@ from numpyro.distributions import Distribution
 from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.covariance.fields import AbstractField
 from bigspatial_jax.covariance.tree import Chart, Separated, Tree, TreeField
-from bigspatial_jax.models.covariance_model import (
-    AbstractCovarianceModel,
-    Draws,
-    Labels,
-    as_draws,
-    axial_difference,
-    picked,
-)
+from bigspatial_jax.models.covariance_model import AbstractCovarianceModel, Labels, axial_difference
+from bigspatial_jax.models.draws import Draws, as_draws, picked
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.priors import Scales
 from bigspatial_jax.models.regional import RegionalModel

@@ -71,15 +71,11 @@ def warn_of_degrees(frame: pd.DataFrame, options: Options) -> None:
             )
         return
     named, labelled = {"lon", "lat"} <= {*axes}, options.crs and geo.in_degrees(options.crs)
-    if len(axes) == 2 and (named or labelled):
-        latitude = options.coords[axes.index("lat") if named else 1]
-        if (farthest := np.abs(columns.numbers(columns.column(frame, latitude))).max()) > 90:
-            if labelled:
-                warn_of_data(
-                    f"The coordinate system is in degrees, but {latitude!r} reaches "
-                    f"{farthest:,.0f}. Give the right one as --crs, here or when you predict."
-                )
-        else:
+    if labelled and (fault := geo.not_degrees(frame, options.coords)):
+        warn_of_data(fault)
+    elif len(axes) == 2 and (named or labelled):
+        latitude = geo.east_first(options.coords)[1]
+        if np.abs(columns.numbers(columns.column(frame, latitude))).max() <= 90:
             warn_of_data(
                 f"{' and '.join(map(repr, options.coords))} look like degrees, but are used as "
                 f"planar coordinates. For distances on the Earth, in km, add --lonlat."
@@ -161,7 +157,7 @@ def warn_of_extrapolation(design: Design, training: Rows, new: Rows, numbers: np
         for rows in (training, new)
     )
     # Distant sites have their own warning, and a forecast is meant to extrapolate.
-    measured = {*design.covariates} - {*design.coords, design.clock and design.clock.column}
+    measured = design.measured_covariates
     for name, old, values in zip(design.trend_terms, known, given, strict=True):
         beyond = np.maximum(old.min() - values, values - old.max()) / np.ptp(old)
         if name in measured and (count := np.sum(beyond > 1)):

@@ -5,7 +5,7 @@ import numpy as np
 from bigspatial_jax.inference.chains import CHUNK, Chains, Record, start_chains
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.models.collapsed import COEFFICIENTS, LIMIT, CollapsedGibbs, CollapsedTarget
-from bigspatial_jax.models.covariance_model import Draws
+from bigspatial_jax.models.draws import Draws
 from bigspatial_jax.models.spectral import SpectralModel
 from bigspatial_jax.runtime import device_count
 from bigspatial_jax.workflow.options import Options

@@ -9,7 +9,7 @@ from bigspatial_jax.evaluation import diagnostics
 from bigspatial_jax.inference.chains import Chains, Record
 from bigspatial_jax.inference.independence import Independence
 from bigspatial_jax.inference.patchwork import Patchwork
-from bigspatial_jax.models.covariance_model import Draws
+from bigspatial_jax.models.draws import Draws
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.result import free_traces
 from bigspatial_jax.workflow.scheme import Scheme

@@ -94,6 +94,16 @@ class Design(eqx.Module):
         waves = (f"Y{n},{m}" for n, m in harmonic_orders(self.harmonics))
         return (*self._term_names(self.covariates), *waves)
 
+    def is_coordinate(self, name: str) -> bool:
+        """Whether a table would give the same column for it as for one of the coordinates."""
+        return any(columns.same_name(name, each) for each in self.coords)
+
+    @property
+    def measured_covariates(self) -> list[str]:
+        """Those that are neither a coordinate nor the time."""
+        time = self.clock and self.clock.column
+        return [name for name in self.covariates if name != time and not self.is_coordinate(name)]
+
     @property
     def coefficient_names(self) -> tuple[str, ...]:
         if not self.responses:

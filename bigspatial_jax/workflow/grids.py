@@ -29,8 +29,7 @@ def other_columns(design: Design) -> list[str]:
     """Those that a prediction needs besides the coordinates."""
     names = (*design.covariates, *design.vary_with, design.regions)
     names += (design.clock.column,) if design.clock else ()
-    taken = {None, *(name.casefold() for name in design.coords)}
-    return [name for name in dict.fromkeys(names) if name and name.casefold() not in taken]
+    return [name for name in dict.fromkeys(names) if name and not design.is_coordinate(name)]
 
 
 def _require_used(design: Design, at: Mapping[str, Any]) -> None:
@@ -100,17 +99,18 @@ def typical(problem: Problem) -> dict[str, Any]:
     design, rows = problem.design, problem.data.by_response()[0].rows
     means = dict(zip(design.trend_terms, rows.covariates[:, 1:].mean(axis=0), strict=True))
     found: dict[str, Any] = {}
-    for name in (name for name in other_columns(design) if name in design.covariates):
+    for name in design.measured_covariates:
         if levels := design.levels.get(name):
             shares = [means[f"{name}={level}"] for level in levels[1:]]
             found[name] = levels[np.argmax([1 - sum(shares), *shares])]
-        elif not design.clock or name != design.clock.column:
-            found[name] = float(f"{means[name]:.6g}")
+        else:
+            found[name] = float(means[name])
     return found
 
 
 def with_covariates(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
-    """The rows that have all of `other_columns`."""
+    """The rows that have all of `other_columns`, each still under its own number."""
+    frame = columns.numbered(frame).rename_axis(columns.ROW_NUMBERS)
     for name in other_columns(design):
         series = columns.column(frame, name)
         lacking = series.isna()

@@ -9,7 +9,7 @@ from bigspatial_jax.errors import RunError
 from bigspatial_jax.inference.chains import Chains, start_chains
 from bigspatial_jax.inference.latent import LatentGibbs
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.models.covariance_model import Draws, draw_count, picked
+from bigspatial_jax.models.draws import Draws, draw_count, picked
 from bigspatial_jax.models.latent import LatentModel
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.runtime import device_count

@@ -12,7 +12,9 @@ from scipy.spatial import KDTree
 from bigspatial_jax.errors import InputError
 from bigspatial_jax.evaluation.diagnostics import INTERVAL
 from bigspatial_jax.geometry.sphere import east_and_north
-from bigspatial_jax.models.covariance_model import Draws, wrap_axes
+from bigspatial_jax.io.columns import numbered
+from bigspatial_jax.models.covariance_model import wrap_axes
+from bigspatial_jax.models.draws import Draws
 from bigspatial_jax.models.local import local_parameters
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.runtime import numerics
@@ -42,7 +44,7 @@ def _in_order(names: Collection[str]) -> list[str]:
 
 def local_sites(problem: Problem, frame: pd.DataFrame) -> Float[np.ndarray, "n e"]:
     """As much of each row as `local_columns` reads."""
-    design, frame = problem.design, frame.reset_index(drop=True)
+    design, frame = problem.design, numbered(frame)
     return design.positions(frame) if design.varying_coefficients else design.sites(frame)
 
 

@@ -15,7 +15,7 @@ from bigspatial_jax.inference.laplace import (
 )
 from bigspatial_jax.inference.optimize import MOST_STEPS, climb, evaluate_on_host, maximize
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.models.covariance_model import picked
+from bigspatial_jax.models.draws import picked
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.information import Information
 from bigspatial_jax.models.parameters import Values

@@ -25,7 +25,9 @@ def observe(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations
     if data.rows.size is None:
         data = checks.without_copies(data)
         checks.require_informative(data, design, options.response)
-        _check_values(response, frame.index.to_numpy(), options.response, options)
+        checks.warn_of_wild_values(response, frame.index.to_numpy(), options.response)
+        if options.transform is None and options.noise_sd is None:
+            checks.warn_of_skew(response, options.response)
     else:
         require_counts(frame, options, response, data.rows.size)
         rates = response / np.where(data.rows.size > 0, data.rows.size, 1.0)
@@ -43,12 +45,6 @@ def _design(frame: pd.DataFrame, options: Options) -> Design:
     checks.warn_of_dates_as_labels(design)
     checks.warn_of_stray_sites(design.positions(frame), frame.index.to_numpy())
     return design
-
-
-def _check_values(response: np.ndarray, numbers: np.ndarray, name: str, options: Options) -> None:
-    checks.warn_of_wild_values(response, numbers, name)
-    if options.transform is None and options.noise_sd is None:
-        checks.warn_of_skew(response, name)
 
 
 def transformed(series: pd.Series, values: np.ndarray, transform: str | None) -> np.ndarray:
@@ -103,5 +99,5 @@ def _several(frame: pd.DataFrame, options: Options) -> tuple[Design, Observation
             checks.require_informative(own, design, name)
         except InputError as error:
             raise InputError(f"Among the rows that have {name!r}: {error}") from None
-        _check_values(parts[k].response, frame.index.to_numpy()[present[:, k]], name, options)
+        checks.warn_of_wild_values(parts[k].response, frame.index.to_numpy()[present[:, k]], name)
     return design, data

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from bigspatial_jax.errors import InputError, require_count
 from bigspatial_jax.evaluation import scores
 from bigspatial_jax.evaluation.diagnostics import INTERVAL
-from bigspatial_jax.io.columns import has_values, with_columns
+from bigspatial_jax.io.columns import has_values, numbered, with_columns
 from bigspatial_jax.transforms import concatenate
 from bigspatial_jax.workflow.aggregates import require_threshold
 from bigspatial_jax.workflow.options import Options
@@ -46,7 +46,7 @@ def predicted(
     names = (*PREDICTED, *extra, *["exceedance"] * (threshold is not None))
     tables = []
     for number in wanted:
-        new = predictor.rows(frame.reset_index(drop=True), latent, number)
+        new = predictor.rows(numbered(frame), latent, number)
         batches = predictor.distributions(new, latent, choice)
         tables.append(tabulated(batches, len(frame), (*INTERVAL, *extra.values()), threshold))
     added = [prefix + name for prefix in wanted.values() for name in names]
@@ -79,7 +79,7 @@ def sampled(
     n_frequencies: int | None,
 ) -> Float[np.ndarray, "draws sites *responses"]:
     """See `Fit.sample`."""
-    frame, wanted = frame.reset_index(drop=True), prefixes(predictor.problem.options, response)
+    frame, wanted = numbered(frame), prefixes(predictor.problem.options, response)
     require_count("draws", draws, 1)
     rows = concatenate([predictor.rows(frame, latent, k) for k in wanted], axis=0)
     found = np.empty((draws, len(rows.sites)))

@@ -9,7 +9,7 @@ from bigspatial_jax.covariance.tree import Tree
 from bigspatial_jax.errors import InputError
 from bigspatial_jax.evaluation.diagnostics import INTERVAL
 from bigspatial_jax.evaluation.thinning import evenly_spaced
-from bigspatial_jax.models.covariance_model import Draws, as_draws, draw_count, picked
+from bigspatial_jax.models.draws import Draws, as_draws, draw_count, picked
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.treed import TreedModel
 from bigspatial_jax.runtime import numerics

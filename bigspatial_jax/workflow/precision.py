@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.models.covariance_model import draw_count, picked
+from bigspatial_jax.models.draws import draw_count, picked
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.result import Result
 

@@ -18,7 +18,7 @@ from bigspatial_jax.evaluation.thinning import representatives
 from bigspatial_jax.io.columns import has_column
 from bigspatial_jax.models import collapsed, dynamic, prediction
 from bigspatial_jax.models import latent as counted
-from bigspatial_jax.models.covariance_model import picked
+from bigspatial_jax.models.draws import picked
 from bigspatial_jax.models.observations import Rows
 from bigspatial_jax.models.parameters import Values
 from bigspatial_jax.models.treed import TreedModel

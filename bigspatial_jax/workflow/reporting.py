@@ -123,7 +123,10 @@ def _add_maps(page: Page, fitted: Fit) -> None:
             page.figure(draw(mean, sd, design.lonlat), f"Maps of the data, {what}")
         if grid is not None:
             if held:
-                values_held = ", ".join(f"{column} were {value}" for column, value in held.items())
+                values_held = ", ".join(
+                    f"{column} were {value if isinstance(value, str) else format(value, '.6g')}"
+                    for column, value in held.items()
+                )
                 page.text(f"Between the sites, this is {name} if everywhere {values_held}.")
             sites = grid[list(design.coords)].to_numpy()
             mean, sd = _layers(fitted, fitted.predictor.rows(grid, True, number), sites, True)

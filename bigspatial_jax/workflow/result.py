@@ -11,7 +11,8 @@ import xarray as xr
 from bigspatial_jax.evaluation import diagnostics
 from bigspatial_jax.evaluation.diagnostics import Trace
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.models.covariance_model import Draws, Labels
+from bigspatial_jax.models.covariance_model import Labels
+from bigspatial_jax.models.draws import Draws
 from bigspatial_jax.models.parameters import ParameterSpace, Values
 from bigspatial_jax.transforms import to_host
 from bigspatial_jax.workflow.problem import Problem

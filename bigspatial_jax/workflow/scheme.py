@@ -1,4 +1,4 @@
-"""All that differs between the ways of sampling. `estimate` runs any of them in one loop."""
+"""How a kind of sampler starts, and what it records. `estimate` runs any in one loop."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.inference.chains import Chains, Record
-from bigspatial_jax.models.covariance_model import Draws
+from bigspatial_jax.models.draws import Draws
 from bigspatial_jax.workflow.problem import Problem
 from bigspatial_jax.workflow.result import Result, recover
 

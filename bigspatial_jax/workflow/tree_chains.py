@@ -18,7 +18,7 @@ from bigspatial_jax.inference.guide import Guide, Partition
 from bigspatial_jax.inference.random_trees import RandomTrees
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.inference.tree_moves import MOVES
-from bigspatial_jax.models.covariance_model import Draws
+from bigspatial_jax.models.draws import Draws
 from bigspatial_jax.models.gaussian import GaussianModel
 from bigspatial_jax.models.treed import TreedModel
 from bigspatial_jax.models.treed_target import TreedTarget

@@ -10,6 +10,7 @@ import rasterio
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
 from bigspatial_jax.cli.parser import parse
+from bigspatial_jax.io.tables import as_frame
 from bigspatial_jax.workflow import grids
 from bigspatial_jax.workflow.options import Options
 from bigspatial_jax.workflow.problem import Problem
@@ -35,7 +36,14 @@ def test_suspicious_training_data_are_warned_of_and_sound_ones_are_not(frame):
     assert "--transform sqrt" in notes(amounts.assign(z=amounts["z"].mask(frame.index == 0, 0)))
     assert notes(amounts, transform="log") == ""
     assert "site in data row 8 " in notes(frame.assign(x=frame["x"].mask(frame.index == 7, 900)))
-    assert "'y' reaches 5,000,001" in notes(frame.assign(y=frame["y"] + 5e6), crs="EPSG:4326")
+    assert "latitude 'y' is about 5,000,00" in notes(
+        frame.assign(y=frame["y"] + 5e6), crs="EPSG:4326"
+    )
+    with warnings.catch_warnings(action="ignore"):
+        turned = Problem.pose(
+            frame.assign(x=frame["x"] + 120), Options("y,x", "z", crs="EPSG:4326")
+        )
+    assert "look like degrees" in turned.notes[0]
     for spelling in ("2021-07-{}", "{}.07.2021", "{} July 2021"):
         dated = frame.assign(day=[spelling.format(11 + k % 3) for k in frame.index])
         assert "'day' holds dates, and is fitted as 3 labels" in notes(dated, covariates="day")
@@ -84,7 +92,7 @@ def test_an_unnamed_band_and_one_label_make_a_map(logged, capsys):
         file.write(heights, 1)
     words = ["predict", "run", "dem.tif", "--at", "soil=sand", "--out", "map.tif"]
     assert main(words) == 1
-    assert "give --rename band_1=elevation" in capsys.readouterr().err
+    assert "give --rename OLD=NEW" in capsys.readouterr().err
     words += ["--rename", "band_1=elevation"]
     assert main(words) == 0
     site = pd.DataFrame({"East": [0.875], "North": [0.625], "elevation": [280], "soil": ["sand"]})
@@ -100,6 +108,24 @@ def test_an_unnamed_band_and_one_label_make_a_map(logged, capsys):
         assert message in capsys.readouterr().err
 
 
+def test_a_rasters_axes_are_never_guessed():
+    cells = pd.DataFrame({"x": [1.0], "y": [2.0], "band_1": [3.0]})
+    cells.attrs["raster"] = True
+    assert as_frame(cells, ("northing", "UTM_X")).iloc[0, 3:].to_dict() == {
+        "northing": 2,
+        "UTM_X": 1,
+    }
+    for names in (("UTM_N", "UTM_E"), ("x", "elevaton"), ("lon", "lat")):
+        assert list(as_frame(cells, names)) == list(cells)
+
+
+def test_a_cell_keeps_its_number_when_empty_ones_are_dropped(logged):
+    grid = logged[0].grid(0.25, at={"elevation": 300.0, "soil": "sand"})
+    grid.loc[[0, 1, 6], "elevation"] = np.nan, np.nan, 900
+    with pytest.warns(bsj.DataWarning, match="'elevation' is 900 in data row 7"):
+        logged[0].raster(grid)
+
+
 def test_a_map_is_not_quietly_put_in_another_system(logged):
     fitted, at = logged[0], {"elevation": 300, "soil": "sand"}
     with warnings.catch_warnings(action="error"):
@@ -107,7 +133,7 @@ def test_a_map_is_not_quietly_put_in_another_system(logged):
     with pytest.warns(bsj.DataWarning, match="nothing is reprojected"):
         fitted.raster(fitted.grid(0.5, at=at), crs="EPSG:32634")
     with (
-        pytest.raises(bsj.InputError, match="in degrees, but 'North' reaches"),
+        pytest.raises(bsj.InputError, match="the latitude 'North' is about"),
         pytest.warns(bsj.DataWarning),
     ):
         fitted.raster(fitted.grid(500, (0, 1000, 0, 1000), at), crs="EPSG:4326")
