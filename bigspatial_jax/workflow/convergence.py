@@ -72,7 +72,7 @@ def checked(
             )
         warnings.append(
             f"The chains have not converged, or are too short: {'; '.join(poor[:8])}. "
-            f"Ask for more draws; for a saved run, with: bigspatial resume RUN --draws N. {advice}"
+            f"Ask for more draws, as with bigspatial resume RUN --draws N. {advice}"
         )
     if "diverging" in statistics:
         found["divergences"] = int(statistics["diverging"].sum())

@@ -11,7 +11,7 @@ experiment:
     satellite:
       data: {dataset: heaton_satellite, covariates: [lon, lat]}
     simulated:
-      # Independence chains stall on this long variance-range ridge, and NUTS is slow at this size.
+      # Chains can stall on this long variance-range ridge, and starting again is slow at this size.
       sampler:
         method: ${by_profile:laplace,laplace,mcmc}
     # Kriging with the parameters that made the data, which no method can expect to beat.

@@ -71,3 +71,10 @@ def test_a_saved_checkpoint_resumes(tmp_path):
     first, second = (each.posterior["posterior"]["range"].to_numpy() for each in (resumed, whole))
     assert first.shape == second.shape
     np.testing.assert_allclose(first[:, :25], second[:, :25])
+
+
+def test_saved_chains_with_a_patchwork_can_be_extended(tmp_path):
+    run = shutil.copytree(SAVED / "../format3/patchwork", tmp_path / "run")
+    short, longer = bsj.load(run), bsj.resume(run, draws=50, progress=False)
+    assert (longer.chains.sampler.proposal.centres.shape, longer.chains.draws) == ((24, 3), 50)
+    np.testing.assert_allclose(longer.result.values["range"][:, :25], short.result.values["range"])
