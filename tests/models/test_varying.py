@@ -12,7 +12,7 @@ from bigspatial_jax.cli.main import main
 from bigspatial_jax.inference.optimize import evaluate_on_host
 from bigspatial_jax.models.information import Information
 from bigspatial_jax.models.shrinkage import Shrinkage
-from bigspatial_jax.workflow.estimate import _unconverged_weights
+from bigspatial_jax.workflow.convergence import _unconverged_weights
 from bigspatial_jax.workflow.options import Options
 from bigspatial_jax.workflow.problem import Problem
 from tests import reference

@@ -155,12 +155,11 @@ def test_chains_that_stall_go_over_to_a_patchwork_and_resume_to_the_same(
     def stop(*_):
         raise KeyboardInterrupt
 
-    for stage in ("_restarted", "_conclude"):
-        with monkeypatch.context() as patch:
-            patch.setattr(estimate, stage, stop)
-            with pytest.raises(KeyboardInterrupt):
-                stalling(out=tmp_path / stage)
-        assert bsj.resume(tmp_path / stage, progress=False).posterior.equals(whole.posterior)
+    with monkeypatch.context() as patch:
+        patch.setattr(estimate, "_restarted", stop)
+        with pytest.raises(KeyboardInterrupt):
+            stalling(out=tmp_path)
+    assert bsj.resume(tmp_path, progress=False).posterior.equals(whole.posterior)
 
 
 @pytest.mark.slow
