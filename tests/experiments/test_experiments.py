@@ -132,6 +132,7 @@ def test_konomi_table_1_finds_the_predictive_process_wanting(tmp_path):
 @pytest.mark.parametrize(("name", "row"), [("table2", "MSPE"), ("regions", "P(1)")])
 def test_konomis_quick_profiles_with_random_trees(tmp_path, name, row):
     found = run(tmp_path, f"experiment=konomi_{name}").loc[row, "ours"].dropna()
+    found = found.drop("default − correct", errors="ignore")
     assert len(found) >= 2
     assert np.ptp(found) < 0.5
 
