@@ -65,15 +65,15 @@ def point_maps(
     """A map of coloured points (x, y, value) for each title. Its axes come first in the figure."""
     figure, axes = panel_grid(len(panels), columns)
     for axis, (title, (x, y, value)) in zip(axes, panels.items(), strict=True):
-        _scatter(axis, title, x, y, c=value)
+        _scatter(axis, x, y, c=value)
+        name_axes(axis, title)
     return figure
 
 
-def _scatter(axis: Axes, title: str, x: np.ndarray, y: np.ndarray, **colours: Any) -> None:
+def _scatter(axis: Axes, x: np.ndarray, y: np.ndarray, **colours: Any) -> None:
     area = np.clip(45_000 / len(x), 0.3, 40)
     points = axis.scatter(x, y, s=area, marker="s", linewidths=0, **colours)
     axis.figure.colorbar(points, ax=axis)
-    name_axes(axis, title)
 
 
 def _spans_decades(values: np.ndarray) -> bool:
@@ -87,9 +87,9 @@ def parameter_maps(
     figure, axes = panel_grid(len(fields), 2 if len(fields) == 4 else 3, (5.0, 3.6))
     for axis, (name, value) in zip(axes, fields.items(), strict=True):
         if name == "angle":
-            _scatter(axis, name, x, y, c=value % 180, cmap="twilight", norm=Normalize(0, 180))
+            _scatter(axis, x, y, c=value % 180, cmap="twilight", norm=Normalize(0, 180))
         else:
-            _scatter(axis, name, x, y, c=value, norm=LogNorm() if _spans_decades(value) else None)
+            _scatter(axis, x, y, c=value, norm=LogNorm() if _spans_decades(value) else None)
         name_axes(axis, name, labels)
         plain_ticks(axis)
     return figure

@@ -4,7 +4,6 @@ On a few hundred sites the nugget, the range and the smoothness can stand in for
 the posterior has arms. Each component is a patch on one of them.
 """
 
-import math
 from typing import Any, Self
 
 import equinox as eqx
@@ -14,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy.special import logsumexp, softmax
 
+from bigspatial_jax.inference.proposal import log_student
 from bigspatial_jax.transforms import AnyArray
 
 PATCHES, _DEGREES = 12, 6
@@ -92,12 +92,8 @@ class Patchwork(eqx.Module):
         apart = xp.reshape(x, (-1, d)) - self.centres[:, None]
         squared = xp.sum((apart @ self.whiteners.mT) ** 2, axis=-1).T
         squared = xp.reshape(squared, (*x.shape[:-1], -1))
-        half = (_DEGREES + d) / 2
-        constant = (
-            math.lgamma(half) - math.lgamma(_DEGREES / 2) - d / 2 * math.log(math.pi * _DEGREES)
-        )
         heights = self.log_shares + xp.sum(xp.log(xp.linalg.diagonal(self.whiteners)), axis=-1)
-        return constant + heights - half * xp.log1p(squared / _DEGREES), squared
+        return heights + log_student(squared, d, _DEGREES), squared
 
     def log_density(self, x: Any) -> Any:
         """At NumPy or JAX positions (..., dimension), with its constant."""

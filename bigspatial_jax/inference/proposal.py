@@ -55,13 +55,7 @@ class Proposal(eqx.Module):
         dimension = x.shape[-1]
         squared, log_slope = _standardize(x, self.centre, self.whitener, self.skew, self.tail)
         normal = -0.5 * (squared + dimension * math.log(2 * math.pi))
-        half, spread = (_DEGREES + dimension) / 2, _DEGREES * _WIDE_SCALE**2
-        student = (
-            math.lgamma(half)
-            - math.lgamma(_DEGREES / 2)
-            - 0.5 * dimension * math.log(math.pi * spread)
-            - half * xp.log1p(squared / spread)
-        )
+        student = log_student(squared, dimension, _DEGREES, _WIDE_SCALE)
         return log_slope + xp.logaddexp(
             math.log1p(-self.wide) + normal, math.log(self.wide) + student
         )
@@ -111,6 +105,18 @@ class Proposal(eqx.Module):
         return type(self)(
             self.centre + self.scale @ shift, np.linalg.inv(whitener), whitener, skew, tail
         )
+
+
+def log_student(squared: Any, dimension: int, degrees: int, scale: float = 1.0) -> Any:
+    """The log-density of a spherical Student t, at NumPy or JAX squared distances."""
+    xp = jnp if isinstance(squared, jax.Array) else np
+    half, spread = (degrees + dimension) / 2, degrees * scale**2
+    return (
+        math.lgamma(half)
+        - math.lgamma(degrees / 2)
+        - 0.5 * dimension * math.log(math.pi * spread)
+        - half * xp.log1p(squared / spread)
+    )
 
 
 def _standardize(x: Any, centre: Any, whitener: Any, skew: Any, tail: Any) -> tuple[Any, Any]:

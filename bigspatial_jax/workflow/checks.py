@@ -152,15 +152,17 @@ def warn_of_distant_sites(training: Rows, new: Rows) -> None:
 
 def warn_of_extrapolation(design: Design, training: Rows, new: Rows, numbers: np.ndarray) -> None:
     """Name a covariate that is further beyond its training values than they are from each other."""
-    known, given = (
-        rows.covariates.reshape(len(rows.sites), rows.responses, -1).sum(axis=1).T[1:]
-        for rows in (training, new)
-    )
     # Distant sites have their own warning, and a forecast is meant to extrapolate.
-    measured = design.measured_covariates
-    for name, old, values in zip(design.trend_terms, known, given, strict=True):
+    measured, terms = design.measured_covariates, design.trend_terms
+    for k, name in enumerate(terms, start=1):
+        if name not in measured:
+            continue
+        # Each response has its own copy of the column, which is zero in the others' rows.
+        old, values = (
+            rows.covariates[:, k :: 1 + len(terms)].sum(axis=1) for rows in (training, new)
+        )
         beyond = np.maximum(old.min() - values, values - old.max()) / np.ptp(old)
-        if name in measured and (count := np.sum(beyond > 1)):
+        if count := np.sum(beyond > 1):
             worst = beyond.argmax()
             warn_of_data(
                 f"{name!r} is {values[worst]:g} in data row {numbers[worst] + 1}, while the fit "

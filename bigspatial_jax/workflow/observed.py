@@ -22,6 +22,7 @@ def observe(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations
     design = _design(frame, options)
     response = transformed(columns.column(frame, options.response), response, options.transform)
     data = Observations(design.rows(frame), response)
+    checks.warn_of_stray_sites(data.rows.positions, frame.index.to_numpy())
     if data.rows.size is None:
         data = checks.without_copies(data)
         checks.require_informative(data, design, options.response)
@@ -43,7 +44,6 @@ def _design(frame: pd.DataFrame, options: Options) -> Design:
     checks.warn_of_degrees(frame, options)
     checks.warn_of_twin_labels(design)
     checks.warn_of_dates_as_labels(design)
-    checks.warn_of_stray_sites(design.positions(frame), frame.index.to_numpy())
     return design
 
 
@@ -86,6 +86,7 @@ def _several(frame: pd.DataFrame, options: Options) -> tuple[Design, Observation
     for k, name in enumerate(options.responses):
         values[:, k] = transformed(columns.column(frame, name), values[:, k], options.transform)
     places = pd.DataFrame(design.positions(frame))
+    checks.warn_of_stray_sites(places.to_numpy(), frame.index.to_numpy())
     sample = places.groupby(list(places.columns)).cumcount().to_numpy() + 1
     parts = [
         Observations(design.rows(frame[has], response=k, sample=1), values[has, k])

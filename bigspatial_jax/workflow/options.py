@@ -192,11 +192,10 @@ class Options(eqx.Module):
             return methods.Tapered(knots, self.taper)
         if self.approx in ("pp", "mpp") or self.dynamic:
             return methods.PredictiveProcess(knots, modified=self.approx != "pp")
-        latent = self.counts
         kind = self.random_tree, (self.matern_smoothness() or np.inf) > 1
         if self.approx == "auto" and not len(knots) and block_size is None and neighbors is None:
-            return methods.automatic_latent(n) if latent else methods.automatic(n, *kind)
-        default = methods.LATENT_FSA if latent else methods.default_fsa(n, *kind)
+            return methods.automatic_latent(n) if self.counts else methods.automatic(n, *kind)
+        default = methods.LATENT_FSA if self.counts else methods.default_fsa(n, *kind)
         if neighbors is None:
             neighbors = (
                 default.neighbors if block_size is None else min(64, max(24, 2 * block_size))
