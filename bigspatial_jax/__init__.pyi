@@ -1,5 +1,19 @@
+from .api.distribution import GaussianProcess
+from .api.fit import Fit
+from .api.regressor import SpatialRegressor
+from .api.runs import fit, load, resume
 from .approximation.methods import FSA, Exact, PredictiveProcess, Tapered
 from .approximation.plan import Plan
+from .base.abilities import Ability
+from .base.errors import (
+    BigspatialError,
+    ConvergenceWarning,
+    DataWarning,
+    FitError,
+    InputError,
+    MissingExtraError,
+    RunError,
+)
 from .covariance.anisotropy import Anisotropic, Transformed
 from .covariance.base import AbstractCovariance, Product, Sum, distance, squared_distance
 from .covariance.basis import BasisField, BisquareBasis, ExponentialBasis, GaussianBasis
@@ -10,36 +24,28 @@ from .covariance.fields import AbstractField, ConstantField, RegionField
 from .covariance.nonstationary import NonstationaryMatern, kernel_matrix
 from .covariance.spacetime import Gneiting, Separable
 from .covariance.stationary import Matern, PoweredExponential, SquaredExponential
-from .errors import (
-    BigspatialError,
-    ConvergenceWarning,
-    DataWarning,
-    FitError,
-    InputError,
-    MissingExtraError,
-    RunError,
-)
-from .evaluation.variogram import variogram_nugget
+from .data.variogram import variogram_nugget
+from .evaluation.adequacy import check_approximation
+from .evaluation.reporting import report
+from .evaluation.validation import cross_validate
+from .families.latent import AbstractFamily
 from .geometry.knots import place_knots
 from .geometry.sphere import lonlat_to_cartesian
-from .hosts import distribute
 from .io.rasters import write_raster
 from .io.tables import read_table
 from .io.writing import write_table
-from .models.distribution import GaussianProcess
-from .regressor import SpatialRegressor
-from .runtime import configure
+from .posterior.covariance_model import AbstractCovarianceModel
+from .prediction.grids import lonlat_grid
+from .runtime.devices import configure
+from .runtime.hosts import distribute
 from .spectral.fields import simulate
-from .workflow.adequacy import check_approximation
-from .workflow.fitted import Fit
-from .workflow.fitting import fit, load, resume
-from .workflow.grids import lonlat_grid
-from .workflow.reporting import report
-from .workflow.validation import cross_validate
 
 __all__ = [
     "FSA",
+    "Ability",
     "AbstractCovariance",
+    "AbstractCovarianceModel",
+    "AbstractFamily",
     "AbstractField",
     "Anisotropic",
     "AxesKernel",

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bigspatial_jax.api.fit import Fit
 from bigspatial_jax.approximation.process import SplitProcess
+from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.covariance.stationary import Matern
-from bigspatial_jax.errors import InputError
 from bigspatial_jax.geometry.knots import place_knots
 from bigspatial_jax.harness.study import Cell, Outcome, Published, Study
-from bigspatial_jax.workflow.fitted import Fit
-from bigspatial_jax.workflow.result import traces
+from bigspatial_jax.posterior.result import traces
 
 from . import banerjee_data as data
 from . import banerjee_figures as figures

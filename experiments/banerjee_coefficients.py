@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import optimize, special
 
-from bigspatial_jax.errors import InputError
-from bigspatial_jax.evaluation.plots import point_maps
+from bigspatial_jax.api.fit import Fit
+from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.harness.study import Cell, Outcome, Study
-from bigspatial_jax.workflow.fitted import Fit
-from bigspatial_jax.workflow.result import reported
+from bigspatial_jax.plots.maps import point_maps
+from bigspatial_jax.posterior.result import reported
 
 from . import banerjee_published as tables
 from . import common

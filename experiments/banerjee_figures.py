@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from bigspatial_jax.evaluation.plots import panel_grid, point_maps
 from bigspatial_jax.harness.study import Outcome, Published
+from bigspatial_jax.plots.maps import panel_grid, point_maps
 
 from .banerjee_data import NUGGET
 

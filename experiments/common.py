@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bigspatial_jax.errors import InputError, require_count, warn_of_data
-from bigspatial_jax.evaluation.diagnostics import INTERVAL
-from bigspatial_jax.evaluation.plots import point_maps
+from bigspatial_jax.api.fit import Fit
+from bigspatial_jax.api.runs import fit
+from bigspatial_jax.base.errors import InputError, require_count, warn_of_data
+from bigspatial_jax.data.design import with_response
 from bigspatial_jax.harness.schema import DataGroup
 from bigspatial_jax.harness.study import Cell, Outcome
 from bigspatial_jax.harness.table import CHECKS
+from bigspatial_jax.inference.diagnostics import INTERVAL
 from bigspatial_jax.io import columns
 from bigspatial_jax.io.datasets import dataset_path
 from bigspatial_jax.io.tables import read_table
-from bigspatial_jax.workflow.config import fit_options
-from bigspatial_jax.workflow.design import with_response
-from bigspatial_jax.workflow.fitted import Fit
-from bigspatial_jax.workflow.fitting import fit
-from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.options.config import fit_options
+from bigspatial_jax.plots.maps import point_maps
+from bigspatial_jax.posterior.problem import Problem
 
 from . import banerjee_data, konomi_data, yang_data
 

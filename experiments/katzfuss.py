@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bigspatial_jax.errors import InputError
-from bigspatial_jax.evaluation.plots import panel_grid
-from bigspatial_jax.evaluation.scores import interval_score
+from bigspatial_jax.api.fit import Fit
+from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.families.gaussian import transformed
 from bigspatial_jax.harness.study import Cell, Outcome, Study
 from bigspatial_jax.io import columns
-from bigspatial_jax.workflow.fitted import Fit
-from bigspatial_jax.workflow.maps import KNOT_INTENSITY
-from bigspatial_jax.workflow.observed import transformed
+from bigspatial_jax.plots.maps import panel_grid
+from bigspatial_jax.prediction.maps import KNOT_INTENSITY
+from bigspatial_jax.prediction.scores import interval_score
 
 from . import common
 from . import katzfuss_data as data

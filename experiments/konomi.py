@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bigspatial_jax.evaluation.partition_plots import count_bars, tree_figure
-from bigspatial_jax.evaluation.plots import panel_grid, point_maps
+from bigspatial_jax.api.fit import Fit
 from bigspatial_jax.harness.study import Cell, Outcome, Study
-from bigspatial_jax.workflow import partitions
-from bigspatial_jax.workflow.fitted import Fit
-from bigspatial_jax.workflow.result import reported
+from bigspatial_jax.models.base import view
+from bigspatial_jax.plots.maps import panel_grid, point_maps
+from bigspatial_jax.posterior.result import reported
 
 from . import common
 from . import konomi_data as data
@@ -76,10 +75,12 @@ def _predicting(cell: Cell) -> Outcome:
     entries = _errors(fitted, test)
     if fitted.problem.options.random_tree:
         entries[published.BEST] = _mspe(fitted, test, map_tree=True)
-    return common.outcome(fitted, entries, partitions.drawn(fitted.problem, fitted.result))
+    return common.outcome(fitted, entries, view(fitted.problem, fitted.result, "tree_arrays"))
 
 
 def _trees(outcomes: Mapping[str, Outcome]) -> dict[str, Figure]:
+    from bigspatial_jax.models.treed.figure import tree_figure
+
     return {f"trees_{column}": tree_figure(each.arrays) for column, each in outcomes.items()}
 
 
@@ -100,6 +101,8 @@ def _counting(cell: Cell) -> Outcome:
 
 
 def _histograms(outcomes: Mapping[str, Outcome]) -> dict[str, Figure]:
+    from bigspatial_jax.models.treed.figure import count_bars
+
     figure, axes = panel_grid(len(outcomes), 4, (3.2, 2.4))
     for axis, (column, each) in zip(axes, outcomes.items(), strict=True):
         count_bars(axis, each.arrays["counts"], column)

@@ -7,16 +7,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bigspatial_jax.errors import InputError
-from bigspatial_jax.evaluation.partition_plots import tree_figure
-from bigspatial_jax.evaluation.plots import panel_grid
+from bigspatial_jax.api.fit import Fit
+from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.data.design import with_response
 from bigspatial_jax.harness.study import Cell, Outcome, Study
-from bigspatial_jax.inference.tree_moves import MOVES
 from bigspatial_jax.io import columns
-from bigspatial_jax.workflow import partitions
-from bigspatial_jax.workflow.design import with_response
-from bigspatial_jax.workflow.fitted import Fit
-from bigspatial_jax.workflow.grids import lonlat_grid
+from bigspatial_jax.models.base import view
+from bigspatial_jax.plots.maps import panel_grid
+from bigspatial_jax.prediction.grids import lonlat_grid
 
 from . import common
 
@@ -33,7 +31,9 @@ def _check(cell: Cell) -> None:
 
 def _on_grid(fitted: Fit) -> dict[str, np.ndarray]:
     """The field from the MAP tree, on the 1° × 1.25° grid within the data's latitudes."""
-    chart = partitions.treed(fitted.problem, "The grid").chart
+    from bigspatial_jax.models.treed.regions import treed
+
+    chart = treed(fitted.problem, "The grid").chart
     grid = lonlat_grid(south=float(chart.low[1]), north=float(chart.high[1]))
     lon, lat = np.unique(grid["lon"]), np.unique(grid["lat"])
     sites = grid.set_axis(list(fitted.problem.options.coords), axis=1)
@@ -59,10 +59,12 @@ def measure(cell: Cell) -> Outcome:
     by_band = pd.Series(errors**2).groupby((latitudes // _BAND + 0.5) * _BAND).mean()
     arrays = {"latitude": by_band.index.to_numpy(), "mspe": by_band.to_numpy()}
     if options.model == "treed":
-        arrays |= partitions.drawn(fitted.problem, fitted.result)
+        arrays |= view(fitted.problem, fitted.result, "tree_arrays")
         entries["regions"] = arrays["counts"].mean()
     if options.random_tree:
         arrays |= _on_grid(fitted)
+    from bigspatial_jax.models.treed.tree_moves import MOVES
+
     rates = {name: fitted.diagnostics.get(f"{name}_acceptance_rate") for name in MOVES}
     rates["parameters"] = fitted.diagnostics.get("acceptance_rate")
     entries |= {name: rate for name, rate in rates.items() if rate is not None}
@@ -73,6 +75,8 @@ def measure(cell: Cell) -> Outcome:
 
 def figures(outcomes: Mapping[str, Outcome]) -> dict[str, Figure]:
     """The errors by latitude (Figure 6), the partitions (5, 7 and 8), and the map (10)."""
+    from bigspatial_jax.models.treed.figure import tree_figure
+
     errors, (axis,) = panel_grid(1, 1, (6.5, 3.6))
     found = {"mspe_by_latitude": errors}
     for column, each in outcomes.items():

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bigspatial_jax.errors import InputError
-from bigspatial_jax.evaluation.plots import panel_grid, point_maps
+from bigspatial_jax.api.fit import Fit
+from bigspatial_jax.api.runs import fit
+from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.harness.study import Cell, Estimate, Outcome, Study
-from bigspatial_jax.models.spectral import SpectralModel
-from bigspatial_jax.workflow.collapsed import collapsed_sampler
-from bigspatial_jax.workflow.fitted import Fit
-from bigspatial_jax.workflow.fitting import fit
-from bigspatial_jax.workflow.options import Options
+from bigspatial_jax.models.spectral.covariance import SpectralModel
+from bigspatial_jax.models.spectral.scheme import collapsed_sampler
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.plots.maps import panel_grid, point_maps
 
 from . import common
 from . import yang_data as data

@@ -11,7 +11,7 @@ from scipy import linalg
 
 import bigspatial_jax as bsj
 from bigspatial_jax.approximation.tuning import choose_tuning
-from bigspatial_jax.evaluation.plots import panel_grid
+from bigspatial_jax.plots.maps import panel_grid
 
 SITES, DRAWS = 8000, 24
 # Smoothness, range and nugget, for a variance of one on the unit square.

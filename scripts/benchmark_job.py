@@ -19,9 +19,9 @@ import numpy as np
 import pandas as pd
 
 import bigspatial_jax as bsj
-from bigspatial_jax.evaluation.mixture import Mixture
-from bigspatial_jax.evaluation.scores import score
+from bigspatial_jax.families.mixture import Mixture
 from bigspatial_jax.io.datasets import read_split
+from bigspatial_jax.prediction.scores import score
 
 # Each data set's response, and its options for `bigspatial fit`.
 JOBS = {

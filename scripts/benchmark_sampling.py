@@ -27,10 +27,10 @@ def main() -> None:
     from bigspatial_jax.experiments.banerjee_data import simulate_stationary
 
     from bigspatial_jax.approximation.simulation import draw_field
-    from bigspatial_jax.workflow import estimate
-    from bigspatial_jax.workflow.mode import find_mode
-    from bigspatial_jax.workflow.options import Options
-    from bigspatial_jax.workflow.problem import Problem
+    from bigspatial_jax.fitting import sampling
+    from bigspatial_jax.fitting.mode import find_mode
+    from bigspatial_jax.options.assembly import Options
+    from bigspatial_jax.posterior.problem import Problem
 
     if paper:
         frame = simulate_stationary(3000, seed=0)
@@ -55,9 +55,9 @@ def main() -> None:
     problem = Problem.pose(frame, options)
     plan, laplace = find_mode(problem, problem.prepare())
     model = problem.model(plan)
-    chains = estimate.begin_chains(problem, model, laplace, show=False)
+    chains = sampling.begin_chains(problem, model, laplace, show=False)
     begun = time.perf_counter()
-    result = estimate.by_chains(problem, model, chains, save=lambda _: None, show=False)
+    result = sampling.by_chains(problem, model, chains, save=lambda _: None, show=False)
     end = time.perf_counter()
 
     summary = bsj.Fit(problem, plan, result).summary()

@@ -13,7 +13,7 @@ import pandas as pd
 from measuring import header, repeated, row, timed
 
 import bigspatial_jax as bsj
-from bigspatial_jax.runtime import available_cores
+from bigspatial_jax.runtime.devices import available_cores
 
 FREQUENCIES, RANGE = 1000, 0.1
 

@@ -6,7 +6,7 @@ import hypothesis
 import pytest
 
 import bigspatial_jax as bsj
-from bigspatial_jax.memory import release_programs
+from bigspatial_jax.runtime.memory import release_programs
 from tests.support import simulated_frame
 
 # Two devices on any machine, so that the sharded path is the one that is tested.

@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from bigspatial_jax import caching, memory
+from bigspatial_jax.runtime import caching, memory
 
 COMPILES = """
 import jax, jax.numpy as jnp

@@ -12,7 +12,7 @@ from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.systems import Lanewise, Lapack, Panels, Solver
 from bigspatial_jax.approximation.whitening import Whitened, whiten
 from bigspatial_jax.covariance.base import SINGLE_DISTANCES, Local
-from bigspatial_jax.transforms import fenced
+from bigspatial_jax.runtime.transforms import fenced
 
 
 class Gram(NamedTuple):

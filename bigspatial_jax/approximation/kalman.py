@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from bigspatial_jax import linalg
 from bigspatial_jax.approximation.gram import Gram
 from bigspatial_jax.approximation.weights import Weights, integrate_weights
+from bigspatial_jax.runtime import linalg
 
 
 class Filtered(NamedTuple):

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Shaped
 
 from bigspatial_jax.approximation.systems import Panels
 from bigspatial_jax.covariance.base import AbstractCovariance, Local
-from bigspatial_jax.transforms import fenced
+from bigspatial_jax.runtime.transforms import fenced
 
 Spread = list[tuple[Array, ...]]
 

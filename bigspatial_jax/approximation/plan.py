@@ -17,13 +17,13 @@ from bigspatial_jax.approximation.streaming import sum_of_scalars, sum_over_chun
 from bigspatial_jax.approximation.taper import TaperedPairs
 from bigspatial_jax.approximation.tuning import Tuning, choose_tuning
 from bigspatial_jax.approximation.weights import Weights, integrate_weights
+from bigspatial_jax.base.errors import FitError, InputError
 from bigspatial_jax.covariance.base import AbstractCovariance, Local
 from bigspatial_jax.covariance.basis import has_basis
-from bigspatial_jax.errors import FitError, InputError
 from bigspatial_jax.geometry import conditioning
 from bigspatial_jax.geometry.neighbors import balanced_neighbors
 from bigspatial_jax.geometry.sites import as_sites
-from bigspatial_jax.transforms import floats_to_arrays, map_rows
+from bigspatial_jax.runtime.transforms import floats_to_arrays, map_rows
 
 
 class Plan(eqx.Module):

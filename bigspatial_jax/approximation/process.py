@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bigspatial_jax import linalg
 from bigspatial_jax.covariance.base import (
     AbstractCovariance,
     Local,
@@ -18,7 +17,8 @@ from bigspatial_jax.covariance.base import (
     precomputed,
 )
 from bigspatial_jax.covariance.stationary import kanter
-from bigspatial_jax.transforms import AnyArray, fenced
+from bigspatial_jax.runtime import linalg
+from bigspatial_jax.runtime.transforms import AnyArray, fenced
 
 # Relative to the variance. It lets smooth covariances on close knots factorise.
 KNOT_JITTER = 1e-11

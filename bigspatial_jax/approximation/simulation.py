@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from bigspatial_jax import linalg
 from bigspatial_jax.approximation.layout import lay_out
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.process import SplitProcess
+from bigspatial_jax.base.errors import FitError
 from bigspatial_jax.covariance.base import AbstractCovariance
-from bigspatial_jax.errors import FitError
-from bigspatial_jax.transforms import AnyArray
+from bigspatial_jax.runtime import linalg
+from bigspatial_jax.runtime.transforms import AnyArray
 
 # For sites too many to draw exactly.
 _BLOCK_SIZE, _NEIGHBORS = 32, 96

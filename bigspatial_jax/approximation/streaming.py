@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from bigspatial_jax.transforms import shard
+from bigspatial_jax.runtime.transforms import shard
 
 Index = Int[Array, "chunks system lanes"]
 Term = Callable[[PyTree, PyTree, Bool[Array, "system lanes"]], PyTree]

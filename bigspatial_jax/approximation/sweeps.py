@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bigspatial_jax import linalg
 from bigspatial_jax.approximation.gram import ChunkGram, Sites
 from bigspatial_jax.approximation.layout import Layout
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.tuning import choose_tuning
 from bigspatial_jax.approximation.whitening import with_noise
-from bigspatial_jax.runtime import on_cpu
+from bigspatial_jax.runtime import linalg
+from bigspatial_jax.runtime.devices import on_cpu
 
 Parents = Int[Array, "chunks lanes neighbors"]
 Coefficients = Float[Array, "chunks lanes block neighbors"]

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
-from bigspatial_jax import linalg
 from bigspatial_jax.approximation.gram import Gram, Sites
 from bigspatial_jax.approximation.process import SplitProcess
+from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.covariance.stationary import kanter
-from bigspatial_jax.errors import InputError
+from bigspatial_jax.runtime import linalg
 
 # Sizes are rounded up to a multiple of this, so that similar data sets share one compilation.
 _ROUNDING = 8

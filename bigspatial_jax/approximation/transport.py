@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bigspatial_jax import linalg
 from bigspatial_jax.approximation import sweeps
 from bigspatial_jax.approximation.sweeps import Regressions, Schedule, Slots, Squares, times
+from bigspatial_jax.runtime import linalg
 
 _REFINEMENTS = 2
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from bigspatial_jax.runtime import device_count, on_cpu
+from bigspatial_jax.runtime.devices import device_count, on_cpu
 
 # The lane-wise code is unrolled: it compiles for some seconds, and longer the larger the system.
 _LANEWISE_MAX_SYSTEM = 40

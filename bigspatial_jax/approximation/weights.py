@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bigspatial_jax import linalg
 from bigspatial_jax.approximation.gram import Gram
+from bigspatial_jax.runtime import linalg
 
 
 class Weights(NamedTuple):

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from bigspatial_jax.approximation.panels import sum_axis
 from bigspatial_jax.approximation.systems import Diagonal, Panels, Solver, Values
-from bigspatial_jax.transforms import fenced
+from bigspatial_jax.runtime.transforms import fenced
 
 Whitened = tuple[Float[Array, "block columns lanes"], Float[Array, " lanes"]]
 

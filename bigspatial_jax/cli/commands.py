@@ -7,21 +7,24 @@ from typing import Any
 
 import pandas as pd
 
-from bigspatial_jax.choices import MATERN_DEFAULTS, NAMED_MODELS
-from bigspatial_jax.cli.parser import READING
+from bigspatial_jax.api import runs
+from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.cli import simulation
+from bigspatial_jax.cli.parser import MATERN_DEFAULTS, READING
 from bigspatial_jax.cli.printing import print_json, print_scores, print_summary, print_table
-from bigspatial_jax.errors import InputError
 from bigspatial_jax.io import rasters, times
 from bigspatial_jax.io.atomic import replacing
 from bigspatial_jax.io.columns import renamed
 from bigspatial_jax.io.tables import read_table
 from bigspatial_jax.io.writing import require_place, require_writable, write_table
-from bigspatial_jax.runtime import configure
-from bigspatial_jax.workflow import fitting, grids, simulation
+from bigspatial_jax.options.declared import NAMED_MODELS
+from bigspatial_jax.options.table import MODEL_NAMES
+from bigspatial_jax.prediction import grids
+from bigspatial_jax.runtime.devices import configure
 
 
 def demo(arguments: Namespace) -> None:
-    from bigspatial_jax.workflow.demo import TRUTH, run_demo
+    from bigspatial_jax.cli.demo import TRUTH, run_demo
 
     names = itertools.chain(["demo-run"], (f"demo-run-{k}" for k in itertools.count(2)))
     out = arguments.out or next(
@@ -54,17 +57,17 @@ def _require_other(out: Path | None, source: Path, what: str) -> None:
 
 def fit(arguments: Namespace) -> None:
     data, options = _read(arguments.data, arguments), _keywords(vars(arguments), "data")
-    fitted = fitting.fit(data, progress=not arguments.quiet, **options)
+    fitted = runs.fit(data, progress=not arguments.quiet, **options)
     print_summary(fitted)
 
 
 def resume(arguments: Namespace) -> None:
-    fitted = fitting.resume(arguments.run, draws=arguments.draws, progress=not arguments.quiet)
+    fitted = runs.resume(arguments.run, draws=arguments.draws, progress=not arguments.quiet)
     print_summary(fitted)
 
 
 def cv(arguments: Namespace) -> None:
-    from bigspatial_jax.workflow.validation import cross_validate, named_models
+    from bigspatial_jax.evaluation.validation import cross_validate, named_models
 
     options = _keywords(vars(arguments), "data", "compare", "out", "json")
     flags = {
@@ -74,7 +77,7 @@ def cv(arguments: Namespace) -> None:
     if "compare" in arguments:
         own = {name: _keywords(each) for name, _, each in arguments.compare}
         flags |= {name: words for name, words, _ in arguments.compare}
-        options["models"] = named_models(options.get("models", "stationary")) | own
+        options["models"] = named_models(options.get("models", MODEL_NAMES[0])) | own
     if arguments.out is not None:
         require_writable(arguments.out)
         _require_other(arguments.out, arguments.data, "data")
@@ -96,17 +99,17 @@ def cv(arguments: Namespace) -> None:
 
 
 def report(arguments: Namespace) -> None:
-    from bigspatial_jax.workflow import reporting
+    from bigspatial_jax.evaluation import reporting
 
-    fitted, out = fitting.load(arguments.run), arguments.out or arguments.run / "report.html"
+    fitted, out = runs.load(arguments.run), arguments.out or arguments.run / "report.html"
     reporting.report(fitted, out, test=arguments.test and _read(arguments.test, arguments))
     print(f"The report is {out}.")
 
 
 def check(arguments: Namespace) -> None:
-    from bigspatial_jax.workflow.adequacy import check_approximation
+    from bigspatial_jax.evaluation.adequacy import check_approximation
 
-    found = check_approximation(fitting.load(arguments.run))
+    found = check_approximation(runs.load(arguments.run))
     if arguments.json:
         print_json(found)
         return
@@ -135,7 +138,7 @@ def predict(arguments: Namespace) -> None:
         raise InputError("--bounds is for --grid.")
     (require_place if gridded else require_writable)(out)
     sites = None if arguments.sites is None else _sites(arguments)
-    fitted = fitting.load(arguments.run)
+    fitted = runs.load(arguments.run)
     at = dict(arguments.at or ())
     if sites is None:
         sites = fitted.grid(arguments.grid, arguments.bounds, at)
@@ -158,7 +161,7 @@ def aggregate(arguments: Namespace) -> None:
         require_writable(arguments.out)
     names = ("by", "weights", "threshold", "draws", "seed", "parameter_draws", "response")
     sites, options = _sites(arguments), {name: getattr(arguments, name) for name in names}
-    table = fitting.load(arguments.run).aggregate(sites, **options)
+    table = runs.load(arguments.run).aggregate(sites, **options)
     if arguments.out is None:
         print_table(table)
     else:
@@ -179,7 +182,7 @@ def simulate(arguments: Namespace) -> None:
     )
     given = {n: v for n in names if (v := getattr(arguments, n)) is not None and v is not False}
     sites = None if arguments.sites is None else _sites(arguments)
-    like = None if arguments.like is None else fitting.load(arguments.like)
+    like = None if arguments.like is None else runs.load(arguments.like)
     write_table(simulation.simulated_table(sites, like, **given), arguments.out)
 
 
@@ -189,14 +192,14 @@ def maps(arguments: Namespace) -> None:
     require_place(arguments.out)
     if arguments.trees and arguments.sites:
         raise InputError("--trees draws the whole domain; leave out --sites.")
-    fitted, sites = fitting.load(arguments.run), arguments.sites and _sites(arguments)
+    fitted, sites = runs.load(arguments.run), arguments.sites and _sites(arguments)
     figure = fitted.tree_maps() if arguments.trees else fitted.local_maps(sites)
     with replacing(arguments.out) as partial:
         figure.savefig(partial, dpi=150, format=arguments.out.suffix[1:].lower())
 
 
 def score(arguments: Namespace) -> None:
-    fitted = fitting.load(arguments.run)
+    fitted = runs.load(arguments.run)
     scores = fitted.score(_read(arguments.test, arguments), **_predicting(arguments))
     if arguments.json:
         print_json(scores)
@@ -205,7 +208,7 @@ def score(arguments: Namespace) -> None:
 
 
 def summary(arguments: Namespace) -> None:
-    fitted = fitting.load(arguments.run)
+    fitted = runs.load(arguments.run)
     if arguments.json:
         parameters = fitted.summary().to_dict(orient="index")
         print_json(

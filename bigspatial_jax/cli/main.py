@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from typing import Any
 
+from bigspatial_jax.base.errors import BigspatialError
 from bigspatial_jax.cli.parser import parse
-from bigspatial_jax.errors import BigspatialError
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -17,9 +17,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _dispatch(arguments: Namespace) -> None:
-    from bigspatial_jax import hosts, runtime
+    from bigspatial_jax.runtime import devices, hosts
 
-    runtime.configure(cache=True)
+    devices.configure(cache=True)
     if arguments.command not in ("run", "demo"):
         hosts.distribute_from_environment()
     # Importing the commands starts JAX, so it comes last.

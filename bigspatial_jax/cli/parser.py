@@ -6,11 +6,19 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from bigspatial_jax.choices import MATERN_DEFAULTS, NAMED_MODELS, SPLITS
-from bigspatial_jax.cli.model_options import add_model
+from bigspatial_jax.cli.model_options import LISTS, add_model
+from bigspatial_jax.options.declared import NAMED_MODELS, SPLITS
 
 READING = ("sheet", "encoding", "decimal", "dates")
-_LISTS = "coords response covariates varying-coefficients vary vary-with split-on models quantiles"
+_LISTS = [name.replace("_", "-") for name in (*LISTS, "models", "quantiles")]
+# Of `bigspatial simulate`.
+MATERN_DEFAULTS = {
+    "variance": 1.0,
+    "smoothness": 0.5,
+    "nugget": 0.0,
+    "anisotropy": 1.0,
+    "angle": 0.0,
+}
 _TABLE = "CSV, TSV, Excel, Parquet, NetCDF, GeoTIFF or GeoPackage"
 
 
@@ -201,7 +209,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _warn_of_repeats(words: list[str]) -> None:
     flags = [word.partition("=")[0] for word in words]
-    for flag in (f"--{name}" for name in _LISTS.split() if flags.count(f"--{name}") > 1):
+    for flag in (f"--{name}" for name in _LISTS if flags.count(f"--{name}") > 1):
         message = f"{flag} is given more than once, and only the last counts. Write {flag} A,B."
         print(f"warning: {message}", file=sys.stderr)
 

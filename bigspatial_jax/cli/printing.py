@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from bigspatial_jax.evaluation.diagnostics import FORMATS
-from bigspatial_jax.workflow.fitted import Fit
+from bigspatial_jax.api.fit import Fit
+from bigspatial_jax.inference.diagnostics import FORMATS
 
 
 def print_table(table: pd.DataFrame, digits: int = 5) -> None:

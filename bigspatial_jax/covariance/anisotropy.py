@@ -4,15 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from bigspatial_jax.covariance.base import (
-    AbstractCovariance,
-    Local,
-    Site,
-    Value,
-    require_positive,
-)
-from bigspatial_jax.errors import InputError
-from bigspatial_jax.linalg import small_product
+from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.covariance.base import AbstractCovariance, Local, Site, Value, require_positive
+from bigspatial_jax.runtime.linalg import small_product
 
 
 class Transformed(AbstractCovariance):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from bigspatial_jax.errors import InputError
+from bigspatial_jax.base.errors import InputError
 
 Site = Float[Array, " d"]
 Value = Float[Array, ""]

@@ -10,9 +10,9 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
+from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.covariance.base import SETTING, SIGNED, Site, require_positive, safe_root
 from bigspatial_jax.covariance.fields import AbstractField
-from bigspatial_jax.errors import InputError
 
 Link = Literal["log", "identity"] | tuple[float, float]
 # Of an exponent. It keeps subnormal numbers, which are very slow, out of the product with weights.

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.covariance.base import AbstractCovariance, Local, Site, Value, squared_distance
 from bigspatial_jax.covariance.fields import AbstractField, as_field
-from bigspatial_jax.errors import InputError
-from bigspatial_jax.linalg import small_product
+from bigspatial_jax.runtime.linalg import small_product
 
 
 class Coregionalized(AbstractCovariance):

@@ -44,3 +44,13 @@ class RegionField(AbstractField):
 def as_field(value: AbstractField | ArrayLike) -> AbstractField:
     """A field as it is; anything else as a constant."""
     return value if isinstance(value, AbstractField) else ConstantField(value)
+
+
+class LeadingField(AbstractField):
+    """`base` at a site without its last `dropped` entries."""
+
+    base: AbstractField
+    dropped: int = eqx.field(static=True)
+
+    def __call__(self, site: Site) -> Array:
+        return self.base(site[: len(site) - self.dropped])

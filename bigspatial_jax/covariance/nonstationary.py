@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
+from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.covariance import bessel
 from bigspatial_jax.covariance.anisotropy import rotation
 from bigspatial_jax.covariance.base import AbstractCovariance, Site, Value
 from bigspatial_jax.covariance.fields import AbstractField, as_field
 from bigspatial_jax.covariance.stationary import MaternCorrelation
-from bigspatial_jax.errors import InputError
-from bigspatial_jax.transforms import fenced
+from bigspatial_jax.runtime.transforms import fenced
 
 # The lower triangle of a symmetric matrix, as rows of scalars.
 Triangle = list[list[Array]]

@@ -5,6 +5,7 @@ import numbers
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.covariance.base import (
     AbstractCovariance,
     Local,
@@ -14,7 +15,6 @@ from bigspatial_jax.covariance.base import (
     squared_distance,
 )
 from bigspatial_jax.covariance.stationary import MaternCorrelation
-from bigspatial_jax.errors import InputError
 
 
 class Separable(AbstractCovariance):

@@ -1,1 +1,1 @@
-"""Scores, diagnostics and plots."""
+"""How good a fit is: cross-validation, checks and the report."""

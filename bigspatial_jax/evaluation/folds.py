@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from bigspatial_jax.errors import InputError
-from bigspatial_jax.evaluation.scores import averaged
+from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.geometry.blocks import block_numbers, compact_blocks
+from bigspatial_jax.prediction.scores import averaged
 
 Labels = Int[np.ndarray, " n"]
 

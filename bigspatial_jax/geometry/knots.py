@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from bigspatial_jax.errors import InputError, require_count
+from bigspatial_jax.base.errors import InputError, require_count
 from bigspatial_jax.geometry.ordering import maxmin_order
 from bigspatial_jax.geometry.sphere import cartesian_to_lonlat, lonlat_to_cartesian
 

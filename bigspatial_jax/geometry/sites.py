@@ -4,7 +4,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Float
 
-from bigspatial_jax.errors import InputError
+from bigspatial_jax.base.errors import InputError
 
 
 def as_sites(coords: npt.ArrayLike, dimension: int | None = None) -> Float[np.ndarray, "n d"]:

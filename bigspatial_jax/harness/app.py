@@ -16,7 +16,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from bigspatial_jax.extras import optional
+from bigspatial_jax.base.extras import optional
 from bigspatial_jax.harness import schema
 from bigspatial_jax.harness.cells import digest
 from bigspatial_jax.harness.record import folder_of, run_experiment
@@ -24,7 +24,7 @@ from bigspatial_jax.harness.study import Study
 from bigspatial_jax.io.archive import read_tree, write_tree
 from bigspatial_jax.io.tables import read_table
 from bigspatial_jax.io.writing import write_table
-from bigspatial_jax.workflow.config import CONFIG_MODULE, config_error, typed
+from bigspatial_jax.options.config import CONFIG_MODULE, config_error, typed
 
 Studies = Mapping[str, Study]
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from omegaconf import OmegaConf
 
-from bigspatial_jax.errors import (
+from bigspatial_jax.base.errors import (
     BigspatialError,
     ConvergenceWarning,
     FitError,
@@ -25,25 +25,19 @@ from bigspatial_jax.errors import (
 from bigspatial_jax.harness.schema import RunConfig
 from bigspatial_jax.harness.study import Cell, Outcome, Study
 from bigspatial_jax.io.archive import read_tree, write_tree
-from bigspatial_jax.memory import release_memory
-from bigspatial_jax.runtime import available_cores, numerics, one_device
-from bigspatial_jax.workflow.config import typed
-from bigspatial_jax.workflow.option_checks import SPECTRAL_ONLY, TREED_ONLY
-from bigspatial_jax.workflow.progress import announce
+from bigspatial_jax.options.config import typed
+from bigspatial_jax.options.declared import config_keys
+from bigspatial_jax.runtime.devices import available_cores, numerics, one_device
+from bigspatial_jax.runtime.memory import release_memory
+from bigspatial_jax.runtime.progress import announce
 
 _GROUPS = ("data", "covariance", "approximation", "sampler")
-# While unset, these keys are left out of a digest, so that folders from before them are found.
-_OPTIONAL_KEYS = {"held_out_box", "vary_with", "basis", "basis_width", "max_knots", "taper"}
-_OPTIONAL_KEYS |= {
-    "varying_coefficients",
-    "time_model",
-    "noise",
-    "precision",
-    "transform",
-    "harmonics",
-    *TREED_ONLY,
-    *SPECTRAL_ONLY,
-}
+# While unset, all but the oldest keys are left out of a digest, so that older folders are found.
+_OLDEST_KEYS = {"model", "isotropic", "smoothness", "regions", "vary", "approx", "knots"}
+_OLDEST_KEYS |= {"knot_design", "knots_file", "block_size", "neighbors"}
+_OLDEST_KEYS |= {"method", "sampler", "chains", "draws"}
+_OPTIONAL_KEYS = {"held_out_box", *(key for group in _GROUPS for key in config_keys(group))}
+_OPTIONAL_KEYS -= _OLDEST_KEYS
 
 
 def _essential(settings: Any) -> Any:

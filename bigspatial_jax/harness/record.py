@@ -10,7 +10,7 @@ import jax
 import pandas as pd
 from omegaconf import OmegaConf
 
-from bigspatial_jax.errors import InputError
+from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.harness.cells import compute, digest, plan_cells
 from bigspatial_jax.harness.schema import RunConfig, require_profile
 from bigspatial_jax.harness.study import Cell, Outcome, Study
@@ -18,8 +18,8 @@ from bigspatial_jax.harness.table import build_table, to_markdown
 from bigspatial_jax.io.atomic import locked, replacing, write_whole
 from bigspatial_jax.io.runs import package_versions
 from bigspatial_jax.io.writing import write_table
-from bigspatial_jax.runtime import available_cores, numerics
-from bigspatial_jax.workflow.progress import announce
+from bigspatial_jax.runtime.devices import available_cores, numerics
+from bigspatial_jax.runtime.progress import announce
 
 
 def folder_of(config: RunConfig) -> Path:

@@ -6,8 +6,8 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, OmegaConf
 
-from bigspatial_jax.errors import InputError
-from bigspatial_jax.workflow.config import ModelConfig
+from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.options.config import ModelConfig
 
 PROFILES = ("quick", "standard", "paper")
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from bigspatial_jax.inference.target import Point, Target
-from bigspatial_jax.transforms import AnyArray, concatenate, map_batch, to_host
+from bigspatial_jax.runtime.transforms import AnyArray, concatenate, map_batch, to_host
 
 CHUNK = 25
 

@@ -16,11 +16,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.linalg import solve_triangular
 
-from bigspatial_jax import linalg
 from bigspatial_jax.inference.laplace import LEAST_CURVATURE, AbstractGaussian, fit_laplace
 from bigspatial_jax.inference.optimize import Evaluated, Vector, climb, evaluate_on_host
 from bigspatial_jax.inference.target import Point, Target
-from bigspatial_jax.transforms import AnyArray, to_host
+from bigspatial_jax.runtime import linalg
+from bigspatial_jax.runtime.transforms import AnyArray, to_host
 
 Matrix = Float[np.ndarray, "dimension dimension"]
 Curvature = Callable[[Vector, int], Matrix]

@@ -10,12 +10,12 @@ from blackjax.diagnostics import psis_weights
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import softmax
 
-from bigspatial_jax.errors import FitError
+from bigspatial_jax.base.errors import FitError
 from bigspatial_jax.inference.patchwork import Patchwork
 from bigspatial_jax.inference.proposal import Proposal
 from bigspatial_jax.inference.target import Point, Target, evaluate
 from bigspatial_jax.inference.whitened import StandardNormal
-from bigspatial_jax.transforms import concatenate, map_batch, to_host
+from bigspatial_jax.runtime.transforms import concatenate, map_batch, to_host
 
 BATCH = 32
 _ROUNDS = 4

@@ -13,10 +13,10 @@ import numpy as np
 from blackjax.mcmc.proposal import static_binomial_sampling
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from bigspatial_jax import linalg
 from bigspatial_jax.inference.chains import AbstractSampler, Record
 from bigspatial_jax.inference.hamiltonian import SplitHMC
 from bigspatial_jax.inference.target import Point, evaluate_with_gradient
+from bigspatial_jax.runtime import linalg
 
 # The first steps put the effects at their approximate mean, which makes them Newton's steps.
 _NEWTON_STEPS = 6

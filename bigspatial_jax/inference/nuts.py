@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from bigspatial_jax.inference.chains import AbstractSampler, Record
 from bigspatial_jax.inference.step_size import StepSize
 from bigspatial_jax.inference.target import Point, Target, evaluate, evaluate_with_gradient
-from bigspatial_jax.transforms import AnyArray
+from bigspatial_jax.runtime.transforms import AnyArray
 
 # A chain's position, log-density and gradient, and the state of its step-size adaptation.
 State = tuple[tuple, tuple]

@@ -9,9 +9,9 @@ import optax
 from jaxtyping import Float, Int
 from scipy.linalg import solve_triangular
 
-from bigspatial_jax.errors import FitError
+from bigspatial_jax.base.errors import FitError
 from bigspatial_jax.inference.target import Point, Position, Target, evaluate_with_gradient
-from bigspatial_jax.transforms import to_host
+from bigspatial_jax.runtime.transforms import to_host
 
 Vector = Float[np.ndarray, " dimension"]
 Evaluated = tuple[Point, Vector]

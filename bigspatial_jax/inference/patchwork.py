@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy.special import logsumexp, softmax
 
 from bigspatial_jax.inference.proposal import log_student
-from bigspatial_jax.transforms import AnyArray
+from bigspatial_jax.runtime.transforms import AnyArray
 
 PATCHES, _DEGREES = 12, 6
 _EM_STEPS = 25

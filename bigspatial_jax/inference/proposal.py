@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.optimize import least_squares
 
 from bigspatial_jax.inference.laplace import Laplace
-from bigspatial_jax.transforms import AnyArray
+from bigspatial_jax.runtime.transforms import AnyArray
 
 _DEGREES = 4
 _WIDE_SCALE = 1.3

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from bigspatial_jax.inference import knot_moves
 from bigspatial_jax.inference.chains import AbstractSampler, Record
 from bigspatial_jax.inference.target import Point, evaluate
-from bigspatial_jax.transforms import AnyArray
+from bigspatial_jax.runtime.transforms import AnyArray
 
 # About as much work as the parameter kernel's step.
 MOVES = 20

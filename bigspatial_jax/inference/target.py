@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from bigspatial_jax.transforms import AnyArray
+from bigspatial_jax.runtime.transforms import AnyArray
 
 Position = Float[AnyArray, " dimension"]
 # A tree of arrays, called at an unconstrained position. It returns the log-density, and any

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bigspatial_jax.errors import RunError
+from bigspatial_jax.base.errors import RunError
 from bigspatial_jax.io import codec
 from bigspatial_jax.io.atomic import replacing
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import filelock
 
-from bigspatial_jax import hosts
-from bigspatial_jax.errors import RunError
+from bigspatial_jax.base.errors import RunError
+from bigspatial_jax.runtime import hosts
 
 PARTIAL, LOCK = ".partial-", ".lock"
 

@@ -2,6 +2,9 @@
 
 Decoding imports nothing and runs no code from the file. It only fills in classes that the
 process has already defined: equinox modules, and numpyro's distributions and transforms.
+
+A module is saved as its fields, unless it has `__stored__`. A class method `__restored__` may turn
+what was saved, by this release or an earlier one, into the fields of today.
 """
 
 import dataclasses
@@ -14,7 +17,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import Transform
 
-from bigspatial_jax.errors import RunError
+from bigspatial_jax.base.errors import RunError
 
 Arrays = dict[str, np.ndarray]
 
@@ -66,8 +69,9 @@ def encode(tree: Any, arrays: Arrays, where: str = "") -> Any:
     if isinstance(tree, dict) and all(isinstance(key, str) for key in tree):
         return {"dict": parts(tree.items())}
     if isinstance(tree, eqx.Module):
-        fields = ((field.name, getattr(tree, field.name)) for field in dataclasses.fields(tree))
-        return {"module": _class_name(type(tree)), "fields": parts(fields)}
+        fields = {field.name: getattr(tree, field.name) for field in dataclasses.fields(tree)}
+        fields = getattr(tree, "__stored__", fields.copy)()
+        return {"module": _class_name(type(tree)), "fields": parts(fields.items())}
     if isinstance(tree, Distribution | Transform):
         return {"prior": _class_name(type(tree)), "arguments": parts(_arguments(tree, where))}
     raise RunError(
@@ -107,7 +111,8 @@ def decode(data: Any, arrays: Arrays) -> Any:
     if "prior" in data:
         return _find_class(data["prior"], Distribution, Transform)(**parts("arguments"))
     if "module" in data:
-        return _restore(_find_class(data["module"], eqx.Module), parts("fields"))
+        cls, fields = _find_class(data["module"], eqx.Module), parts("fields")
+        return _restore(cls, cls.__restored__(fields) if hasattr(cls, "__restored__") else fields)
     kind = tuple if "tuple" in data else list
     return kind(decode(item, arrays) for item in data[kind.__name__])
 

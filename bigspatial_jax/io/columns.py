@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from bigspatial_jax.errors import InputError, warn_of_data
+from bigspatial_jax.base.errors import InputError, warn_of_data
 
 # The name of an index that has the rows' numbers from before some were dropped.
 ROW_NUMBERS = "data row - 1"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bigspatial_jax.errors import InputError
+from bigspatial_jax.base.errors import InputError
 
 
 def dataset_path(file: str) -> Path:

@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from bigspatial_jax.errors import InputError, warn_of_data
+from bigspatial_jax.base.errors import InputError, warn_of_data
 from bigspatial_jax.io.columns import is_missing
 
 _OTHER = {".": ",", ",": "."}

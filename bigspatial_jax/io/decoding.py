@@ -5,7 +5,7 @@ import gzip
 import zlib
 from pathlib import Path
 
-from bigspatial_jax.errors import InputError, warn_of_data
+from bigspatial_jax.base.errors import InputError, warn_of_data
 from bigspatial_jax.io import limits
 
 # UTF-32's marks begin with UTF-16's, so they come first.

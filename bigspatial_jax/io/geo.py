@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigspatial_jax.errors import InputError, warn_of_data
-from bigspatial_jax.extras import optional
+from bigspatial_jax.base.errors import InputError, warn_of_data
+from bigspatial_jax.base.extras import optional
 from bigspatial_jax.io import columns, limits
 from bigspatial_jax.io.sheets import choose_part
 

@@ -1,6 +1,6 @@
 """The largest inputs that are read."""
 
-from bigspatial_jax.errors import InputError
+from bigspatial_jax.base.errors import InputError
 
 MOST_BYTES = 2 * 10**9
 MOST_VALUES = 200_000_000

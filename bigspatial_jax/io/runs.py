@@ -9,15 +9,15 @@ from typing import Any
 
 import xarray as xr
 
-from bigspatial_jax import hosts
-from bigspatial_jax.errors import RunError, WriteError
+from bigspatial_jax.base.errors import RunError, WriteError
 from bigspatial_jax.io import codec
 from bigspatial_jax.io.archive import read_tree, write_tree
 from bigspatial_jax.io.atomic import LOCK, PARTIAL, locked, write_whole
+from bigspatial_jax.runtime import hosts
 
-# Older versions read as they are. Their own readers would overlook random knots and tapers (1) or
-# trees and harmonics (2), so they must refuse.
-FORMAT_VERSION = 3
+# Older versions open. Their own readers would overlook random knots and tapers (1), trees and
+# harmonics (2), or the terms of the mean and combined models (3), so they must refuse.
+FORMAT_VERSION = 4
 
 _MANIFEST, _POSTERIOR = "run.json", "posterior.nc"
 # Later parts depend on earlier ones, so they are removed in this order.

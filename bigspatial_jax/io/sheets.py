@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bigspatial_jax.errors import InputError, warn_of_data
-from bigspatial_jax.extras import optional
+from bigspatial_jax.base.errors import InputError, warn_of_data
+from bigspatial_jax.base.extras import optional
 from bigspatial_jax.io import columns, limits
 from bigspatial_jax.io.decimals import with_decimal_points
 

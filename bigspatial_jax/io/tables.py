@@ -7,8 +7,8 @@ from typing import TypeAlias
 import pandas as pd
 import xarray as xr
 
-from bigspatial_jax.errors import BigspatialError, InputError
-from bigspatial_jax.extras import optional
+from bigspatial_jax.base.errors import BigspatialError, InputError
+from bigspatial_jax.base.extras import optional
 from bigspatial_jax.io import geo, limits, sheets, times
 from bigspatial_jax.io.decoding import read_text
 from bigspatial_jax.io.writing import require_writable, unguarded, write_table

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bigspatial_jax.errors import InputError
+from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.io import columns
 
 _EPOCH = pd.Timestamp("1970-01-01", tz="UTC")

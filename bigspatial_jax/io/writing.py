@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from bigspatial_jax.errors import InputError, warn_of_data
-from bigspatial_jax.extras import optional
+from bigspatial_jax.base.errors import InputError, warn_of_data
+from bigspatial_jax.base.extras import optional
 from bigspatial_jax.io.atomic import replacing
 
 _PACKAGES = {".parquet": "pyarrow", ".xlsx": "openpyxl"}

@@ -1,1 +1,1 @@
-"""Models: priors, a covariance, an approximation and a likelihood."""
+"""Models of the covariance: their interface, and a folder for each."""

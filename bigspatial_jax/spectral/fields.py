@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from bigspatial_jax.base.errors import InputError, require_count
 from bigspatial_jax.covariance.base import AbstractCovariance, Site, precomputed
-from bigspatial_jax.errors import InputError, require_count
 from bigspatial_jax.geometry.sites import as_sites
-from bigspatial_jax.runtime import device_count, on_cpu, warn_of_float32
+from bigspatial_jax.runtime.devices import device_count, on_cpu, warn_of_float32
+from bigspatial_jax.runtime.transforms import AnyArray, fenced, floats_to_arrays, map_batch
 from bigspatial_jax.spectral.cosine import cos_turns
 from bigspatial_jax.spectral.frequencies import Component, NoSpectrumError, components
-from bigspatial_jax.transforms import AnyArray, fenced, floats_to_arrays, map_batch
 
 # Sites whose sums stay in the cache, and the waves that are added to them at a time.
 _TILE, _GROUP = 4096, 8

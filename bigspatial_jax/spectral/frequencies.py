@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.covariance.anisotropy import Anisotropic, Transformed
 from bigspatial_jax.covariance.base import AbstractCovariance, Local, Product, Sum
 from bigspatial_jax.covariance.expansion import DimensionExpansion
 from bigspatial_jax.covariance.stationary import Matern, PoweredExponential, SquaredExponential
-from bigspatial_jax.errors import InputError
 
 Sampler = Callable[[PRNGKeyArray, int], Float[Array, "count k"]]
 

@@ -14,8 +14,8 @@ from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
 from bigspatial_jax.covariance import bessel
-from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior.problem import Problem
 from tests import reference
 
 EVERYTHING = "variance,range,anisotropy,smoothness,nugget"

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from bigspatial_jax.evaluation.diagnostics import convergence
-from bigspatial_jax.evaluation.mixture import Mixture
-from bigspatial_jax.evaluation.scores import score
-from bigspatial_jax.evaluation.thinning import representatives
+from bigspatial_jax.families.mixture import Mixture
+from bigspatial_jax.inference.diagnostics import convergence
+from bigspatial_jax.inference.thinning import representatives
+from bigspatial_jax.prediction.scores import score
 
 
 @given(st.integers(0, 999), st.integers(1, 6), st.floats(-4, 4))

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from bigspatial_jax.evaluation import folds
-from bigspatial_jax.evaluation.mixture import Mixture
-from bigspatial_jax.evaluation.rescaled import Rescaled
+from bigspatial_jax.families.mixture import Mixture
+from bigspatial_jax.families.rescaled import Rescaled
 
 MIXTURE = Mixture(np.array([[0.2, 2.0, 1.0], [-0.3, 2.5, 1.0]]), np.array([[0.5, 0.1, 0.01]] * 2))
 

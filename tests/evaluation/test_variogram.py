@@ -4,8 +4,8 @@ import pytest
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.parser import build_parser
-from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior.problem import Problem
 from tests.support import gaussian_field
 
 LATTICE = np.indices((45, 45)).reshape(2, -1).T / 45

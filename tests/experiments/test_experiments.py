@@ -15,7 +15,7 @@ from bigspatial_jax.experiments import STUDIES, katzfuss_data
 from bigspatial_jax.cli.main import main
 from bigspatial_jax.harness import schema
 from bigspatial_jax.harness.cells import plan_cells
-from bigspatial_jax.workflow.config import composed, typed
+from bigspatial_jax.options.config import composed, typed
 from tests.support import gaussian_field
 
 ROOT = Path(__file__).parents[2]

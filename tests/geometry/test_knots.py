@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
 import bigspatial_jax as bsj
-from bigspatial_jax.choices import CHOICES
 from bigspatial_jax.geometry.knots import DESIGNS, place_knots_on_sphere
+from bigspatial_jax.options.declared import CHOICES
 
 SQUARE = np.array([[0.0, 0.0], [1000.0, 1000.0]])
 LATTICE = bsj.place_knots(SQUARE, 196, "lattice")

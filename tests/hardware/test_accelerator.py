@@ -11,6 +11,7 @@ import pytest
 
 import bigspatial_jax as bsj
 from bigspatial_jax.approximation import kriging, simulation
+from bigspatial_jax.fitting.latent import begin_latent, latent_model
 from bigspatial_jax.inference.chains import run_chunk
 from bigspatial_jax.inference.hamiltonian import SplitHMC
 from bigspatial_jax.inference.independence import Independence
@@ -20,12 +21,12 @@ from bigspatial_jax.inference.proposal import Proposal
 from bigspatial_jax.inference.target import evaluate
 from bigspatial_jax.inference.whitened import Whitened, WhitenedTarget
 from bigspatial_jax.io.runs import RunFolder
-from bigspatial_jax.models import dynamic
-from bigspatial_jax.runtime import OLD_JAXLIB, as_accelerator
+from bigspatial_jax.models.spectral import scheme as collapsed
+from bigspatial_jax.models.temporal import dynamic
+from bigspatial_jax.models.treed import scheme as tree_chains
+from bigspatial_jax.prediction.predictor import Choice
+from bigspatial_jax.runtime.devices import OLD_JAXLIB, as_accelerator
 from bigspatial_jax.spectral.fields import draw_fields
-from bigspatial_jax.workflow import collapsed, tree_chains
-from bigspatial_jax.workflow.latent import begin_latent, latent_model
-from bigspatial_jax.workflow.predictor import Choice
 from tests import reference
 from tests.support import gaussian_field
 

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import bigspatial_jax as bsj
-from bigspatial_jax import hosts
 from bigspatial_jax.cli.main import main
+from bigspatial_jax.runtime import hosts
 
 OPTIONS = {"isotropic": True, "neighbors": 8, "fix": {"nugget": 0.1, "range": 0.3}}
 OPTIONS |= {"chains": 2, "draws": 25, "progress": False}

@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 import bigspatial_jax as bsj
 from bigspatial_jax.harness.app import run_with_hydra
 from bigspatial_jax.harness.study import Estimate, Outcome, Study
-from bigspatial_jax.runtime import device_count
+from bigspatial_jax.runtime.devices import device_count
 
 
 def measure(cell):

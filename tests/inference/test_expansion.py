@@ -8,17 +8,17 @@ import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
-from bigspatial_jax.evaluation.diagnostics import convergence
+from bigspatial_jax.fitting.shrinkage import Shrinkage
 from bigspatial_jax.inference.chains import advance, start_chains
+from bigspatial_jax.inference.diagnostics import convergence
 from bigspatial_jax.inference.expansion import fit_expansion
 from bigspatial_jax.inference.hamiltonian import SplitHMC
 from bigspatial_jax.inference.laplace import differenced_curvature
 from bigspatial_jax.inference.optimize import evaluate_on_host
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.inference.whitened import Whitened, place
-from bigspatial_jax.models.covariance_model import Shrunk
-from bigspatial_jax.models.parameters import ParameterSpace
-from bigspatial_jax.models.shrinkage import Shrinkage
+from bigspatial_jax.posterior.covariance_model import Shrunk
+from bigspatial_jax.posterior.parameters import ParameterSpace
 
 N, SIZE = 200, 120
 SPACE = ParameterSpace(

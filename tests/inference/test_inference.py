@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 import bigspatial_jax as bsj
-from bigspatial_jax.evaluation.diagnostics import convergence
 from bigspatial_jax.inference.chains import CHUNK, advance, start_chains
+from bigspatial_jax.inference.diagnostics import convergence
 from bigspatial_jax.inference.importance import adapt_patchwork, adapt_proposal, importance_sample
 from bigspatial_jax.inference.independence import Independence
 from bigspatial_jax.inference.laplace import fit_laplace

@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 import bigspatial_jax as bsj
 from bigspatial_jax.io import columns, limits, times
 from bigspatial_jax.io.tables import as_frame
-from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior.problem import Problem
 
 CLEAN = pd.DataFrame(
     {

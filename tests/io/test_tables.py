@@ -7,7 +7,8 @@ import pytest
 import bigspatial_jax as bsj
 from bigspatial_jax.io import columns
 from bigspatial_jax.io.atomic import replacing
-from bigspatial_jax.io.tables import read_table, write_table
+from bigspatial_jax.io.tables import read_table
+from bigspatial_jax.io.writing import write_table
 
 CLEAN = 'id,x,né\n007,0.1,"a, b"\n008,,NA\n'
 

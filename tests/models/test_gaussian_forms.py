@@ -12,8 +12,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
-from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior.problem import Problem
 from tests import reference
 
 VARIANCES, RANGES, NUGGETS = np.array([2.0, 0.5]), np.array([0.4, 0.1]), np.array([0.2, 0.05])

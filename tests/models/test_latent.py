@@ -12,14 +12,15 @@ from scipy import integrate, special, stats
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
-from bigspatial_jax.evaluation.counts import Counts, Rates
-from bigspatial_jax.evaluation.mixture import Mixture
+from bigspatial_jax.families.binomial import Binomial
+from bigspatial_jax.families.mixture import Mixture
+from bigspatial_jax.families.poisson import Poisson
+from bigspatial_jax.families.predictive import Counts, Rates
+from bigspatial_jax.fitting import sampling as estimate
+from bigspatial_jax.fitting.latent import begin_latent, latent_model
 from bigspatial_jax.io.runs import RunFolder
-from bigspatial_jax.models.families import Binomial, Poisson
-from bigspatial_jax.workflow import estimate
-from bigspatial_jax.workflow.latent import begin_latent, latent_model
-from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior.problem import Problem
 from tests import reference
 from tests.support import gaussian_field
 

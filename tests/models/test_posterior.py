@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import bigspatial_jax as bsj
-from bigspatial_jax.evaluation.diagnostics import convergence
+from bigspatial_jax.inference.diagnostics import convergence
 from tests import reference
 from tests.support import gaussian_field
 

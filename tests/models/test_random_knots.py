@@ -10,10 +10,10 @@ import pytest
 from scipy import stats
 
 import bigspatial_jax as bsj
-from bigspatial_jax.evaluation.diagnostics import convergence
-from bigspatial_jax.models.knots import KnotPrior
-from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.inference.diagnostics import convergence
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior.knot_prior import KnotPrior
+from bigspatial_jax.posterior.problem import Problem
 from tests import reference
 from tests.support import Growing
 

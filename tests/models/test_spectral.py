@@ -10,10 +10,10 @@ from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.models.collapsed import CollapsedGibbs
-from bigspatial_jax.workflow.collapsed import collapsed_target
-from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.models.spectral.collapsed import CollapsedGibbs
+from bigspatial_jax.models.spectral.scheme import collapsed_target
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior.problem import Problem
 from tests import reference
 
 

@@ -9,11 +9,11 @@ import pytest
 from scipy import stats
 
 from bigspatial_jax.approximation import tuning
-from bigspatial_jax.inference.guide import Partition
-from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
-from bigspatial_jax.workflow.tree_chains import tree_target
-from bigspatial_jax.workflow.trees import to_arrays
+from bigspatial_jax.models.treed.guide import Partition
+from bigspatial_jax.models.treed.notation import to_arrays
+from bigspatial_jax.models.treed.scheme import tree_target
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior.problem import Problem
 from tests import reference
 
 RNG = np.random.default_rng(0)

@@ -9,7 +9,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
-from bigspatial_jax.workflow import tree_chains
+from bigspatial_jax.models.treed import scheme as tree_chains
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.ConvergenceWarning")
 

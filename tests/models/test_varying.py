@@ -9,12 +9,12 @@ from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
+from bigspatial_jax.fitting.convergence import _unconverged_weights
+from bigspatial_jax.fitting.information import Information
+from bigspatial_jax.fitting.shrinkage import Shrinkage
 from bigspatial_jax.inference.optimize import evaluate_on_host
-from bigspatial_jax.models.information import Information
-from bigspatial_jax.models.shrinkage import Shrinkage
-from bigspatial_jax.workflow.convergence import _unconverged_weights
-from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior.problem import Problem
 from tests import reference
 from tests.support import gaussian_field
 

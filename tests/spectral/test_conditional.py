@@ -7,7 +7,8 @@ from scipy import stats
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
-from bigspatial_jax.models import prediction, prior_draws
+from bigspatial_jax.posterior import predictive as prediction
+from bigspatial_jax.posterior import prior_draws
 from tests import reference
 
 FIX = {"variance": 1.0, "range": 0.3, "nugget": 0.1}

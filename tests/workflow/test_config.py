@@ -5,7 +5,7 @@ import pytest
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
-from bigspatial_jax.workflow.config import overlay, read_config
+from bigspatial_jax.options.config import overlay, read_config
 
 CONFIG = """
 defaults:

@@ -10,11 +10,11 @@ from scipy import stats
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
+from bigspatial_jax.fitting import sampling as estimate
 from bigspatial_jax.io import codec
-from bigspatial_jax.workflow import estimate
-from bigspatial_jax.workflow.clock import Clock
-from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.io.clock import Clock
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior.problem import Problem
 
 FORMS = {
     "counts": {"family": "poisson"},

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 import bigspatial_jax as bsj
-from bigspatial_jax.workflow import mode
-from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.fitting import mode
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior.problem import Problem
 from tests.support import gaussian_field
 
 

@@ -20,7 +20,7 @@ from sklearn.pipeline import make_pipeline
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
-from bigspatial_jax.workflow import evidence
+from bigspatial_jax.evaluation import evidence
 from tests import reference
 
 KNOWN = {"variance": 1.0, "range": 0.3, "nugget": 0.1}

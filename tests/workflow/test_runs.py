@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 import bigspatial_jax as bsj
+from bigspatial_jax.fitting import sampling as estimate
 from bigspatial_jax.io.atomic import locked
 from bigspatial_jax.io.runs import RunFolder
-from bigspatial_jax.workflow import estimate
 from tests.support import Growing
 
 FULL = {

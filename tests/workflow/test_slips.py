@@ -11,9 +11,9 @@ import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
 from bigspatial_jax.cli.parser import parse
 from bigspatial_jax.io.tables import as_frame
-from bigspatial_jax.workflow import grids
-from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior.problem import Problem
+from bigspatial_jax.prediction import grids
 
 PLAIN = {"isotropic": True, "method": "map", "progress": False}
 PLAIN["fix"] = {"variance": 1.0, "range": 0.3, "nugget": 0.1}

@@ -9,10 +9,10 @@ from bigspatial_jax.experiments import konomi_data
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
-from bigspatial_jax.workflow import estimate
-from bigspatial_jax.workflow.config import read_config
-from bigspatial_jax.workflow.options import Options
-from bigspatial_jax.workflow.problem import Problem
+from bigspatial_jax.fitting import sampling as estimate
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.options.config import read_config
+from bigspatial_jax.posterior.problem import Problem
 from tests import reference
 from tests.support import gaussian_field
 

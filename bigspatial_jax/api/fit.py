@@ -1,0 +1,308 @@
+"""A fitted model: what a user predicts from, summarises and saves."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.base.errors import ConvergenceWarning, InputError, require_count
+from bigspatial_jax.families.options import FAMILIES, FamilyOptions
+from bigspatial_jax.inference.chains import Chains
+from bigspatial_jax.inference.options import LEAST_DRAWS
+from bigspatial_jax.io import codec, geo, rasters
+from bigspatial_jax.io.columns import with_columns
+from bigspatial_jax.io.runs import RunFolder
+from bigspatial_jax.io.tables import Table, as_frame
+from bigspatial_jax.models.base import view
+from bigspatial_jax.options.table import MODELS
+from bigspatial_jax.posterior.parameters import Values
+from bigspatial_jax.posterior.problem import Problem
+from bigspatial_jax.posterior.result import Result, as_datatree, summary_table
+from bigspatial_jax.prediction import aggregates, grids, maps, outputs
+from bigspatial_jax.prediction.predictor import Choice, Predictor
+from bigspatial_jax.runtime import hosts
+from bigspatial_jax.runtime.devices import numerics
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PREDICTED = outputs.PREDICTED
+
+# A saved run names its classes, and opening one imports nothing, so ours must all be defined.
+_DEFINED = [*map(resolve_name, FAMILIES.values()), *(part.home() for part in MODELS.values())]
+
+
+class Fit:
+    """A spatial model's posterior, with the data that prediction needs. See `fit` and `load`."""
+
+    def __init__(
+        self, problem: Problem, plan: Plan, result: Result, chains: Chains | None = None
+    ) -> None:
+        self.problem, self.plan, self.result, self.chains = problem, plan, result, chains
+        self.predictor = Predictor(problem, plan, result)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # JAX's own arrays would come back in float32, in a process that has not been configured.
+        arrays: dict[str, np.ndarray] = {}
+        structure = codec.encode((self.problem, self.plan.stored(), self.result), arrays)
+        return _unpickled, (structure, arrays)
+
+    def __repr__(self) -> str:
+        return f"<Fit: {self.describe()}>"
+
+    def describe(self) -> str:
+        """The data, covariance, approximation and method, in one line."""
+        options, rows = self.problem.options, len(self.problem.data.response)
+        how = f"{self.plan.describe(options.random_knots)}; {options.method}"
+        how = f"{options.sampler} sampler" if options.requests.unplanned else how
+        scale = options.of(FamilyOptions).scale()
+        return (
+            f"{options.response}{f' ({scale})' if scale else ''} at {rows:,} rows; "
+            f"{self.problem.covariance.describe()}; {how}"
+        )
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The method, its own checks, the numbers of chains and draws, and any warnings."""
+        chains, draws = self.result.coefficients.shape[:2]
+        counts = {"chains": chains, "draws": draws, "warnings": list(self.result.warnings)}
+        return self.result.diagnostics | counts
+
+    @property
+    def posterior(self) -> xr.DataTree:
+        """The draws, in ArviZ's layout."""
+        return as_datatree(self.problem, self.result)
+
+    def warn(self) -> None:
+        """Issue the warnings that inference ended with."""
+        for message in self.result.warnings:
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    def summary(self) -> pd.DataFrame:
+        """A row a parameter: mean, sd, lower, upper, rhat and ess_bulk.
+
+        What does not apply is NaN: R-hat without chains, the spread of a mode, and both
+        diagnostics of a fixed parameter.
+        """
+        return summary_table(self.problem, self.result)
+
+    def predict(
+        self,
+        sites: Table,
+        *,
+        latent: bool = False,
+        parameter_draws: int | None = None,
+        map_tree: bool = False,
+        separate_leaves: bool = False,
+        threshold: float | None = None,
+        response: str | None = None,
+        quantiles: Sequence[float] = (),
+    ) -> pd.DataFrame:
+        """The rows of `sites`, with mean, sd, lower and upper (95%) for a new observation.
+
+        With `latent`, they are for the noise-free field, or the probability or rate of counts. The
+        distribution is a mixture over `parameter_draws` draws of the covariance parameters. A treed
+        fit can predict from its `map_tree` alone, or with `separate_leaves`, each from its own
+        data. A `threshold` adds `exceedance`, the chance of a value above it, and `quantiles` add
+        columns such as q0.1. Several responses each have their columns, as NAME_mean and so on; or
+        one `response` has the plain names.
+        """
+        frame, choice = self.table(sites), Choice(parameter_draws, map_tree, separate_leaves)
+        given = response, latent, choice, threshold, quantiles
+        return outputs.predicted(self.predictor, frame, *given)
+
+    def score(
+        self,
+        test: Table,
+        *,
+        parameter_draws: int | None = None,
+        map_tree: bool = False,
+        separate_leaves: bool = False,
+        response: str | None = None,
+    ) -> dict[str, float]:
+        """mae, rmse, crps, interval_score and coverage on rows that have the response.
+
+        Counts add log_score. Several responses each have their scores, as NAME_mae and so on,
+        if the table has any value of them; or one `response` has the plain names.
+        """
+        choice = Choice(parameter_draws, map_tree, separate_leaves)
+        return outputs.scored(self.predictor, self.table(test), response, choice)
+
+    def sample(
+        self,
+        sites: Table,
+        draws: int = 100,
+        *,
+        latent: bool = False,
+        seed: int = 0,
+        parameter_draws: int | None = None,
+        map_tree: bool = False,
+        separate_leaves: bool = False,
+        n_frequencies: int | None = None,
+        response: str | None = None,
+    ) -> Float[np.ndarray, "draws sites *responses"]:
+        """Joint posterior draws at all of `sites`, one map a row.
+
+        They start from a spectral draw of the prior if `n_frequencies` is given, or at many sites.
+        Several responses are drawn together along a last axis, unless one `response` is named.
+        """
+        frame, choice = self.table(sites), Choice(parameter_draws, map_tree, separate_leaves)
+        given = response, latent, choice, draws, seed, n_frequencies
+        return outputs.sampled(self.predictor, frame, *given)
+
+    def aggregate(
+        self,
+        sites: Table,
+        by: str | None = None,
+        *,
+        weights: str | None = None,
+        threshold: float | None = None,
+        draws: int = 200,
+        seed: int = 0,
+        parameter_draws: int | None = None,
+        n_frequencies: int | None = None,
+        response: str | None = None,
+    ) -> pd.DataFrame:
+        """The mean of the noise-free field over all `sites`, or over each label in a column `by`.
+
+        It has a mean, sd, lower and upper (95%). A `threshold` adds the chance that the mean is
+        above it, and the share of the sites that are. A column of `weights` gives their areas.
+        """
+        frame = self.table(sites).reset_index(drop=True)
+        require_count("draws", draws, LEAST_DRAWS)
+        number, *others = outputs.prefixes(self.problem.options, response)
+        if others:
+            raise InputError("A regional mean is of one response; name it in response.")
+        rows, choice = self.predictor.rows(frame, True, number), Choice(parameter_draws)
+        drawn = self.predictor.maps(rows, True, choice, draws, seed, n_frequencies)
+        return aggregates.aggregate(frame, by, weights, threshold, (some for _, some in drawn))
+
+    def table(self, sites: Table) -> pd.DataFrame:
+        """`sites` as a data frame that has the fit's coordinates."""
+        frame = as_frame(sites, self.problem.options.coords, self.crs)
+        if not len(frame):
+            raise InputError("The table of sites has no rows.")
+        return frame
+
+    @property
+    def crs(self) -> str | None:
+        """The coordinate system, if it is known."""
+        return self.problem.options.crs or (geo.WGS84 if self.problem.options.lonlat else None)
+
+    def grid(
+        self,
+        resolution: float,
+        bounds: Sequence[float] | None = None,
+        at: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """The centres of square cells over the data, to predict at.
+
+        `bounds` are the least and the greatest of each coordinate in turn. `at` gives one value to
+        each other column that the model needs, such as a time.
+        """
+        return grids.covering(self.problem, resolution, bounds, at or {})
+
+    def raster(
+        self, sites: Table, *, crs: str | None = None, local: bool = False, **options: Any
+    ) -> xr.Dataset:
+        """`predict` at sites on a regular grid, as a dataset with the coordinate system.
+
+        Cells without a row or a covariate are NaN. `local` adds the local parameters; `draws` and
+        `seed` add joint draws. Other keywords are those of `predict`.
+        """
+        frame = self.table(sites).reset_index(drop=True)
+        geo.warn_of_relabelling(crs, self.crs)
+        crs = crs or self.crs or frame.attrs.get("crs")
+        empty = rasters.empty_raster(frame, self.problem.options.coords, crs)
+        frame = grids.with_covariates(self.problem.design, frame)
+        table = self.predict_all(frame, local=local, **options)
+        return rasters.filled(empty, table, list(table.columns[frame.shape[1] :]))
+
+    def predict_all(
+        self,
+        sites: Table,
+        *,
+        local: bool = False,
+        draws: int | None = None,
+        seed: int = 0,
+        threshold: float | None = None,
+        quantiles: Sequence[float] = (),
+        **shared: Any,
+    ) -> pd.DataFrame:
+        """The columns of `predict`; then any `local` parameters, and joint `draws` as draw_1, …."""
+        if local and shared.get("map_tree"):
+            raise InputError("--local averages over all the trees; leave out it or --map-tree.")
+        sites = self.table(sites)
+        table = self.predict(sites, threshold=threshold, quantiles=quantiles, **shared)
+        if local:
+            table = self._with_local(table, sites, shared.get("parameter_draws"))
+        if draws is not None:
+            drawn = self.sample(sites, draws, seed=seed, **shared)
+            prefixes = outputs.prefixes(self.problem.options, shared.get("response")).values()
+            names = [f"{each}draw_{k + 1}" for each in prefixes for k in range(draws)]
+            table = with_columns(table, names, np.moveaxis(drawn, 0, -1).reshape(len(table), -1))
+        return table
+
+    def local_parameters(self, sites: Table, *, parameter_draws: int | None = None) -> pd.DataFrame:
+        """The rows of `sites`, with the covariance's parameters there.
+
+        Each parameter has its posterior median, and NAME_lower and NAME_upper (95%). Random
+        knots add their intensity, and a random tree the chance of a boundary. Varying coefficients
+        give their surfaces instead, each with its mean, NAME_sd, NAME_lower and NAME_upper.
+        """
+        frame = self.table(sites)
+        return self._with_local(frame, frame, parameter_draws)
+
+    def _with_local(
+        self, table: pd.DataFrame, sites: pd.DataFrame, count: int | None
+    ) -> pd.DataFrame:
+        found = maps.local_columns(self.predictor, maps.local_sites(self.problem, sites), count)
+        return with_columns(table, list(found.columns), found.to_numpy())
+
+    def local_maps(self, sites: Table | None = None) -> "Figure":
+        """Maps of those that vary, at `sites` or else at the training sites."""
+        if sites is None:
+            places = maps.shown_sites(self.problem)
+        else:
+            places = maps.local_sites(self.problem, self.table(sites))
+        return maps.local_maps(self.problem, places, maps.local_columns(self.predictor, places))
+
+    def typical_values(self) -> Values:
+        """The model's own parameters in the one draw that best stands for all."""
+        return self.predictor.parameters(Choice(1))[0]
+
+    def regions(self) -> pd.DataFrame:
+        """The regions of a treed fit's MAP tree: their limits, sites and parameters."""
+        return view(self.problem, self.result, "regions")
+
+    def tree_maps(self) -> "Figure":
+        """A treed fit's partitions, boundaries, number of regions and profiles of parameters."""
+        return view(self.problem, self.result, "tree_maps")
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write a run folder, which is enough by itself to predict."""
+        folder = RunFolder(path)
+        with folder.created(self.problem, overwrite):
+            folder.write("plan", self.plan.stored())
+            if self.chains is not None:
+                folder.write("checkpoint", self.chains)
+            self.write_result(folder)
+
+    def write_result(self, folder: RunFolder) -> None:
+        """Complete a run whose problem and plan are already written."""
+        folder.export(self.posterior)
+        folder.write("result", self.result)
+        hosts.agree("their draws", self.result.coefficients)
+
+
+def _unpickled(structure: Any, arrays: dict[str, np.ndarray]) -> Fit:
+    with numerics():
+        problem, plan, result = codec.decode(structure, arrays)
+        return Fit(problem, Plan.restored(problem.plan_sites(), plan), result)

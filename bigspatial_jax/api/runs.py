@@ -1,0 +1,171 @@
+"""`fit`, `resume` and `load`."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bigspatial_jax.api.fit import Fit
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.base.errors import InputError, RunError
+from bigspatial_jax.fitting import precision, sampling
+from bigspatial_jax.inference.chains import Chains
+from bigspatial_jax.io.atomic import locked
+from bigspatial_jax.io.runs import RunFolder
+from bigspatial_jax.io.tables import Table, as_frame
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.options.config import overlay, read_config
+from bigspatial_jax.options.declared import KEYWORDS
+from bigspatial_jax.posterior.problem import Problem
+from bigspatial_jax.runtime import hosts
+from bigspatial_jax.runtime.devices import numerics
+from bigspatial_jax.runtime.memory import release_memory, release_programs
+
+# With fewer, a fit leaves too little behind to be worth a collection.
+_MANY_SITES = 50_000
+
+
+def fit(
+    data: Table,
+    coords: str | Sequence[str],
+    response: str | Sequence[str],
+    *,
+    out: str | Path | None = None,
+    config: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **options: Any,
+) -> Fit:
+    """Fit a spatial regression to a table: a data frame, an xarray or a file.
+
+    The further keywords are the options of `bigspatial fit` (see docs/reference.md), and
+    `priors` and `covariance`. They take precedence over a YAML file in `config`. With `out`, the
+    run is saved there as it goes.
+    """
+    chosen = checked_options(coords, response, config=config, **options)
+    folder = None if out is None else RunFolder(out)
+    if folder:
+        folder.require_free(overwrite)
+    release_programs()
+    with numerics():
+        problem = Problem.pose(as_frame(data, chosen.coords, chosen.crs), chosen)
+        hosts.agree("their data", problem.data.response, problem.data.rows.sites)
+        plan = problem.prepare()
+        if folder is None:
+            return _complete(problem, plan, None, progress)
+        with folder.created(problem, overwrite):
+            return _complete(problem, plan, folder, progress)
+
+
+def checked_options(
+    coords: str | Sequence[str],
+    response: str | Sequence[str],
+    *,
+    config: str | Path | None = None,
+    **options: Any,
+) -> Options:
+    """The keywords of `fit` that define a model, as one object."""
+    for name in options.keys() - KEYWORDS:
+        raise InputError(f"fit has no option {name!r}. The options are {', '.join(KEYWORDS)}.")
+    if config is not None:
+        options = overlay(read_config(config), options)
+    if isinstance(response, list | tuple):
+        names = list(map(str, response))
+        response, options["responses"] = ",".join(names), names if len(names) > 1 else ()
+    options.update(coords=coords, response=response)
+    return Options(**options)
+
+
+def resume(path: str | Path, *, draws: int | None = None, progress: bool = True) -> Fit:
+    """Finish an interrupted run with the draws that it would have had; load a finished one.
+
+    With `draws`, its chains go on until each has so many.
+    """
+    folder = RunFolder(path)
+    folder.require_readable()
+    with numerics():
+        if draws is None and _finished(folder):
+            return load(path)
+        with locked(folder.path):
+            problem = folder.read("problem")
+            chains = folder.read("checkpoint") if folder.has("checkpoint") else None
+            hosts.agree("how far the run has come", np.asarray(chains.iteration if chains else -1))
+            if draws is not None:
+                problem = _extended(problem, chains, draws, folder)
+            if chains is None:
+                return _complete(problem, problem.prepare(), folder, progress)
+            plan = _read_plan(problem, folder)
+            return _finish(_sample(problem, plan, chains, folder, progress), folder)
+
+
+def _finished(folder: RunFolder) -> bool:
+    """While a run is being extended, it still has its shorter result."""
+    if not folder.has("result") or not folder.has("checkpoint"):
+        return folder.has("result")
+    return folder.read("result").coefficients.shape[1] >= (
+        folder.read("problem").options.draws or 0
+    )
+
+
+def _extended(problem: Problem, chains: Chains | None, draws: int, folder: RunFolder) -> Problem:
+    problem = dataclasses.replace(problem, options=problem.options.replace(draws=draws))
+    if folder.has("result"):
+        if chains is None:
+            raise RunError(
+                f"{folder.path} holds no chains to go on with: it was not fitted by MCMC, or was "
+                f"saved without them. Fit it again with draws."
+            )
+        if draws < (kept := folder.read("result").coefficients.shape[1]):
+            raise InputError(f"Each chain has {kept:,} draws already; draws is the new total.")
+    folder.write("problem", problem)
+    return problem
+
+
+def load(path: str | Path) -> Fit:
+    """Open a finished run."""
+    folder = RunFolder(path)
+    folder.require_readable()
+    if not folder.has("result"):
+        raise RunError(f"The run in {path} is not finished. Go on with: bigspatial resume {path}")
+    with numerics():
+        problem = folder.read("problem")
+        return _finish(Fit(problem, _read_plan(problem, folder), folder.read("result")), None)
+
+
+def _read_plan(problem: Problem, folder: RunFolder) -> Plan:
+    return Plan.restored(problem.plan_sites(), folder.read("plan"))
+
+
+def _complete(problem: Problem, plan: Plan, folder: RunFolder | None, show: bool) -> Fit:
+    plan, begun = sampling.begin(problem, plan, show)
+    if folder:
+        folder.write("plan", plan.stored())
+    if isinstance(begun, Chains):
+        return _finish(_sample(problem, plan, begun, folder, show), folder)
+    return _finish(Fit(problem, plan, precision.checked(problem, plan, begun)), folder)
+
+
+def _sample(
+    problem: Problem, plan: Plan, chains: Chains, folder: RunFolder | None, show: bool
+) -> Fit:
+    def save(latest: Chains) -> None:
+        nonlocal chains
+        chains = latest
+        if folder:
+            folder.write("checkpoint", chains)
+
+    save(chains)
+    model = problem.model(precision.for_sampling(problem, plan))
+    result = sampling.by_chains(problem, model, chains, save, show)
+    return Fit(problem, plan, precision.checked(problem, plan, result), chains)
+
+
+def _finish(fitted: Fit, folder: RunFolder | None) -> Fit:
+    if folder:
+        fitted.write_result(folder)
+    if len(fitted.plan.coords) > _MANY_SITES:
+        release_memory()
+    fitted.warn()
+    return fitted

@@ -1,0 +1,102 @@
+"""The zero-mean log-likelihood as a sum of terms, of which only some need be computed again."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from bigspatial_jax.approximation.gram import ChunkGram, Sites
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.approximation.process import SplitProcess
+from bigspatial_jax.approximation.tuning import Tuning, choose_tuning
+from bigspatial_jax.runtime import linalg
+from bigspatial_jax.runtime.transforms import fenced
+
+
+class Terms(NamedTuple):
+    """Each block's log-density under the residual and noise, and each knot's Woodbury correction.
+
+    Their sum is the log-likelihood, less a constant.
+    """
+
+    blocks: Float[Array, " blocks"]
+    knots: Float[Array, " knots"]
+
+
+class PartialPass(eqx.Module):
+    """A pass on one device, over those of a plan's blocks whose systems hold a changed site."""
+
+    plan: Plan
+    systems: Int[Array, "blocks system"]
+    tuning: Tuning = eqx.field(static=True)
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.systems = plan.index.transpose(0, 2, 1).reshape(-1, plan.system)
+        self.tuning = choose_tuning(
+            len(plan.layout.blocks), plan.system, len(plan.knots), often=True, devices=1
+        )
+
+    def zeros(self) -> Terms:
+        """Terms of the right shapes."""
+        return Terms(jnp.zeros(len(self.systems)), jnp.zeros(len(self.plan.knots)))
+
+    def update(
+        self,
+        terms: Terms,
+        process: SplitProcess,
+        labels: Int[Array, " n"],
+        noise: Float[Array, " n"],
+        y: Float[Array, " n"],
+        changed: Bool[Array, " n"],
+        changed_knots: Bool[Array, " knots"],
+    ) -> Terms:
+        """The terms after a change. The covariance sees each site with its label appended.
+
+        Every site that is correlated with a changed knot must be marked as changed too.
+        """
+        plan, lanes, count = self.plan, self.tuning.lanes, len(self.systems)
+
+        def localize(rows: Array) -> Array:
+            return fenced(
+                lambda sites: process.localize(sites), jnp.c_[plan.coords[rows], labels[rows]]
+            )
+
+        if plan.taper is not None:
+            gram = plan.gram(process, noise, y[:, None], localize(jnp.arange(len(y))))
+            whole = -0.5 * (gram.matrix[-1, -1] + gram.log_determinant)
+            return Terms(whole[None], _knot_terms(gram.matrix))
+
+        touched = jnp.any(changed[self.systems] & (self.systems >= 0), axis=1)
+        order = jnp.flatnonzero(touched, size=count + -count % lanes, fill_value=count)
+        whiten = ChunkGram(plan.block_size, plan.residual, self.tuning.lanewise).whitened
+
+        def step(number: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
+            blocks = jax.lax.dynamic_slice_in_dim(order, number * lanes, lanes)
+            chunk = self.systems.at[blocks].get(mode="fill", fill_value=-1).T
+            rows = jnp.maximum(chunk, 0)
+            local = jax.tree.map(
+                lambda leaf: leaf.reshape(*rows.shape, *leaf.shape[1:]), localize(rows.ravel())
+            )
+            sites = Sites(local, noise[rows], y[rows][..., None], None)
+            whitened, log_determinant = whiten(process, sites, chunk >= 0)
+            own = -0.5 * (jnp.sum(whitened[:, -1] ** 2, axis=0) + log_determinant)
+            matrix = total[1]
+            if process.n_knots:
+                matrix += jnp.einsum("bil,bjl->ij", whitened, whitened)
+            return total[0].at[blocks].set(own, mode="drop"), matrix
+
+        start = terms.blocks, jnp.zeros((process.n_knots + 1,) * 2)
+        blocks, matrix = jax.lax.fori_loop(0, -(-touched.sum() // lanes), step, start)
+        return Terms(blocks, jnp.where(changed_knots, _knot_terms(matrix), terms.knots))
+
+
+def _knot_terms(gram: Float[Array, "columns columns"]) -> Float[Array, " knots"]:
+    """A knot's term depends only on the knots that it is correlated with, and on their sites."""
+    if len(gram) == 1:
+        return jnp.zeros(0)
+    factor = linalg.cholesky(gram[:-1, :-1] + jnp.eye(len(gram) - 1))
+    projected = linalg.solve_lower(factor, gram[:-1, -1:], False)[:, 0]
+    return 0.5 * projected**2 - jnp.log(jnp.diagonal(factor))

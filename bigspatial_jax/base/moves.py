@@ -1,0 +1,146 @@
+"""Module paths of earlier releases, which still import and find each name in its new home."""
+
+import re
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
+from typing import Any
+
+_PACKAGE = __name__.partition(".")[0]
+# Old modules, and those among which their names now lie. A star is the old file's own name.
+_TABLE = """
+approximation.terms > approximation.partial
+choices > options.declared cli.parser
+covariance.tree > models.treed.*
+evaluation.counts > families.predictive
+evaluation.diagnostics > inference.diagnostics inference.options
+evaluation.fit_plots > plots.fits
+evaluation.page > plots.*
+evaluation.partition_plots > models.treed.figure
+evaluation.plots > plots.maps
+evaluation.scores > prediction.*
+evaluation.thinning > inference.*
+evaluation.variogram > data.*
+evaluation.{mixture,rescaled} > families.*
+inference.partition_kernel > models.treed.metropolis
+inference.random_trees > models.treed.sampler
+inference.{guide,region_moves,tree_moves} > models.treed.*
+models.collapsed > models.spectral.*
+models.coregional > models.coregional.covariance
+models.custom > models.custom.model
+models.distribution > api.*
+models.dynamic > models.temporal.*
+models.families > families.latent families.binomial families.poisson
+models.knots > posterior.knot_prior
+models.local > prediction.*
+models.observations > data.*
+models.prediction > posterior.predictive
+models.priors > posterior.priors data.observations options.priors
+models.regional > models.regional.model
+models.site_scores > models.treed.*
+models.spacetime > models.temporal.covariance
+models.spectral > models.spectral.covariance
+models.stationary > models.stationary.model
+models.stretch > models.stationary.*
+models.tree_prior > models.treed.prior
+models.treed > models.treed.covariance
+models.treed_target > models.treed.target
+models.varying > models.varying.covariance
+models.{covariance_model,draws,gaussian,latent,parameters,prior_draws} > posterior.*
+models.{information,shrinkage} > fitting.*
+models.{repeats,trend} > posterior.*
+regressor > api.*
+runtime > runtime.devices runtime.memory
+workflow >
+workflow.bases > models.bumps
+workflow.clock > io.*
+workflow.collapsed > models.spectral.scheme
+workflow.combinations > options.retired
+workflow.config > options.*
+workflow.estimate > fitting.sampling
+workflow.extensions > models.coregional.model models.temporal.model posterior.planning
+workflow.fitted > api.fit
+workflow.fitting > api.runs
+workflow.knots > posterior.planning
+workflow.latent > fitting.latent prediction.predictor posterior.latent
+workflow.observed > data.reading families.gaussian
+workflow.option_checks > options.retired options.assembly models.treed.options
+workflow.options > options.assembly
+workflow.partitions > models.treed.regions
+workflow.progress > runtime.*
+workflow.spectral > models.spectral.model
+workflow.tree_chains > models.treed.scheme
+workflow.treed > models.treed.model models.treed.covariance
+workflow.trees > models.treed.notation
+workflow.varying > models.varying.model
+workflow.{adequacy,evidence,reporting,validation} > evaluation.*
+workflow.{aggregates,grids,maps,outputs,predictor} > prediction.*
+workflow.{checks,design} > data.*
+workflow.{convergence,direct,mode,precision} > fitting.*
+workflow.{demo,simulation} > cli.*
+workflow.{problem,result,scheme} > posterior.*
+{caching,hosts,linalg,memory,transforms} > runtime.*
+{errors,extras} > base.*
+"""
+MOVES = {
+    folder + file: homes.replace("*", file)
+    for folder, files, homes in re.findall(r"^(\w+\.|)\{?([\w,]+)}? >(.*)", _TABLE, re.MULTILINE)
+    for file in files.split(",")
+}
+
+
+def _home(old: ModuleType, name: str) -> ModuleType | None:
+    # A folder that has taken an old module's path must still find its own files.
+    folder = vars(old).get("__path__", [])
+    if name.startswith("__") or PathFinder.find_spec(f"{old.__name__}.{name}", folder):
+        return None
+    homes = MOVES[old.__name__.partition(".")[2]].split()
+    modules = (import_module(f"{_PACKAGE}.{each}") for each in homes)
+    return next((module for module in modules if hasattr(module, name)), None)
+
+
+class _Moved(ModuleType):
+    """It reads and sets the names that it lacks in their new homes."""
+
+    def __getattr__(self, name: str) -> Any:
+        old = self.__name__.partition(".")[2]
+        if name == "__all__":
+            homes = (import_module(f"{_PACKAGE}.{each}") for each in MOVES[old].split())
+            return [each for home in homes for each in vars(home) if not each.startswith("_")]
+        if f"{old}.{name}" in MOVES:
+            return import_module(f"{self.__name__}.{name}")
+        if home := _home(self, name):
+            return getattr(home, name)
+        raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        home = None if isinstance(value, ModuleType) else _home(self, name)
+        ModuleType.__setattr__(home or self, name, value)
+
+
+class _Importer:
+    """It serves the paths in the table. Where a folder has such a path now, that is loaded too."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        package, _, old = name.partition(".")
+        if package != _PACKAGE or old not in MOVES:
+            return None
+        real = PathFinder.find_spec(name, path)
+        if real is None or real.origin is None:
+            return ModuleSpec(name, self, is_package=not MOVES[old])  # type: ignore[arg-type]
+        real.loader.create_module = self.create_module  # type: ignore[union-attr, method-assign]
+        return real
+
+    def create_module(self, spec: ModuleSpec) -> ModuleType:
+        return _Moved(spec.name)
+
+    def exec_module(self, module: ModuleType) -> None:
+        pass
+
+
+def install(public: Callable[[str], Any]) -> Callable[[str], Any]:
+    """Serve the old paths, and give the package's `__getattr__`: its `public` one, and those."""
+    sys.meta_path.insert(0, _Importer())
+    return lambda name: import_module(f"{_PACKAGE}.{name}") if name in MOVES else public(name)

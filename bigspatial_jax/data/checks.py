@@ -1,0 +1,223 @@
+"""What is wrong with a data set, or suspicious about it, said before any fitting."""
+
+from collections.abc import Iterable
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import stats
+
+from bigspatial_jax.base.errors import InputError, warn_of_data
+from bigspatial_jax.data.design import Design
+from bigspatial_jax.data.observations import Observations, Rows
+from bigspatial_jax.families.rescaled import SCALES
+from bigspatial_jax.io import columns, geo, times
+from bigspatial_jax.options.columns import ColumnOptions
+
+# In multiples of the distance between the response's 10th and 90th percentiles.
+_WILD = 25
+_SKEWED = 1.5
+_NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
+_FILL_VALUES = (*(-each for each in _NINES), *_NINES[3:], -32768, -32767, 32767, 65535)
+
+
+def without_copies(data: Observations) -> Observations:
+    """Drop repeats if all are exact copies: as measurements, they would prove a zero nugget."""
+    site_of = data.distinct_sites()[1]
+    if site_of is None:
+        return data
+    whole = np.c_[site_of, data.response, data.rows.covariates, data.rows.known_variance]
+    first = np.sort(np.unique(whole, axis=0, return_index=True)[1])
+    if len(first) > site_of.max() + 1 or data.rows.known_variance.all():
+        return data
+    warn_of_data(f"Dropped {len(site_of) - len(first):,} rows that are exact copies of other rows.")
+    return data.take(first)
+
+
+def _fills(values: Float[np.ndarray, " n"]) -> np.ndarray:
+    """Which are usual codes for "missing", and lie well apart from all the other values."""
+    coded = np.isin(values, _FILL_VALUES) | (np.abs(values) >= 1e20)
+    rest = values[~coded & ~np.isnan(values)]
+    if not coded.any() or not len(rest):
+        return np.zeros_like(coded)
+    low, high = np.quantile(rest, [0.1, 0.9])
+    # A negative code stands out from positive values, however widely those are spread.
+    least = 0.0 if rest.min() >= 0 else rest.min() - (high - low)
+    return coded & ((values < least) | (values > rest.max() + (high - low)))
+
+
+def warn_of_fill_values(frame: pd.DataFrame, names: Iterable[str]) -> None:
+    """Name the first likely fill value in each of these numeric columns."""
+    for name in dict.fromkeys(names):
+        values = columns.numbers(columns.column(frame, name), allow_missing=True)
+        if (found := _fills(values)).any():
+            first = found.argmax()
+            warn_of_data(
+                f"{name!r} is {values[first]:g} in data row {frame.index[first] + 1}, which looks "
+                f"like a fill value ({found.sum():,} in all). It is used as a measurement; if "
+                f"it means that there is none, blank it."
+            )
+
+
+def warn_of_degrees(frame: pd.DataFrame, options: ColumnOptions) -> None:
+    """Longitude and latitude that are swapped, or are used as if they were planar."""
+    axes = [geo.axis_of(name) for name in options.coords]
+    if options.lonlat:
+        if axes[0] in ("lat", "y") and axes[1] in ("lon", "x"):
+            warn_of_data(
+                f"Longitude and latitude look swapped: {options.coords[0]!r} is used as the "
+                f"longitude. List the longitude first in coords."
+            )
+        return
+    named, labelled = {"lon", "lat"} <= {*axes}, options.crs and geo.in_degrees(options.crs)
+    if labelled and (fault := geo.not_degrees(frame, options.coords)):
+        warn_of_data(fault)
+    elif len(axes) == 2 and (named or labelled):
+        latitude = geo.east_first(options.coords)[1]
+        if np.abs(columns.numbers(columns.column(frame, latitude))).max() <= 90:
+            warn_of_data(
+                f"{' and '.join(map(repr, options.coords))} look like degrees, but are used as "
+                f"planar coordinates. For distances on the Earth, in km, add --lonlat."
+            )
+
+
+def warn_of_twin_labels(design: Design) -> None:
+    """Labels that differ only in letter case are usually one."""
+    for name, levels in design.levels.items():
+        if twins := [a for a, b in permutations(levels, 2) if a.casefold() == b.casefold()]:
+            warn_of_data(f"In {name!r}, {twins[0]!r} and {twins[1]!r} count as different labels.")
+
+
+def warn_of_dates_as_labels(design: Design) -> None:
+    """A date among the covariates is seldom meant to have a coefficient for each day."""
+    for name, levels in design.levels.items():
+        if name != design.regions and all(map(times.is_date, levels)):
+            warn_of_data(
+                f"{name!r} holds dates, and is fitted as {len(levels)} labels with a coefficient "
+                f"each. For a trend, use a column of numbers such as days; or name it as the time."
+            )
+
+
+def warn_of_skew(response: Float[np.ndarray, " n"], name: str) -> None:
+    """A Gaussian model of a skewed amount, such as a concentration, predicts negative amounts."""
+    if response.min() < 0 or response.mean() > 2 * response.std():
+        return
+    transform = "log" if response.min() > 0 else "sqrt"
+    skew, left = (stats.skew(each) for each in (response, SCALES[transform].forward(response)))
+    if skew > _SKEWED and abs(left) < skew / 2:
+        warn_of_data(
+            f"{name!r} is skewed and never negative, so its intervals may reach below zero. "
+            f"Consider --transform {transform}; cross-validation can compare the two."
+        )
+
+
+def warn_of_stray_sites(positions: Float[np.ndarray, "n d"], numbers: np.ndarray) -> None:
+    """Name a site that is far from the rest. `numbers` counts the rows from zero."""
+    distance = np.linalg.norm(positions - np.median(positions, axis=0), axis=1)
+    usual = np.quantile(distance, 0.95, method="lower")
+    if usual > 0 and (count := np.sum(distance > _WILD * usual)):
+        warn_of_data(
+            f"The site in data row {numbers[distance.argmax()] + 1} is {distance.max():,.4g} from "
+            f"the middle of the data, while most are within {usual:,.4g}; {count:,} in all are "
+            f"that far out. Check its coordinates: they set the scale of the priors and the maps."
+        )
+
+
+def warn_of_wild_values(response: Float[np.ndarray, " n"], numbers: np.ndarray, name: str) -> None:
+    """Name a response that is far from the rest. `numbers` counts the rows from zero."""
+    if _fills(response).any():
+        return
+    low, middle, high = np.quantile(response, [0.1, 0.5, 0.9])
+    distance = np.abs(response - middle)
+    if high > low and (count := np.sum(distance > _WILD * (high - low))):
+        worst = distance.argmax()
+        warn_of_data(
+            f"{name!r} is {response[worst]:g} in data row {numbers[worst] + 1}, while most values "
+            f"are between {low:g} and {high:g}; {count:,} in all are that far out. They will "
+            f"dominate the fit. Blank any fill values, or transform the response."
+        )
+
+
+def warn_of_distant_sites(training: Rows, new: Rows) -> None:
+    """New sites that are mostly far from all the data are usually in other units, or swapped."""
+    centre = training.positions.mean(axis=0)
+    radius = np.linalg.norm(training.positions - centre, axis=1).max()
+    if np.median(np.linalg.norm(new.positions - centre, axis=1)) > 4 * radius:
+        warn_of_data(
+            "Most new sites lie far outside the data, where the prediction is just the trend. "
+            "Check the units and the order of the coordinates."
+        )
+
+
+def warn_of_extrapolation(design: Design, training: Rows, new: Rows, numbers: np.ndarray) -> None:
+    """Name a covariate that is further beyond its training values than they are from each other."""
+    # Distant sites have their own warning, and a forecast is meant to extrapolate.
+    measured, terms = design.measured_covariates, design.trend_terms
+    for k, name in enumerate(terms, start=1):
+        if name not in measured:
+            continue
+        # Each response has its own copy of the column, which is zero in the others' rows.
+        old, values = (
+            rows.covariates[:, k :: 1 + len(terms)].sum(axis=1) for rows in (training, new)
+        )
+        beyond = np.maximum(old.min() - values, values - old.max()) / np.ptp(old)
+        if count := np.sum(beyond > 1):
+            worst = beyond.argmax()
+            warn_of_data(
+                f"{name!r} is {values[worst]:g} in data row {numbers[worst] + 1}, while the fit "
+                f"saw {old.min():g} to {old.max():g}; {count:,} in all are that far out, and their "
+                f"predictions cannot be trusted. Look for fill values, or other units."
+            )
+
+
+def spans_its_axes(positions: Float[np.ndarray, "n d"]) -> bool:
+    """Whether anisotropy can be learnt; if not, say so."""
+    spread = np.linalg.svd(positions - positions.mean(axis=0), compute_uv=False)
+    if spread[-1] > 1e-8 * spread[0]:
+        return True
+    warn_of_data(
+        "The sites lie in a line or a plane and cannot show anisotropy; the model is isotropic."
+    )
+    return False
+
+
+def require_informative(data: Observations, design: Design, response: str) -> None:
+    """Refuse data from which no spatial model can be learnt, and say why."""
+    n, p = data.rows.covariates.shape
+    if n < p + 3:
+        raise InputError(
+            f"There are {n} usable rows, and {p} coefficient(s) need at least {p + 3}."
+        )
+    if _is_constant(data.response):
+        raise InputError(f"The response {response!r} is constant ({data.response[0]:g}).")
+    if not np.ptp(data.rows.positions, axis=0).any():
+        raise InputError(
+            f"Every row is at the same place: {', '.join(design.coords)} never change."
+        )
+    _require_independent(data.rows.covariates[:, 1:], list(design.trend_terms))
+    if data.residual().std() < 1e-7 * data.response.std():
+        raise InputError(f"The covariates determine the response {response!r} exactly.")
+
+
+def _is_constant(values: Float[np.ndarray, " n"]) -> bool:
+    return bool(np.ptp(values) <= 1e-13 * np.abs(values).max())
+
+
+def _require_independent(covariates: Float[np.ndarray, "n p"], names: list[str]) -> None:
+    for name, values in zip(names, covariates.T, strict=True):
+        if _is_constant(values):
+            raise InputError(
+                f"The covariate {name!r} is constant, like the intercept; leave it out."
+            )
+    if not names:
+        return
+    centred = covariates - covariates.mean(axis=0)
+    triangle = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
+    for j in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-6):
+        weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
+        others = ", ".join(repr(names[i]) for i in np.flatnonzero(np.abs(weights) > 1e-4))
+        raise InputError(
+            f"The covariates are collinear: {names[j]!r} is a linear function of {others}. "
+            f"Leave one of them out."
+        )

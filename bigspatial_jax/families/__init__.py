@@ -1,0 +1,1 @@
+"""How a measurement arises from the field: a file for each family."""

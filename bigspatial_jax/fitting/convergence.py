@@ -1,0 +1,102 @@
+"""When chains may stop, and what to warn of once they have."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from bigspatial_jax.base.errors import FitError
+from bigspatial_jax.inference import diagnostics
+from bigspatial_jax.inference.chains import Chains, Record
+from bigspatial_jax.inference.independence import Independence
+from bigspatial_jax.inference.patchwork import Patchwork
+from bigspatial_jax.posterior.draws import Draws
+from bigspatial_jax.posterior.problem import Problem
+from bigspatial_jax.posterior.result import free_traces
+from bigspatial_jax.posterior.scheme import Scheme
+
+# Without a number of draws, chains run to the goal of `diagnostics`, and at least this far.
+_LEAST_TOTAL, _LEAST_EACH = 800, 100
+# In effective draws an evaluation.
+_STALLED_EFFICIENCY = 0.05
+
+
+def verdict(
+    problem: Problem, scheme: Scheme, chains: Chains
+) -> Literal["go on", "done", "stalled"]:
+    """Independence chains have stalled if another proposal or kernel would do better."""
+    options, draws, kept = problem.options, chains.draws, chains.kept
+    if kept is None:
+        return "go on"
+    if not np.isfinite(kept.point.log_density[:, -1]).all():
+        raise FitError(
+            "A chain found no parameters at which the covariance is positive definite. "
+            "Check fixed values and priors, and allow a nugget."
+        )
+    most = options.draws or scheme.most_draws(problem)
+    plain: Literal["go on", "done"] = "done" if draws >= most else "go on"
+    early = draws < max(_LEAST_EACH, _LEAST_TOTAL // options.chains)
+    if options.draws or scheme.caveat or early or draws % 50:
+        return plain
+    values, coefficients = scheme.draws(problem, kept)
+    traces = free_traces(problem, values, coefficients) | scheme.watched(problem, kept)
+    short = diagnostics.unconverged(traces, diagnostics.GOAL_RHAT, diagnostics.GOAL_ESS)
+    if not short and not _unconverged_weights(problem, values):
+        return "done"
+    # The proposal may have missed a shoulder of the posterior, on which chains then stick.
+    if options.sampler == "auto" and isinstance(chains.sampler, Independence) and draws % 500 == 0:
+        bounds = np.inf, _STALLED_EFFICIENCY * draws * options.chains
+        if draws >= most:
+            # Beyond a patchwork, only a result that would be warned of repays another start.
+            if not isinstance(chains.sampler.proposal, Patchwork):
+                return "stalled"
+            bounds = diagnostics.POOR_RHAT, diagnostics.POOR_ESS
+        if diagnostics.unconverged(traces, *bounds):
+            return "stalled"
+    return plain
+
+
+def checked(
+    problem: Problem,
+    values: Draws,
+    coefficients: np.ndarray,
+    kept: Record,
+    scheme: Scheme | None = None,
+) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """The further diagnostics of finished chains, and their warnings."""
+    found: dict[str, Any] = {}
+    warnings, statistics = [], kept.statistics
+    traces = free_traces(problem, values, coefficients)
+    traces |= scheme.watched(problem, kept) if scheme else {}
+    poor = diagnostics.unconverged(traces, diagnostics.POOR_RHAT, diagnostics.POOR_ESS)
+    if poor := _unconverged_weights(problem, values) + poor:
+        advice = "A parameter that the data cannot tell from another may need to be fixed."
+        advice = (scheme and scheme.advice(problem)) or advice
+        warnings.append(
+            f"The chains have not converged, or are too short: {'; '.join(poor[:8])}. "
+            f"Ask for more draws, as with bigspatial resume RUN --draws N. {advice}"
+        )
+    if "diverging" in statistics:
+        found["divergences"] = int(statistics["diverging"].sum())
+        if found["divergences"] > 0.01 * statistics["diverging"].size:
+            warnings.append(f"{found['divergences']} steps diverged; the tails may be missed.")
+    if problem.knot_prior is not None:
+        found["knot_acceptance_rate"] = float(statistics["knot_acceptance_rate"].mean())
+        capped = np.flatnonzero(statistics["at_cap"].any(axis=1))
+        if len(capped) and "n_knots" not in problem.options.fix:
+            warnings.append(
+                f"{len(capped)} of {len(coefficients)} chains reached the cap of "
+                f"{problem.knot_prior.cap} knots, which cuts off the posterior. Raise max_knots."
+            )
+    return found, tuple(warnings)
+
+
+def _unconverged_weights(problem: Problem, values: Draws) -> list[str]:
+    """A phrase for each field whose weights, which no summary shows, have not converged."""
+    phrases = []
+    for group in problem.covariance.shrunk():
+        draws = values[group.weights]
+        draws = np.sum(draws**2, axis=2) if group.symmetric else draws.reshape(*draws.shape[:2], -1)
+        traces = {str(k): draws[..., k] for k in range(draws.shape[2])}
+        if poor := diagnostics.unconverged(traces, diagnostics.WEIGHT_RHAT, diagnostics.WEIGHT_ESS):
+            phrases.append(f"{len(poor)} of {len(traces)} {group.weights}")
+    return phrases

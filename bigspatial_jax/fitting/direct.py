@@ -1,0 +1,128 @@
+"""From the mode to a result without chains, with the checks that go with each method."""
+
+import jax
+import numpy as np
+from scipy import stats
+
+from bigspatial_jax.inference import importance
+from bigspatial_jax.inference.laplace import AbstractGaussian, Laplace
+from bigspatial_jax.inference.proposal import Proposal
+from bigspatial_jax.inference.target import Point
+from bigspatial_jax.inference.whitened import StandardNormal, WhitenedTarget
+from bigspatial_jax.posterior.gaussian import GaussianModel
+from bigspatial_jax.posterior.problem import Problem
+from bigspatial_jax.posterior.result import Result, recover
+from bigspatial_jax.runtime.devices import device_count
+from bigspatial_jax.runtime.progress import progress_bar
+
+_LAPLACE_DRAWS = 1000
+_LAPLACE_EVALUATIONS = 384
+_GAUSSIAN_DRAWS = 128
+# In nats a parameter. A shift of every parameter by a third of its sd would give about this.
+_WORST_MISFIT = 0.05
+
+
+def key_for(problem: Problem, purpose: int) -> jax.Array:
+    """The fit's random key for one numbered purpose."""
+    return jax.random.fold_in(jax.random.key(problem.options.seed), purpose)
+
+
+def spare_devices(model: GaussianModel) -> int:
+    """Devices among which whole evaluations can be shared, when the blocks are too few to be."""
+    return device_count() if model.plan.tuning.devices == 1 else 1
+
+
+def _mode_warnings(laplace: AbstractGaussian) -> tuple[str, ...]:
+    if laplace.converged:
+        return ()
+    return ("The optimiser did not reach a mode. Use method mcmc, or fix a parameter.",)
+
+
+def at_mode(problem: Problem, laplace: AbstractGaussian) -> Result:
+    """The mode alone."""
+    values, coefficients = recover(problem, laplace.mode.take((None, None)), at_mean=True)
+    statistics = {"lp": np.reshape(laplace.mode.log_density, (1, 1))}
+    found = {"method": "map", "converged": laplace.converged}
+    return Result(values, coefficients, statistics, found, _mode_warnings(laplace))
+
+
+def all_fixed(problem: Problem, laplace: AbstractGaussian) -> Result:
+    """With every covariance parameter fixed, the coefficients are drawn exactly."""
+    shape = (problem.options.chains, problem.options.draws or _LAPLACE_DRAWS)
+    points = laplace.mode.take(None).take(np.zeros(shape, dtype=int))
+    return Result(*recover(problem, points), {"lp": points.log_density}, {"method": "exact"}, ())
+
+
+def by_importance(problem: Problem, model: GaussianModel, laplace: Laplace, show: bool) -> Result:
+    """Laplace's approximation, corrected by importance resampling where its weights allow."""
+    devices, draws = spare_devices(model), problem.options.draws or _LAPLACE_DRAWS
+    with progress_bar(show, "importance sampling", "evaluations") as bar:
+        proposal, _ = importance.adapt_proposal(
+            key_for(problem, 0), model, Proposal.around(laplace), devices, bar.update
+        )
+        count = problem.options.draws or _LAPLACE_EVALUATIONS
+        sample = importance.importance_sample(
+            key_for(problem, 1), model, proposal, count, devices, bar.update
+        )
+    rng = np.random.default_rng([problem.options.seed, 1])
+    points = sample.resample(rng, draws)
+    warnings: tuple[str, ...] = ()
+    # Nearly equal weights have no tail, and the index that is fitted to it means nothing.
+    heavy = sample.pareto_k > 0.7 and sample.efficiency < 0.5
+    if heavy or sample.effective_size < 100:
+        warnings = _mode_warnings(laplace)
+        warnings += (
+            f"The Laplace approximation failed its importance-sampling check (Pareto k "
+            f"{sample.pareto_k:.2f}, ESS {sample.effective_size:.0f} of {len(sample.weights)}). "
+            f"Use method mcmc.",
+        )
+    if sample.effective_size < 10:
+        # So few distinct draws would hide the uncertainty that the plain Gaussian does show.
+        offsets = rng.standard_normal((draws, len(laplace.scale))) @ laplace.scale.T
+        points = Point(laplace.mode.position + offsets, np.full(draws, np.nan), points.extras)
+    found = {
+        "method": "laplace",
+        "pareto_k": sample.pareto_k,
+        "importance_ess": sample.effective_size,
+    }
+    return Result(
+        *recover(problem, points.take(None)), {"lp": points.log_density[None]}, found, warnings
+    )
+
+
+def by_gaussian(
+    problem: Problem, model: GaussianModel, gaussian: AbstractGaussian, show: bool
+) -> Result:
+    """Draws of the approximation itself, for more parameters than importance sampling can correct.
+
+    Half the variance of the log weights estimates its Kullback-Leibler divergence.
+    """
+    count, normal = (
+        problem.options.draws or _GAUSSIAN_DRAWS,
+        StandardNormal(problem.space.dimension),
+    )
+    if count <= _LAPLACE_EVALUATIONS:
+        model = model.with_plan(model.plan.retuned())
+    with progress_bar(show, "drawing", "evaluations") as bar:
+        sample = importance.importance_sample(
+            key_for(problem, 1),
+            WhitenedTarget(model, gaussian),
+            normal,
+            count,
+            spare_devices(model),
+            bar.update,
+        )
+    usable = np.flatnonzero(np.isfinite(sample.points.log_density))
+    points = sample.points.take(usable[:count])
+    log_weights = points.log_density - normal.log_density(points.position)
+    misfit = float(stats.iqr(log_weights, scale="normal") ** 2 / (2 * normal.dimension))
+    warnings = _mode_warnings(gaussian)
+    if misfit > _WORST_MISFIT or len(usable) < 0.9 * len(sample.weights):
+        warnings += (
+            f"The Laplace approximation failed its check (misfit {misfit:.2f}, limit "
+            f"{_WORST_MISFIT}; {len(usable)} of {len(sample.weights)} draws usable), so the "
+            f"parameters' intervals are unreliable. Score held-out rows, or use method mcmc.",
+        )
+    drawn = points.extras.take(None)
+    found = {"method": "laplace", "parameters": normal.dimension, "misfit": misfit}
+    return Result(*recover(problem, drawn), {"lp": drawn.log_density}, found, warnings)

@@ -1,0 +1,96 @@
+"""The posterior mode, the Gaussian about it, and the plan that suits it."""
+
+from functools import partial
+
+import numpy as np
+
+from bigspatial_jax.approximation.methods import default_fsa
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.base.abilities import Ability
+from bigspatial_jax.fitting.information import Information
+from bigspatial_jax.fitting.shrinkage import Shrinkage
+from bigspatial_jax.inference.expansion import Curvature, fit_expansion
+from bigspatial_jax.inference.laplace import (
+    AbstractGaussian,
+    Laplace,
+    differenced_curvature,
+    fit_laplace,
+)
+from bigspatial_jax.inference.optimize import MOST_STEPS, climb, evaluate_on_host, maximize
+from bigspatial_jax.inference.target import Point
+from bigspatial_jax.posterior.draws import picked
+from bigspatial_jax.posterior.gaussian import GaussianModel
+from bigspatial_jax.posterior.problem import Problem, suited_plan
+from bigspatial_jax.posterior.result import recover
+
+_COSTLY_EXACT = 800
+# Above this many parameters, differencing the gradient costs more than the Fisher information.
+_MANY_PARAMETERS = 40
+_ROUGH_STEPS, _ESCAPE_STEPS = 16, 60
+_PILOT_SITES, _LEAST_STRIDE = 12_000, 4
+
+
+def _for_search(problem: Problem, plan: Plan) -> Plan:
+    """The plan under which to look for the mode."""
+    # Samplers only start from the mode, and so can do without the cubic cost of exact gradients.
+    if (
+        plan.exact
+        and plan.system > _COSTLY_EXACT
+        and problem.options.method != "map"
+        and problem.space.priors
+        and problem.knot_prior is None
+    ):
+        return default_fsa(plan.system).prepare(plan.coords, plan.metric)
+    # A few dozen gradients do not repay the compile time of the lane-wise path.
+    return plan.retuned()
+
+
+def _curvature(problem: Problem, model: GaussianModel) -> Curvature:
+    if not problem.options.lacking(Ability.NEAR_PARENT, Ability.RESIDUAL):
+        return Information(model)
+    return lambda at, _: differenced_curvature(model, at, evaluate_on_host(model, at)[1])
+
+
+def _pilot_stride(model: GaussianModel) -> int:
+    """On large data, a share of the blocks leads most of the way to the mode."""
+    if not isinstance(model, GaussianModel) or not model.space.priors:
+        return 1
+    stride = min(len(model.plan.coords) // _PILOT_SITES, len(model.plan.layout.blocks) // 100)
+    return stride if stride >= _LEAST_STRIDE else 1
+
+
+def _from_pilot(model: GaussianModel, pilot: Laplace, stride: int) -> Point:
+    """Climb the rest of the way, with the pilot's curvature as a guess."""
+    start = maximize(model, [pilot.mode.position], 0)
+    factor = np.linalg.cholesky(stride * np.linalg.inv(pilot.scale @ pilot.scale.T))
+    free = np.arange(len(factor))
+    return climb(partial(evaluate_on_host, model), start, MOST_STEPS, free, factor)[0]
+
+
+def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
+    """The Laplace fit, under the plan that suits it."""
+    model = problem.model(_for_search(problem, plan))
+    shrinkage = Shrinkage(problem.space, problem.covariance.shrunk())
+    shrunk = shrinkage.is_weight.any()
+    expand = shrunk and (len(shrinkage.outer) or len(shrinkage.inner) > _MANY_PARAMETERS)
+    guesses = problem.covariance.guesses(problem.data.scales())
+    starts = [np.asarray(problem.space.unconstrain(guess)) for guess in guesses]
+    # Shrunk weights stay as guessed until the other parameters have roughly found their level.
+    plain = shrinkage.inner[~shrinkage.is_weight]
+    stride = 1 if shrunk else _pilot_stride(model)
+    pilot = model.with_plan(plan.thinned(stride)) if stride > 1 else model
+    mode = maximize(pilot, starts, _ROUGH_STEPS if expand else MOST_STEPS, plain)[0]
+    values = recover(problem, mode.take((None, None)), at_mean=True)[0]
+    suited = suited_plan(problem, plan, picked(values, [0])[0])
+    if relaid := suited is not plan:
+        plan, model = suited, model.with_plan(suited.retuned())
+    if expand and any(group.symmetric for group in problem.covariance.shrunk()):
+        # Near zero such weights have no information, so the expansion must begin away from there.
+        mode = maximize(model, [mode.position], _ESCAPE_STEPS, shrinkage.inner)[0]
+    if expand:
+        return plan, fit_expansion(model, shrinkage, _curvature(problem, model), mode.position)
+    if stride > 1:
+        mode = _from_pilot(model, fit_laplace(pilot, mode.position, 1), stride)
+    elif shrunk or relaid:
+        mode = maximize(model, [mode.position])[0]
+    return plan, fit_laplace(model, mode.position)

@@ -1,0 +1,226 @@
+"""From a problem to a result: which scheme, method and kernel, and the loop that runs it."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.fitting import convergence, latent, precision
+from bigspatial_jax.fitting.direct import (
+    all_fixed,
+    at_mode,
+    by_gaussian,
+    by_importance,
+    key_for,
+    spare_devices,
+)
+from bigspatial_jax.fitting.mode import find_mode
+from bigspatial_jax.inference import importance
+from bigspatial_jax.inference.chains import AbstractSampler, Chains, advance, start_chains
+from bigspatial_jax.inference.hamiltonian import SplitHMC
+from bigspatial_jax.inference.independence import Independence
+from bigspatial_jax.inference.laplace import AbstractGaussian, Laplace
+from bigspatial_jax.inference.nuts import NUTS
+from bigspatial_jax.inference.optimize import evaluate_on_host
+from bigspatial_jax.inference.patchwork import Patchwork
+from bigspatial_jax.inference.proposal import Proposal
+from bigspatial_jax.inference.random_knots import RandomKnots
+from bigspatial_jax.inference.target import Point
+from bigspatial_jax.inference.whitened import StandardNormal, Whitened, place
+from bigspatial_jax.posterior.gaussian import GaussianModel
+from bigspatial_jax.posterior.problem import Problem
+from bigspatial_jax.posterior.result import Result
+from bigspatial_jax.posterior.scheme import Scheme
+from bigspatial_jax.runtime.memory import trimming
+from bigspatial_jax.runtime.progress import announce, progress_bar
+
+# In effective draws an evaluation: below the first, a patchwork is worth its cost; below the
+# second, gradients are.
+_LEAST_EFFICIENCY, _LEAST_PATCHED = 0.15, 0.03
+_MOST_PATCHED_PARAMETERS, _MOST_PATCHWORKS = 20, 3
+# A step of a patchwork's chain is repeated until it is worth about this many effective draws.
+_WORTH_OF_A_STEP, _MOST_REPEATS = 0.7, 8
+_CHECKPOINT_SECONDS = 5.0
+
+
+def begin(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains | Result]:
+    """The final plan, and either the result or the chains that will give it."""
+    return next(each for each in _schemes(problem) if each.suits(problem)).begin(
+        problem, plan, show
+    )
+
+
+def _from_mode(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains | Result]:
+    announce(show, f"finding the mode: {problem.size(plan)}")
+    plan, gaussian = find_mode(problem, plan)
+    model = problem.model(precision.for_sampling(problem, plan))
+    result = without_chains(problem, model, gaussian, show)
+    return plan, result or begin_chains(problem, model, gaussian, show)
+
+
+_SCHEMES = (
+    latent.SCHEME,
+    Scheme(
+        AbstractSampler,
+        suits=lambda _: True,
+        begin=_from_mode,
+        target=lambda _, model, __: (model, spare_devices(model)),
+    ),
+)
+
+
+def _schemes(problem: Problem) -> list[Scheme]:
+    """The models' own, before those that serve any model."""
+    return [*(each for model in problem.options.models() for each in model.schemes), *_SCHEMES]
+
+
+def without_chains(
+    problem: Problem, model: GaussianModel, gaussian: AbstractGaussian, show: bool
+) -> Result | None:
+    """The result, or None if it takes MCMC."""
+    if problem.options.method == "map":
+        return at_mode(problem, gaussian)
+    if not problem.space.priors and problem.knot_prior is None:
+        return all_fixed(problem, gaussian)
+    if problem.options.method == "mcmc":
+        return None
+    if isinstance(gaussian, Laplace):
+        return by_importance(problem, model, gaussian, show)
+    return by_gaussian(problem, model, gaussian, show)
+
+
+def begin_chains(
+    problem: Problem, model: GaussianModel, gaussian: AbstractGaussian, show: bool
+) -> Chains:
+    """Choose the kernel, and scatter the chains."""
+    options, knots = problem.options, problem.knot_prior
+    if isinstance(gaussian, Laplace) and knots is None and options.sampler != "hmc":
+        sampler, points = _adapted(problem, model, gaussian, show)
+    else:
+        # Each chain is evaluated once here, which would not repay a long compilation.
+        model = model.with_plan(model.plan.retuned())
+        sampler, points = _whitened(problem, model, gaussian)
+    if knots is not None:
+        sampler = RandomKnots(sampler, knots.log_mass, *knots.start())
+    # The least probable half of these draws may be absurd.
+    density = points.log_density
+    plausible = np.flatnonzero(density >= np.median(density[np.isfinite(density)]))
+    return start_chains(sampler, model, points.take(np.resize(plausible, options.chains)))
+
+
+def _adapted(
+    problem: Problem, model: GaussianModel, laplace: Laplace, show: bool
+) -> tuple[AbstractSampler, Point]:
+    """For few parameters: adapt a proposal, and choose the kernel by how well it does."""
+    with progress_bar(show, "adapting", "evaluations") as bar:
+        proposal, sample = importance.adapt_proposal(
+            key_for(problem, 0), model, Proposal.around(laplace), spare_devices(model), bar.update
+        )
+    wanted = problem.options.sampler
+    if wanted == "independence" or (wanted == "auto" and sample.efficiency >= _LEAST_EFFICIENCY):
+        return Independence(proposal), sample.points
+    patched = _patched(problem, model, proposal, show) if wanted == "auto" else None
+    return patched or (NUTS(laplace.scale), sample.points)
+
+
+def _patched(
+    problem: Problem, model: GaussianModel, first: Proposal | Patchwork, show: bool
+) -> tuple[Independence, Point] | None:
+    """A kernel that proposes from a mixture, and some draws; None if gradients are better."""
+    if problem.space.dimension > _MOST_PATCHED_PARAMETERS:
+        return None
+    with progress_bar(show, "adapting a mixture", "evaluations") as bar:
+        patchwork, points, efficiency = importance.adapt_patchwork(
+            key_for(problem, 3), model, first, spare_devices(model), bar.update
+        )
+    if efficiency < _LEAST_PATCHED:
+        return None
+    repeats = min(math.ceil(_WORTH_OF_A_STEP / efficiency), _MOST_REPEATS)
+    return Independence(patchwork, repeats), points
+
+
+def _whitened(
+    problem: Problem, model: GaussianModel, gaussian: AbstractGaussian
+) -> tuple[AbstractSampler, Point]:
+    dimension = problem.space.dimension
+    sampler: AbstractSampler = SplitHMC()
+    if problem.options.sampler == "independence" or not dimension:
+        sampler = Independence(StandardNormal(dimension))
+    elif problem.options.sampler == "nuts":
+        sampler = NUTS(np.ones(dimension))
+    rng = np.random.default_rng([problem.options.seed, 2])
+    draws = rng.standard_normal((2 * problem.options.chains, dimension))
+    density = np.array([evaluate_on_host(model, place(gaussian, d))[0].log_density for d in draws])
+    if not np.isfinite(density).any():
+        draws, density = np.zeros_like(draws), np.zeros_like(density)
+    return Whitened(sampler, gaussian), Point(draws, density, None)
+
+
+def by_chains(
+    problem: Problem,
+    model: Any,
+    chains: Chains,
+    save: Callable[[Chains], None],
+    show: bool,
+) -> Result:
+    """Run the chains to their end, and `save` them every few seconds and when interrupted."""
+    scheme = next(each for each in _schemes(problem) if isinstance(chains.sampler, each.sampler))
+    wanted, (target, devices) = problem.options.draws, scheme.target(problem, model, chains)
+    steps = advance(key_for(problem, 2), target, chains, devices)
+    total = None if wanted is None else chains.sampler.warmup + wanted
+    description = f"sampling ({problem.options.chains} chains, {chains.sampler.name})"
+    saved_at = time.monotonic()
+    with progress_bar(show, description, "steps", total, chains.iteration) as bar, trimming():
+        try:
+            while (verdict := convergence.verdict(problem, scheme, chains)) == "go on":
+                chains = next(steps)
+                bar.update(min(chains.iteration, total or chains.iteration) - bar.n)
+                if time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
+                    save(chains)
+                    saved_at = time.monotonic()
+        except KeyboardInterrupt:
+            save(chains)
+            raise
+    if verdict == "stalled":
+        return by_chains(problem, model, _restarted(problem, model, chains, show), save, show)
+    save(chains)
+    return _conclude(problem, scheme, chains)
+
+
+def _restarted(problem: Problem, model: GaussianModel, chains: Chains, show: bool) -> Chains:
+    """New chains from where these stalled: with a new patchwork, or in the end with NUTS."""
+    assert chains.kept is not None
+    assert isinstance(chains.sampler, Independence)
+    proposal, scale = chains.sampler.proposal, np.asarray(chains.sampler.proposal.scale)
+    draws = chains.kept.point.position.reshape(-1, len(scale))
+    earlier = int(proposal.earlier) + 1 if isinstance(proposal, Patchwork) else 0
+    if earlier < _MOST_PATCHWORKS:
+        # The chains stayed longest where the proposal is too thin.
+        places, stays = np.unique(draws, axis=0, return_counts=True)
+        first = Patchwork.fitted(places, stays**0.5, earlier)
+        if patched := _patched(problem, model, first, show):
+            return start_chains(patched[0], model, chains.states)
+    sampler = NUTS(np.linalg.cholesky(0.8 * np.cov(draws.T) + 0.2 * scale @ scale.T))
+    return start_chains(sampler, model, chains.states)
+
+
+def _conclude(problem: Problem, scheme: Scheme, chains: Chains) -> Result:
+    kept = jax.tree.map(lambda leaf: leaf[:, : problem.options.draws], chains.kept)
+    values, coefficients = scheme.draws(problem, kept)
+    statistics = kept.statistics | {"lp": kept.point.log_density}
+    found = {
+        "method": "mcmc",
+        "sampler": chains.sampler.name,
+        "acceptance_rate": float(statistics["acceptance_rate"].mean()),
+    }
+    more, warnings = (
+        ({}, (scheme.caveat,))
+        if scheme.caveat
+        else convergence.checked(problem, values, coefficients, kept, scheme)
+    )
+    result = Result(values, coefficients, statistics, found | more, warnings)
+    return scheme.finish(problem, chains, result)

@@ -1,0 +1,55 @@
+"""Summaries of draws, and whether chains have converged."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from arviz_stats.base import array_stats
+from jaxtyping import Float
+
+Trace = Float[np.ndarray, "chains draws"]
+
+# Sampling aims for the first pair; a run that ends beyond the second is warned about.
+GOAL_RHAT, GOAL_ESS = 1.01, 400
+POOR_RHAT, POOR_ESS = 1.02, 200
+# For each of hundreds of basis weights, of which some would miss a tighter bound by chance.
+WEIGHT_RHAT, WEIGHT_ESS = 1.05, 100
+# The quantiles that bound every interval.
+INTERVAL = (0.025, 0.975)
+# How the diagnostics are shown in a table.
+FORMATS = {"rhat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
+
+
+def convergence(trace: Trace) -> tuple[float, float]:
+    """Rank-normalised split R-hat and bulk ESS (Vehtari et al. 2021)."""
+    if np.ptp(trace, axis=1).max() == 0:
+        return np.inf, float(len(trace))
+    if len(trace) == 1:
+        half = trace.shape[1] // 2
+        trace = np.concatenate([trace[:, :half], trace[:, -half:]])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rhat, ess = float(array_stats.rhat(trace)), float(array_stats.ess(trace, method="bulk"))
+    return (rhat if np.isfinite(rhat) else np.inf), (ess if np.isfinite(ess) else 1.0)
+
+
+def unconverged(traces: Mapping[str, Trace], rhat: float, ess: float) -> list[str]:
+    """A phrase for each parameter whose R-hat is above `rhat` or whose ESS is below `ess`."""
+    found = {name: convergence(trace) for name, trace in traces.items()}
+    return [
+        f"{name} (R-hat {r:.3f}, ESS {e:.0f})"
+        for name, (r, e) in found.items()
+        if r > rhat or e < ess
+    ]
+
+
+def _moments_and_interval(trace: Trace) -> list[float]:
+    # About one of the draws, so that a fixed parameter has exactly its value and no spread.
+    first = trace.flat[0]
+    change = trace - first
+    return [first + change.mean(), change.std(), *np.quantile(trace, INTERVAL)]
+
+
+def summarize(traces: Mapping[str, Trace]) -> pd.DataFrame:
+    """Mean, sd, and the 95% interval of each parameter."""
+    rows = {name: _moments_and_interval(trace) for name, trace in traces.items()}
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "lower", "upper"])

@@ -1,0 +1,71 @@
+"""How a fit reads its column of times."""
+
+from typing import Self
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from bigspatial_jax.base.errors import InputError, warn_of_data
+from bigspatial_jax.io import columns, times
+
+# In steps: how far from the grid a time may be, as a rounded decimal year is.
+_TOLERANCE = 0.02
+# In days, less a change of the clocks.
+_SHORTEST_MONTH = 27.9
+
+
+class Clock(eqx.Module):
+    """Times in a `unit` of "number", "day" or "month"; with a `step`, steps from the `origin`."""
+
+    column: str
+    unit: str
+    origin: float = 0.0
+    step: float | None = None
+
+    @classmethod
+    def learn(cls, frame: pd.DataFrame, name: str, discrete: bool) -> Self:
+        """For `discrete` times, the step is the least gap: of calendar months, if it is so long."""
+        clock = cls(name, "day" if times.holds_dates(columns.column(frame, name)) else "number")
+        seen = np.unique(clock.elapsed(frame))
+        if len(seen) == 1:
+            raise InputError(f"Every row has the same time in {name!r}; leave out time.")
+        if clock.unit == "number" and times.look_like_dates(seen):
+            message = f"{name!r} is read as plain numbers. If it holds dates, write 2020-04-03."
+            warn_of_data(message)
+        if not discrete:
+            return clock
+        gaps = np.diff(seen)
+        if clock.unit == "day" and gaps.min() >= _SHORTEST_MONTH and np.any(gaps % gaps.min()):
+            months = np.unique(cls(name, "month").elapsed(frame))
+            if len(months) == len(seen):
+                clock, seen, gaps = cls(name, "month"), months, np.diff(months)
+        # The mean of the gaps is free of the rounding in any one.
+        step = gaps.sum() / np.round(gaps / gaps[gaps < 1.1 * gaps.min()].mean()).sum()
+        on_grid = np.abs((seen - seen[0]) / step - np.round((seen - seen[0]) / step)) <= _TOLERANCE
+        return cls(name, clock.unit, float(seen[0]), float(step if on_grid.all() else gaps.min()))
+
+    def elapsed(self, frame: pd.DataFrame) -> Float[np.ndarray, " n"]:
+        """The times in the unit."""
+        series = columns.column(frame, self.column)
+        if self.unit != "number":
+            return (times.days if self.unit == "day" else times.months)(series)
+        if times.holds_dates(series):
+            raise InputError(f"The fit's times in {self.column!r} were numbers, and these are not.")
+        return columns.numbers(series)
+
+    def __call__(self, frame: pd.DataFrame) -> Float[np.ndarray, " n"]:
+        """The times as the model sees them."""
+        if self.step is None:
+            return self.elapsed(frame)
+        steps = (self.elapsed(frame) - self.origin) / self.step
+        unit = "" if self.unit == "number" else f" {self.unit}(s)"
+        columns.refuse_rows(
+            columns.column(frame, self.column),
+            np.abs(steps - np.round(steps)) > _TOLERANCE,
+            "is between two steps",
+            f"The dynamic model needs times in steps of {self.step:g}{unit}. For irregular times, "
+            f"use time_model separable.",
+        )
+        return np.round(steps)

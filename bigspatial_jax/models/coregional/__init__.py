@@ -1,0 +1,1 @@
+"""Any model, for several responses or for varying coefficients."""

@@ -1,0 +1,31 @@
+"""The options of several responses, and of coefficients that vary over space."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from bigspatial_jax.base.abilities import Ability, Trait, all_but
+from bigspatial_jax.base.parts import NAMES, Given, ModelPart, one_of, option
+
+
+class CoregionalOptions(ModelPart):
+    """Each response, and each of its varying coefficients, is an entry of one process."""
+
+    title = "several responses, and varying coefficients"
+    triggers = ("responses", "varying_coefficients", "noise")
+
+    noise: str | None = option(one_of("diagonal", "full"), "between responses (default diagonal)")
+    varying_coefficients: tuple[str, ...] = option(NAMES, "covariates whose effects change")
+
+    def traits(self, given: Given) -> Iterator[Trait]:
+        offers, needs = all_but(Ability.ONE_FIELD), [Ability.COPIES]
+        if given["responses"]:
+            both, nearest = [*needs, Ability.GAUSSIAN], "a fit for each response"
+            yield Trait("several responses", "model", offers, both, nearest, plural=True)
+        if self.varying_coefficients:
+            nearest = "those columns as covariates"
+            yield Trait("varying coefficients", "model", offers, needs, nearest, plural=True)
+        if self.noise == "full":
+            yield Trait("noise full", needs=[Ability.NEAR_PARENT, Ability.RESIDUAL])
+
+    def requests(self, given: Given) -> dict[str, Any]:
+        return {"varying_coefficients": self.varying_coefficients, "samples": self.noise == "full"}

@@ -1,0 +1,1 @@
+"""A Matérn for each of some given regions."""

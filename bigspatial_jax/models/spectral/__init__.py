@@ -1,0 +1,1 @@
+"""A Matérn in further, learned dimensions."""

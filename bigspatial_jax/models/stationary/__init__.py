@@ -1,0 +1,1 @@
+"""One Matérn everywhere: the default, and what the other models build on."""

@@ -1,0 +1,169 @@
+"""How the stationary model parameterises anisotropy on the plane, in space and on the sphere.
+
+Each form gives a symmetric matrix S, and the covariance is isotropic in exp(−S) s. Its entries
+are regular at isotropy, where a ratio and an angle are not, so those are derived for the report.
+"""
+
+import abc
+from collections.abc import Collection
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+from numpyro.distributions import Distribution
+
+from bigspatial_jax.geometry.sphere import regional_axes
+from bigspatial_jax.posterior.covariance_model import wrap_axes
+from bigspatial_jax.posterior.draws import Draws
+from bigspatial_jax.posterior.parameters import Values
+
+Matrix = Float[Array, "d d"]
+
+
+class AbstractStretch(eqx.Module):
+    """Parameters of the range and the anisotropy."""
+
+    @abc.abstractmethod
+    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
+        """Default priors of the range and the anisotropy, centred on isotropy."""
+
+    def range(self, values: Values) -> Array:
+        """The geometric mean of the ranges."""
+        return values["range"]
+
+    @abc.abstractmethod
+    def logarithm(self, values: Values) -> Matrix:
+        """S."""
+
+    def report(self, draws: Draws) -> Draws:
+        """The draws, with this form's parameters made readable."""
+        return draws
+
+
+def _shrunk(size: int) -> dict[str, Distribution]:
+    """No direction is preferred; ratios under 3 are usual and far larger ones possible."""
+    return {"log_stretch": dist.MultivariateStudentT(4.0, np.zeros(size), 0.3 * np.eye(size))}
+
+
+def _in_plane(axes: Float[Array, "2 d"], along: Array, across: Array) -> Matrix:
+    return axes.T @ jnp.array([[along, across], [across, -along]]) @ axes
+
+
+def _turned(axes: Float[Array, "2 d"], ratio: Array, degrees: Array) -> Matrix:
+    size, twice = jnp.log(ratio) / 2, 2 * jnp.radians(degrees)
+    return _in_plane(axes, size * jnp.cos(twice), size * jnp.sin(twice))
+
+
+class PlaneStretch(AbstractStretch):
+    """Any ellipse in the plane of two unit `axes`: x and y, or east and north."""
+
+    axes: Float[np.ndarray, "2 d"]
+
+    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
+        return {"range": range_prior} | _shrunk(2)
+
+    def logarithm(self, values: Values) -> Matrix:
+        return _in_plane(jnp.asarray(self.axes), *values["log_stretch"])
+
+    def report(self, draws: Draws) -> Draws:
+        others = dict(draws)
+        along, across = np.moveaxis(others.pop("log_stretch"), -1, 0)
+        angle = wrap_axes(np.degrees(np.arctan2(across, along)) / 2)
+        return others | {"anisotropy": np.exp(2 * np.hypot(along, across)), "angle": angle}
+
+
+class PolarPlaneStretch(AbstractStretch):
+    """The same ellipse by its ratio and angle, for a user who fixes one or gives it a prior."""
+
+    axes: Float[np.ndarray, "2 d"]
+    free_angle: bool = eqx.field(static=True)
+
+    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
+        # A ratio below one is the same ellipse turned by 90°, unless the angle is held. Two whole
+        # periods of the angle leave a copy of every direction far from the prior's edges.
+        ratio = dist.Pareto(1.0, 1.5) if self.free_angle else dist.LogNormal(0.0, 0.7)
+        return {"range": range_prior, "anisotropy": ratio, "angle": dist.Uniform(-90.0, 270.0)}
+
+    def logarithm(self, values: Values) -> Matrix:
+        return _turned(jnp.asarray(self.axes), values["anisotropy"], values["angle"])
+
+    def report(self, draws: Draws) -> Draws:
+        return draws | {"angle": wrap_axes(draws["angle"])} if self.free_angle else draws
+
+
+class AxesStretch(AbstractStretch):
+    """The same ellipse by `range_1` along `angle` and `range_2` across it, as papers give it."""
+
+    axes: Float[np.ndarray, "2 d"]
+
+    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
+        return {"range_1": range_prior, "range_2": range_prior, "angle": dist.Uniform(0.0, 90.0)}
+
+    def range(self, values: Values) -> Array:
+        return jnp.sqrt(values["range_1"] * values["range_2"])
+
+    def logarithm(self, values: Values) -> Matrix:
+        ratio = values["range_1"] / values["range_2"]
+        return _turned(jnp.asarray(self.axes), ratio, values["angle"])
+
+
+class ZonalStretch(AbstractStretch):
+    """On the globe: the east-west range over the north-south one, at the equator."""
+
+    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
+        return {"range": range_prior, "anisotropy": dist.LogNormal(0.0, 0.7)}
+
+    def logarithm(self, values: Values) -> Matrix:
+        return jnp.diag(jnp.array([0.5, 0.5, -0.5]) * jnp.log(values["anisotropy"]))
+
+
+class VolumeStretch(AbstractStretch):
+    """Any ellipsoid in three dimensions."""
+
+    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
+        return {"range": range_prior} | _shrunk(5)
+
+    def logarithm(self, values: Values) -> Matrix:
+        return jnp.tensordot(values["log_stretch"], _traceless_basis(), 1)
+
+    def report(self, draws: Draws) -> Draws:
+        others = dict(draws)
+        logs, axes = np.linalg.eigh(np.tensordot(others.pop("log_stretch"), _traceless_basis(), 1))
+        along = np.sum(axes**2 * np.exp(-2 * logs)[..., None, :], axis=-1) ** -0.5
+        if others["range"].ndim == along.ndim:
+            # Several processes have their own ranges and one stretch.
+            along = along[:, :, None]
+        return others | {
+            "anisotropy": np.exp(logs[..., -1] - logs[..., 0]),
+            "axis_range": others["range"][..., None] * along,
+        }
+
+
+def _traceless_basis() -> Float[np.ndarray, "5 3 3"]:
+    """Orthogonal, and of equal norm, so that a spherical prior on them has no preferred axis."""
+    basis = np.zeros((5, 3, 3))
+    basis[0], basis[1] = np.diag([1, -1, 0]), np.diag([1, 1, -2]) / np.sqrt(3)
+    for matrix, (i, j) in zip(basis[2:], [(0, 1), (0, 2), (1, 2)], strict=True):
+        matrix[i, j] = matrix[j, i] = 1
+    return basis
+
+
+def choose_stretch(
+    sites: Float[np.ndarray, "n d"], lonlat: bool, named: Collection[str]
+) -> AbstractStretch | None:
+    """The form that suits the sites, and the parameters that the user has `named`."""
+    dimension = sites.shape[1]
+    if dimension == 1:
+        return None
+    if dimension == 3 and not lonlat:
+        return VolumeStretch()
+    axes = regional_axes(sites) if lonlat else np.eye(2)
+    if axes is None:
+        return ZonalStretch()
+    if "range_1" in named or "range_2" in named:
+        return AxesStretch(axes)
+    if "angle" in named or "anisotropy" in named:
+        return PolarPlaneStretch(axes, free_angle="angle" not in named)
+    return PlaneStretch(axes)

@@ -1,0 +1,1 @@
+"""Any model in space, extended to time."""

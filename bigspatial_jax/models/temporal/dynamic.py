@@ -1,0 +1,233 @@
+"""The dynamic model on shared knots (Banerjee et al. 2008, section 2.6), and its predictions.
+
+y_t(s) = xᵀβ + level_t + b(s)ᵀa_t + noise, where b is the knot basis, and the level and a_t are
+stationary autoregressions. The modified predictive process adds the lost variance to the noise.
+Each response has a level of its own.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from bigspatial_jax.approximation import kalman
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.approximation.process import SplitProcess
+from bigspatial_jax.approximation.tuning import Tuning
+from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.data.observations import Observations, Rows
+from bigspatial_jax.geometry import blocks
+from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
+from bigspatial_jax.posterior.gaussian import noise_floor, trend_columns
+from bigspatial_jax.posterior.parameters import ParameterSpace, Values
+from bigspatial_jax.posterior.predictive import Components, dealt, nugget_at, require_finite
+from bigspatial_jax.posterior.trend import Trend
+
+_WIDEST = 512
+# Of the matrices of all steps together; a gradient keeps about ten such sets.
+_MOST_ENTRIES = 50_000_000
+
+
+class Tiles(NamedTuple):
+    """Rows in tiles that each lie within one step; a row number of −1 pads."""
+
+    rows: Int[Array, "tiles width"]
+    steps: Int[Array, " tiles"]
+    sites: Float[Array, "tiles width read"]
+    # Each row's weight on each level, which is that on the response's intercept.
+    levels: Float[Array, "tiles width responses"]
+    columns: Float[Array, "tiles width columns"]
+
+
+def _steps(rows: Rows) -> Int[np.ndarray, " rows"]:
+    return rows.sites[:, -1 - rows.marks].astype(int)
+
+
+def _tiled(
+    model: AbstractCovarianceModel, rows: Rows, columns: np.ndarray, first: int = 0
+) -> Tiles:
+    steps, sites = _steps(rows) - first, model.read(rows.sites)
+    levels = rows.covariates[:, :: rows.covariates.shape[1] // rows.responses]
+    typical = int(np.quantile(np.unique(steps, return_counts=True)[1], 0.9))
+    members = blocks.tiles(steps, -(-typical // -(-typical // _WIDEST)))
+    parts = members, steps[members[:, 0]], sites[members], levels[members], columns[members]
+    return Tiles(*map(jnp.asarray, parts))
+
+
+def require_room(steps: int, knots: int, trend: Trend) -> None:
+    """Refuse at once more steps than the filter can hold."""
+    columns = knots + len(trend.mean) + 2
+    if steps * columns**2 > _MOST_ENTRIES:
+        raise InputError(
+            f"The times span {steps:,} steps, and with these knots the dynamic model takes "
+            f"{_MOST_ENTRIES // columns**2:,}. Check the times; or use fewer knots, or time_model "
+            f"separable."
+        )
+
+
+class DynamicModel(eqx.Module):
+    """The posterior density of the parameters, with the states and β integrated out.
+
+    The `plan` supplies the knots, and says whether the residual is kept.
+    """
+
+    space: ParameterSpace
+    covariance: AbstractCovarianceModel
+    plan: Plan
+    tiles: Tiles
+    known_variance: Float[Array, " rows"]
+    steps: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        space: ParameterSpace,
+        covariance: AbstractCovarianceModel,
+        trend: Trend,
+        data: Observations,
+        plan: Plan,
+    ) -> None:
+        self.space, self.covariance = space, covariance
+        # The filter is sequential, so the devices take whole evaluations or chains instead.
+        self.plan = plan.retuned(Tuning(plan.tuning.lanes, plan.tuning.lanewise, 1))
+        self.tiles = _tiled(covariance, data.rows, trend_columns(data, trend))
+        self.known_variance = jnp.asarray(data.rows.known_variance + noise_floor(data))
+        self.steps = int(_steps(data.rows).max()) + 1
+
+    def __call__(self, position: Float[Array, " dimension"]) -> tuple[Array, tuple[Array, ...]]:
+        """The log posterior, and the conditional mean and precision factor of the trend's z."""
+        values, log_prior = self.space.constrain(position)
+        filtered = self.filter(values)
+        trend = filtered.last.last(self.tiles.columns.shape[-1] - 1)
+        return log_prior + filtered.log_likelihood, tuple(trend)
+
+    def with_plan(self, plan: Plan) -> Self:
+        """Itself: no tuning of a plan concerns the filter."""
+        return self
+
+    def process(self, values: Values) -> SplitProcess:
+        """The covariance in space, split at the knots."""
+        return self.plan.process(self.covariance.build(values))
+
+    def features(
+        self, process: SplitProcess, values: Values, tile: Tiles
+    ) -> tuple[Float[Array, "width k"], Float[Array, " width"]]:
+        """[knot basis | levels | columns] in one tile, and the variance that the knots leave."""
+        local, basis = process.at(tile.sites)
+        level = tile.levels * jnp.sqrt(values["level_variance"])
+        lost = jnp.maximum(process.variance(local) - jnp.sum(basis**2, axis=1), 0.0)
+        return jnp.concatenate([basis, level, tile.columns], axis=1), self.plan.residual * lost
+
+    def filter(self, values: Values, beyond: tuple[int, int] = (0, 0)) -> kalman.Filtered:
+        """Through the data's steps, and so many empty ones before and after them."""
+        process = self.process(values)
+
+        @jax.checkpoint
+        def gram(tile: Tiles) -> tuple[Array, Array]:
+            features, lost = self.features(process, values, tile)
+            nugget = jax.vmap(self.covariance.nugget(values))(tile.sites)
+            noise = lost + nugget + self.known_variance[tile.rows]
+            white = features * ((tile.rows >= 0) / jnp.sqrt(noise))[:, None]
+            return white.T @ white, jnp.sum(jnp.log(noise) * (tile.rows >= 0))
+
+        grams, log_determinants = jax.lax.map(gram, self.tiles)
+        grams = jax.ops.segment_sum(grams, self.tiles.steps + beyond[0], self.steps + sum(beyond))
+        persistence = jnp.append(
+            jnp.full(process.n_knots, values["persistence"]),
+            jnp.full(self.tiles.levels.shape[-1], values["level_persistence"]),
+        )
+        n = len(self.known_variance)
+        return kalman.kalman_filter(grams, log_determinants.sum(), persistence, n)
+
+
+def _laid_out(model: DynamicModel, trend: Trend, new: Rows) -> tuple[Tiles, tuple[int, int]]:
+    first, last = int(_steps(new).min()), int(_steps(new).max())
+    beyond = max(0, -first), max(0, last + 1 - model.steps)
+    require_room(model.steps + sum(beyond), len(model.plan.knots), trend)
+    return _tiled(model.covariance, new, new.covariates @ trend.scale, -beyond[0]), beyond
+
+
+def _noise(model: DynamicModel, values: Values, new: Rows) -> Float[np.ndarray, " rows"]:
+    nugget = nugget_at(model.covariance, values, model.covariance.read(new.sites))
+    return np.asarray(nugget) + new.known_variance
+
+
+def _untiled(tiles: Tiles, found: Array) -> np.ndarray:
+    rows = np.asarray(tiles.rows)
+    return np.asarray(found)[rows >= 0][np.argsort(rows[rows >= 0])]
+
+
+@eqx.filter_jit
+def _moments(model: DynamicModel, values: Values, new: Tiles, beyond: tuple[int, int]) -> Array:
+    means, covariances = kalman.smooth(model.filter(values, beyond))
+    process = model.process(values)
+
+    def at(tile: Tiles) -> Array:
+        features, lost = model.features(process, values, tile)
+        variance = jnp.sum(features @ covariances[tile.steps] * features, axis=1)
+        return jnp.stack([features @ means[tile.steps], variance + lost], axis=1)
+
+    return jax.lax.map(at, new)
+
+
+@eqx.filter_jit
+def _fields(
+    key: PRNGKeyArray,
+    model: DynamicModel,
+    values: Values,
+    new: Tiles,
+    beyond: tuple[int, int],
+    draws: int,
+) -> Array:
+    keys, process = jax.random.split(key, 1 + len(new.steps)), model.process(values)
+    states = kalman.sample_backward(keys[0], model.filter(values, beyond), draws)
+
+    def at(item: tuple[PRNGKeyArray, Tiles]) -> Array:
+        key, tile = item
+        features, lost = model.features(process, values, tile)
+        white = jax.random.normal(key, (len(lost), draws))
+        return features @ states[tile.steps] + jnp.sqrt(lost)[:, None] * white
+
+    return jax.lax.map(at, (keys[1:], new))
+
+
+def marginals(
+    model: DynamicModel, trend: Trend, parameters: Sequence[Values], new: Rows, latent: bool
+) -> Iterator[tuple[Int[np.ndarray, " rows"], Components, Components]]:
+    """As `predictive.marginals`, from the smoother. Past the last step, they are forecasts."""
+    tiles, beyond = _laid_out(model, trend, new)
+    found = np.stack([_untiled(tiles, _moments(model, each, tiles, beyond)) for each in parameters])
+    require_finite(found)
+    means, variances = np.moveaxis(found, -1, 0)
+    if not latent:
+        variances += [_noise(model, each, new) for each in parameters]
+    yield np.arange(len(new.sites)), means + new.covariates @ trend.mean, variances
+
+
+def map_draws(
+    model: DynamicModel,
+    trend: Trend,
+    parameters: Sequence[Values],
+    new: Rows,
+    latent: bool,
+    draws: int,
+    seed: int,
+    n_frequencies: int | None = None,
+) -> Iterator[tuple[slice, Float[np.ndarray, "some rows"]]]:
+    """As `predictive.map_draws`, by backward sampling."""
+    if n_frequencies is not None:
+        raise InputError(
+            "The dynamic model draws its maps from its knots; leave out n_frequencies."
+        )
+    tiles, beyond = _laid_out(model, trend, new)
+    rng, each = np.random.default_rng(seed), -(-draws // len(parameters))
+    for k, values in enumerate(parameters):
+        key = jax.random.fold_in(jax.random.key(seed), k)
+        field = _untiled(tiles, _fields(key, model, values, tiles, beyond, each)).T
+        field += new.covariates @ trend.mean
+        if not latent:
+            field = rng.normal(field, np.sqrt(_noise(model, values, new)))
+        yield dealt(field, k, len(parameters), draws)

@@ -1,0 +1,1 @@
+"""A Matérn for each leaf of a tree of boxes."""

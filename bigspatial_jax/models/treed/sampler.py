@@ -1,0 +1,204 @@
+"""A Gibbs sampler for a treed model: the tree, each region's parameters, then the trend."""
+
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from bigspatial_jax.inference.chains import AbstractSampler, Record
+from bigspatial_jax.inference.target import Point
+from bigspatial_jax.models.treed import region_moves, tree_moves
+from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
+from bigspatial_jax.models.treed.metropolis import (
+    Candidate,
+    PartitionState,
+    build_kernel,
+    candidate,
+)
+from bigspatial_jax.runtime import linalg
+
+# In the order of `tree_moves.MOVES`. Grow and prune must be equal.
+_CHANCES = np.array([0.2, 0.2, 0.08, 0.3, 0.06, 0.06, 0.1])
+_STAY, _ALL, _REGION = range(len(_CHANCES), len(_CHANCES) + 3)
+# Of the warm-up: the most renewals of the guide, and the part that only seeks a higher density.
+_RENEWALS, _CLIMBING = 8, 0.3
+_TREND_EVERY = 5
+
+
+class TreeTarget(Protocol):
+    """What the sampler needs of a model. `trend` is its coefficients, standardised."""
+
+    cells: Cells
+
+    def log_prior(self, partition: Partition) -> Array: ...
+
+    def blank(self, partition: Partition, trend: Array) -> Any:
+        """Workings from which the next likelihood, given this trend, is computed in full."""
+
+    def log_likelihood(self, partition: Partition, workings: Any) -> tuple[Array, Any]: ...
+
+    def guide_terms(self, partition: Partition, trend: Array) -> Array: ...
+
+    def record(self, partition: Partition) -> tuple[Point, dict[str, Array]]:
+        """The point, whose extras are the trend's mean and precision factor; and the tree."""
+
+
+class TreeChain(eqx.Module):
+    """One chain. `merit` is each kind of region step's total squared jump, and its tries."""
+
+    partition: Partition
+    trend: Float[Array, " p"]
+    terms: Float[Array, "cells parameters parameters_and_one"]
+    merit: Float[Array, "2 kinds"]
+
+
+class _Loop(NamedTuple):
+    number: Array
+    state: PartitionState
+    tried: Array
+    accepted: Array
+    merit: Array
+
+
+class RandomTrees(AbstractSampler):
+    """A draw is `moves` tree moves (none for a fixed tree), and `sweeps` over the parameters.
+
+    Each chain renews its guide and learns which steps pay during the warm-up, and then keeps both.
+    """
+
+    moves: int = eqx.field(static=True)
+    sweeps: int = eqx.field(static=True)
+    warmup_steps: int = eqx.field(static=True)
+    screen: float = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        return "gibbs + trees" if self.moves else "gibbs"
+
+    @property
+    def warmup(self) -> int:
+        return self.warmup_steps
+
+    def init(self, target: Any, point: Point) -> TreeChain:
+        """The point's position is a `Partition`, and its extras are the trend."""
+        cells, size = len(target.cells.sizes), len(target.cells.prior_mean)
+        merit = jnp.ones((2, len(region_moves.KINDS)))
+        return TreeChain(point.position, point.extras, jnp.zeros((cells, size, size + 1)), merit)
+
+    def step(
+        self, key: PRNGKeyArray, target: Any, state: TreeChain, iteration: Array
+    ) -> tuple[TreeChain, Record]:
+        moves_key, trend_key = jax.random.split(key)
+        adapting = iteration < self.warmup
+        # Renewals are closer together early on, when the chain moves fastest.
+        count = min(_RENEWALS, 3 + self.warmup // 12)
+        renewals = (np.linspace(0, 0.93, count) ** 2 * self.warmup).astype(int)
+        terms = jax.lax.cond(
+            jnp.any(iteration == renewals),
+            lambda: target.guide_terms(state.partition, state.trend),
+            lambda: state.terms,
+        )
+        end = self._moved(moves_key, target, state, Guide(target.cells, terms), iteration)
+
+        def recorded() -> tuple[Array, tuple[Point, dict[str, Array]]]:
+            point, others = target.record(end.state.partition)
+            trend, factor = point.extras
+            if len(trend):
+                noise = jax.random.normal(trend_key, (len(trend), 1))
+                trend += linalg.solve_lower(factor, noise, True)[:, 0]
+            return trend, (point, others)
+
+        # With many covariates this is the costliest part, and the warm-up's records are dropped.
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(recorded)[1])
+        trend, (point, others) = jax.lax.cond(
+            ~adapting | (iteration % _TREND_EVERY == 1), recorded, lambda: (state.trend, blank)
+        )
+        statistics = {"acceptance_rate": end.accepted[_REGION] / end.tried[_REGION]}
+        for number, name in enumerate(tree_moves.MOVES if self.moves else ()):
+            statistics[f"{name}_tried"] = end.tried[number]
+            statistics[f"{name}_accepted"] = end.accepted[number]
+        statistics["log_likelihood"] = point.log_density - end.state.logprior
+        merit = jnp.where(adapting, 0.95 * end.merit + 0.01, state.merit)
+        return TreeChain(end.state.partition, trend, terms, merit), Record(
+            point, statistics, others
+        )
+
+    def _moved(
+        self,
+        key: PRNGKeyArray,
+        target: TreeTarget,
+        chain: TreeChain,
+        guide: Guide,
+        iteration: Array,
+    ) -> _Loop:
+        """All the moves of one draw, in one loop, so that the likelihood is compiled once."""
+        climbing = iteration < _CLIMBING * self.warmup
+        payoff = (chain.merit[0] / chain.merit[1]) ** 2
+        kinds = jnp.log(payoff / payoff.sum() + 0.015)
+
+        def sweep_length(loop: _Loop) -> Array:
+            return 1 + jnp.sum(loop.state.partition.tree.region >= 0)
+
+        def advance(loop: _Loop) -> _Loop:
+            which_key, kind_key, kernel_key = jax.random.split(
+                jax.random.fold_in(key, loop.number), 3
+            )
+            before = loop.state.partition
+            turn = (loop.number - 1 - self.moves) % sweep_length(loop)
+            # In the tree's order. That of the regions' numbers would depend on the chain's past.
+            region = before.tree.region[jnp.argmax(jnp.cumsum(before.tree.region >= 0) >= turn)]
+            kind = jax.random.categorical(kind_key, kinds)
+            which = jnp.select(
+                [loop.number == 0, loop.number <= self.moves, turn == 0],
+                [_STAY, jax.random.categorical(which_key, np.log(_CHANCES)), _ALL],
+                _REGION,
+            )
+
+            def in_region(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
+                found = region_moves.update_region(key, partition, guide, region, kind)
+                # Far out in the guide's tail, the true ratio may refuse a step up the density.
+                floor = jnp.where(climbing, 0.0, -jnp.inf)
+                return found._replace(log_ratio=jnp.maximum(found.log_ratio, floor))
+
+            moves = [
+                *(tree_moves.MOVES.values() if self.moves else ()),
+                lambda key, partition, guide: candidate(partition, screened=False),
+                region_moves.update_all,
+                in_region,
+            ]
+            branch = which + len(moves) - 1 - _REGION
+            kernel = build_kernel(lambda *given: jax.lax.switch(branch, moves, *given), self.screen)
+            state, info = kernel(
+                kernel_key, loop.state, target.log_prior, target.log_likelihood, guide
+            )
+
+            def jump() -> Array:
+                about = guide.regions(before).take(region)
+                moved = about.root @ (state.partition.own - before.own)[region]
+                return jnp.stack([jnp.minimum(moved @ moved, 2.0 * len(moved)), 1.0])
+
+            learning = (which == _REGION) & (iteration < self.warmup)
+            return _Loop(
+                loop.number + 1,
+                state,
+                loop.tried.at[which].add(info.is_possible),
+                loop.accepted.at[which].add(info.is_accepted),
+                loop.merit.at[:, kind].add(jax.lax.cond(learning, jump, lambda: jnp.zeros(2))),
+            )
+
+        # The trend has changed, so the first move stays put and only computes the likelihood.
+        stale = PartitionState(
+            chain.partition,
+            target.log_prior(chain.partition),
+            jnp.asarray(-np.inf, dtype=float),
+            target.blank(chain.partition, chain.trend),
+        )
+        counts = jnp.zeros(_REGION + 1, dtype=int)
+        return jax.lax.while_loop(
+            lambda loop: loop.number <= self.moves + self.sweeps * sweep_length(loop),
+            advance,
+            _Loop(jnp.asarray(0), stale, counts, counts, chain.merit),
+        )

@@ -1,0 +1,219 @@
+"""A treed model as its sampler sees it, with a likelihood that recomputes only what has changed."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from bigspatial_jax.approximation.partial import PartialPass, Terms
+from bigspatial_jax.covariance.base import cross, precomputed
+from bigspatial_jax.covariance.fields import RegionField
+from bigspatial_jax.geometry.blocks import block_numbers, compact_blocks
+from bigspatial_jax.inference.target import Point
+from bigspatial_jax.models.treed.covariance import SHARES, TREE_VALUES, TreedModel
+from bigspatial_jax.models.treed.guide import Cells, Partition
+from bigspatial_jax.models.treed.site_scores import site_scores
+from bigspatial_jax.models.treed.tree import Tree
+from bigspatial_jax.posterior.gaussian import GaussianModel
+from bigspatial_jax.posterior.parameters import Values
+from bigspatial_jax.runtime.transforms import map_batch
+
+_FEWEST_CELLS, _MOST_CELLS = 64, 4096
+
+
+class Workings(NamedTuple):
+    """The terms at a partition; the regions of the sites, then the knots; y less the trend."""
+
+    partition: Partition
+    regions: Int[Array, " sites_and_knots"]
+    terms: Terms
+    residual: Float[Array, " rows"]
+    known: Bool[Array, ""]
+
+
+class TreedTarget(eqx.Module):
+    """See `sampler.TreeTarget`. The model's plan must be for one device."""
+
+    model: GaussianModel
+    partial: PartialPass
+    cells: Cells
+    # The sites, then the knots, in the tree's coordinates.
+    points: Float[Array, "sites_and_knots axes"]
+    cell_of: Int[Array, " n"]
+    systems: Int[Array, "blocks system"]
+    block: int = eqx.field(static=True)
+    # Where a partition's parameters lie in a position.
+    own: Int[Array, "regions k"]
+    shared: Int[Array, " s"]
+
+    def __init__(self, model: GaussianModel, guess: Float[Array, " dimension"]) -> None:
+        self.model, self.partial = model, PartialPass(model.plan)
+        plan, treed, n = model.plan, self.treed, len(model.plan.coords)
+        self.points = jax.jit(jax.vmap(treed.chart.__call__))(jnp.r_[plan.coords, plan.knots])
+
+        count, places = len(treed.regional.regions), model.space.places()
+        own = [p.reshape(count, -1) for name, p in places.items() if treed.regional.varies(name)]
+        self.own = jnp.asarray(np.hstack([np.zeros((count, 0), dtype=int), *own]))
+        self.shared = jnp.asarray(np.setdiff1d(np.arange(model.space.dimension), self.own))
+
+        layout = plan.small_blocks()
+        self.systems, self.block = jnp.asarray(layout.systems), layout.blocks.shape[1]
+
+        points, chart = np.asarray(self.points[:n]), treed.chart
+        may_split = treed.prior.may_split if treed.prior else chart.high > chart.low
+        scaled = points[:, may_split] / (chart.high - chart.low)[may_split]
+        members = compact_blocks(scaled, -(-n // int(np.clip(n // 4, _FEWEST_CELLS, _MOST_CELLS))))
+        real, self.cell_of = members >= 0, jnp.asarray(block_numbers(members))
+        entries = np.r_[self.own[0], self.shared]
+        middle, spread = model.space.moments(entries, guess) if len(entries) else np.zeros((2, 0))
+        self.cells = Cells(
+            points[members].mean(axis=1, where=real[..., None]),
+            real.sum(axis=1).astype(float),
+            chart.low,
+            chart.high,
+            may_split,
+            treed.prior.min_sites if treed.prior else 0,
+            middle,
+            spread**-2,
+        )
+
+    @property
+    def treed(self) -> TreedModel:
+        assert isinstance(self.model.covariance, TreedModel)
+        return self.model.covariance
+
+    def partition(self, tree: Tree, position: Array) -> Partition:
+        """The parameters of a position, sorted by region."""
+        position = jnp.asarray(position)
+        return Partition(jax.tree.map(jnp.asarray, tree), position[self.own], position[self.shared])
+
+    def position(self, partition: Partition) -> Float[Array, " dimension"]:
+        """The inverse of `partition`."""
+        position = jnp.zeros(self.model.space.dimension).at[self.own].set(partition.own)
+        return position.at[self.shared].set(partition.shared)
+
+    def _values(self, partition: Partition) -> Values:
+        return self.model.space.constrain(self.position(partition))[0]
+
+    def _regions(self, tree: Tree) -> Int[Array, " sites_and_knots"]:
+        return jax.vmap(tree.locate)(self.points)
+
+    def counts(self, regions: Array) -> tuple[Int[Array, " regions"], Int[Array, " regions"]]:
+        """The sites and the knots in each region."""
+        sites, knots = jnp.split(regions, [len(self.cell_of)])
+        return jnp.bincount(sites, length=len(self.own)), jnp.bincount(knots, length=len(self.own))
+
+    def log_prior(self, partition: Partition) -> Float[Array, ""]:
+        """Of the tree and of the parameters that it uses, but for the least sites and knots."""
+        treed, used = self.treed, partition.tree.used(len(self.own))
+        total = jnp.zeros(())
+        for name, (_, density) in self.model.space.pieces(self.position(partition)).items():
+            if treed.regional.varies(name):
+                density = jnp.where(used, density.reshape(len(used), -1).sum(axis=1), 0.0)
+            total += density.sum()
+        if treed.prior is not None:
+            total += treed.prior.log_density(partition.tree, treed.chart)
+        return total
+
+    def _residual(self, trend: Array) -> Float[Array, " rows"]:
+        return self.model.values @ jnp.append(-trend, 1.0)
+
+    def blank(self, partition: Partition, trend: Array) -> Workings:
+        """Workings from which the next likelihood, given this trend, is computed in full."""
+        regions, residual = self._regions(partition.tree), self._residual(trend)
+        return Workings(partition, regions, self.partial.zeros(), residual, jnp.asarray(False))
+
+    def changed(self, partition: Partition, regions: Array, old: Workings) -> Bool[Array, " _"]:
+        """The sites and knots whose terms may differ from those of the `old` workings."""
+        moved = regions != old.regions
+        altered = jnp.any(partition.own != old.partition.own, axis=1)
+        everywhere = ~old.known | jnp.any(partition.shared != old.partition.shared)
+        if not len(self.model.plan.knots):
+            return everywhere | moved | altered[regions]
+        # Knots tie together all the sites of a separate region, and all of a knitted covariance.
+        altered = altered.at[regions].max(moved).at[old.regions].max(moved)
+        return everywhere | altered[regions] | (altered.any() & (not self.treed.separate))
+
+    def log_likelihood(self, partition: Partition, old: Workings) -> tuple[Array, Workings]:
+        """Given the trend in `old`. It is −∞ if a region has too few sites or knots."""
+        model, treed, tree, n = self.model, self.treed, partition.tree, len(self.cell_of)
+        regions, allowed = old.regions, jnp.asarray(True)
+        if (prior := treed.prior) is not None:
+
+            def relocate() -> tuple[Array, Array]:
+                sites, knots = self.counts(regions := self._regions(tree))
+                enough = (sites >= prior.min_sites) & (knots >= prior.min_knots)
+                return regions, jnp.all(enough | ~tree.used(len(self.own)))
+
+            same = eqx.tree_equal(tree, old.partition.tree)
+            regions, allowed = jax.lax.cond(same, lambda: (old.regions, allowed), relocate)
+
+        values = self._values(partition)
+        process = model.plan.process(
+            treed.build(values, RegionField), jnp.c_[model.plan.knots, regions[n:]]
+        )
+        noise, y, within = model.pooled(treed.nuggets(values)[regions[:n]], old.residual[:, None])
+        changed = self.changed(partition, regions, old) & allowed
+        terms = self.partial.update(
+            old.terms, process, regions[:n], noise, y[:, 0], changed[:n], changed[n:]
+        )
+        total = terms.blocks.sum() + terms.knots.sum() - len(old.residual) * np.log(2 * np.pi) / 2
+        if within is not None:
+            total -= 0.5 * (within.matrix[0, 0] + within.log_determinant)
+        workings = Workings(partition, regions, terms, old.residual, jnp.asarray(True))
+        return jnp.where(allowed, total, -jnp.inf), workings
+
+    def guide_terms(self, partition: Partition, trend: Array, stride: int = 1) -> Array:
+        """Each cell's [H | h], expanded about this partition, from one block in `stride`."""
+        model, treed, k = self.model, self.treed, partition.own.shape[1]
+        size, regions = k + len(partition.shared), self._regions(partition.tree)
+        site_regions, residual = regions[: len(self.cell_of)], self._residual(trend)[:, None]
+
+        def ingredients(step: Array) -> tuple:
+            own, shared = partition.own + step[:k], partition.shared + step[k:]
+            values = self._values(Partition(partition.tree, own, shared))
+            noise, y, _ = model.pooled(treed.nuggets(values)[site_regions], residual)
+            return precomputed(treed.build(values, RegionField)), noise, y[:, 0]
+
+        # Linearised once here, so that no block repeats the work that concerns whole regions.
+        (covariance, noise, y), slope = jax.linearize(ingredients, jnp.zeros(size))
+        covariances, noises, _ = jax.vmap(slope)(jnp.eye(size))
+
+        def block_terms(_: None, members: Array) -> Array:
+            sites = jnp.c_[model.plan.coords[members], regions[members]]
+
+            def matrix(step: Array) -> Array:
+                moved = jax.tree.map(
+                    lambda value, slopes: value + jnp.tensordot(step, slopes, 1),
+                    covariance,
+                    covariances,
+                )
+                local = jax.vmap(moved.localize)(sites)
+                diagonal = noise[members] + step @ noises[:, members]
+                return cross(moved, local, local) + jnp.eye(len(members)) * diagonal
+
+            score, information = site_scores(matrix, size, y[members], members >= 0, self.block)
+            own = partition.own[regions[members[-self.block :]]]
+            theta = jnp.c_[own, jnp.tile(partition.shared, (self.block, 1))]
+            linear = score + jnp.sum(information * theta[:, None], axis=2)
+            terms = jnp.concatenate([information, linear[..., None]], axis=2)
+            return jnp.where(jnp.isfinite(terms).all(), terms, 0.0)
+
+        systems = self.systems[::stride]
+        terms = map_batch(block_terms, None, systems, 1)
+        cells = self.cell_of[systems[:, -self.block :]]
+        return jnp.zeros((len(self.cells.sizes), size, size + 1)).at[cells].add(terms)
+
+    def record(self, partition: Partition) -> tuple[Point, Values]:
+        """The posterior density with the trend integrated out, and what goes with the values."""
+        tree, others = partition.tree, {}
+        if self.treed.prior is not None:
+            others = dict(zip(TREE_VALUES, (tree.axis, tree.cut, tree.region), strict=True))
+            others[SHARES] = self.counts(self._regions(tree))[0] / len(self.cell_of)
+        log_likelihood, state = self.model.condition(self._values(partition) | others)
+        trend = tuple(state.weights.last(self.model.values.shape[1] - 1))
+        density = log_likelihood + self.log_prior(partition)
+        return Point(self.position(partition), density, trend), others

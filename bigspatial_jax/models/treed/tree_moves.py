@@ -1,0 +1,282 @@
+"""Reversible-jump moves on a tree (Konomi, Sang and Mallick 2014, section 4.2).
+
+Each comes as a function of its random choices, and as a `Move` that draws them. The ratios take
+grow and prune to be tried equally often. A tree that its prior forbids is left to the prior.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from bigspatial_jax.models.treed.guide import BINS, Guide, Normal, Partition, normal, times
+from bigspatial_jax.models.treed.metropolis import Candidate, Move, candidate
+from bigspatial_jax.models.treed.tree import Tree
+from bigspatial_jax.runtime.transforms import AnyArray
+
+Node = Int[Array, ""]
+Nodes = Bool[AnyArray, " nodes"]
+
+# Knitted regions resist differing along their border, which the guide cannot see. So the contrast
+# between two children is a mixture over precisions that tie them. The last two parts trust the
+# guide less: they have a share of its precision, and one is centred on no contrast at all.
+_TIES = np.array([0.0, 30.0, 1e3, 3e4, 0.0, 0.0])
+_SHARES = np.array([1.0, 1.0, 1.0, 1.0, 0.35, 0.5])
+_PULLS = np.array([1.0, 1.0, 1.0, 1.0, 1.0, 0.0])
+_WEIGHTS = np.array([0.35, 0.2, 0.1, 0.05, 0.2, 0.1])
+# A shift has a log-uniform length between these shares of its node's width.
+_SHORTEST, _LONGEST = 3e-4, 0.3
+
+
+class Rule(NamedTuple):
+    axis: Int[Array, ""]
+    cut: Float[Array, ""]
+
+
+def growable(tree: Tree) -> Nodes:
+    """Leaves above the depth cap."""
+    return (tree.region >= 0) & (tree.depths < tree.max_depth)
+
+
+def prunable(tree: Tree) -> Nodes:
+    """Nodes whose children are both leaves."""
+    twins = jnp.all(tree.region.reshape(-1, 2) >= 0, axis=1)
+    return jnp.pad(twins, (0, len(twins)))
+
+
+def swappable(tree: Tree) -> Nodes:
+    """Splits on another axis than their parent's."""
+    parents = jnp.repeat(tree.axis, 2)[: len(tree.axis)]
+    return (tree.axis >= 0) & (parents >= 0) & (tree.axis != parents)
+
+
+def transposable(tree: Tree) -> Nodes:
+    """Splits whose children both split on one other axis."""
+    children = tree.axis.reshape(-1, 2)
+    alike = swappable(tree)[::2] & (children[:, 0] == children[:, 1])
+    return jnp.pad(alike, (0, len(alike)))
+
+
+def rotatable(tree: Tree) -> Nodes:
+    """Splits on the same axis as their parent's."""
+    return (tree.axis >= 0) & (tree.axis == jnp.repeat(tree.axis, 2)[: len(tree.axis)])
+
+
+def _pick(key: PRNGKeyArray, nodes: Nodes) -> Node:
+    return jnp.argmax(jnp.cumsum(nodes) > jax.random.uniform(key) * nodes.sum())
+
+
+def _choice_ratio(forward: Nodes, backward: Nodes, log_ratio: Array | float) -> Array:
+    total = jnp.log(forward.sum()) - jnp.log(backward.sum()) + log_ratio
+    return jnp.where(forward.any(), total, -jnp.inf)
+
+
+def _rule_at(tree: Tree, node: Node) -> Rule:
+    return Rule(jnp.asarray(tree.axis)[node], jnp.asarray(tree.cut)[node])
+
+
+def _edit(tree: Tree, node: Array, axis: Array | int, cut: Array | float, region: Array) -> Tree:
+    fields = zip((tree.axis, tree.cut, tree.region), (axis, cut, region), strict=True)
+    return Tree(*(jnp.asarray(field).at[node].set(value) for field, value in fields))
+
+
+def _with_rule(tree: Tree, node: Node, rule: Rule) -> Tree:
+    return _edit(tree, node, *rule, jnp.asarray(-1))
+
+
+class _Rules(NamedTuple):
+    """The guide's proposal of a rule for one box."""
+
+    chance: Float[Array, "axes bins"]
+    low: Float[Array, " axes"]
+    width: Float[Array, " axes"]
+
+    def draw(self, key: PRNGKeyArray) -> Rule:
+        bin_key, cut_key = jax.random.split(key)
+        axis, place = divmod(jax.random.categorical(bin_key, jnp.log(self.chance).ravel()), BINS)
+        share = (place + jax.random.uniform(cut_key)) / BINS
+        return Rule(axis.astype(int), self.low[axis] + share * self.width[axis])
+
+    def log_density(self, rule: Rule) -> Array:
+        width = self.width[rule.axis]
+        place = jnp.clip((rule.cut - self.low[rule.axis]) / width * BINS, 0, BINS - 1).astype(int)
+        return jnp.log(self.chance[rule.axis, place] * BINS / width)
+
+
+def _rules(partition: Partition, guide: Guide, node: Node) -> _Rules:
+    low, high = (corner[node] for corner in guide.boxes(partition.tree))
+    return _Rules(guide.rules(partition, node), low, high - low)
+
+
+def _siblings(partition: Partition, guide: Guide, pair: Array) -> tuple[Array, Normal]:
+    """W, such that the parent's θ is Wθ₁ + (I − W)θ₂; and the mixture that proposes θ₁ − θ₂."""
+    both = guide.regions(partition).take(pair)
+    total = normal(both.mean[0], both.precision.sum(axis=0))
+    weight = total.scale @ total.scale.T @ both.precision[0]
+    precision = both.precision[1] @ weight
+    precision = 0.5 * (precision + precision.T) * _SHARES[:, None, None]
+    linear = _PULLS[:, None] * times(precision, both.mean[0] - both.mean[1])
+    return weight, normal(linear, precision + _TIES[:, None, None] * jnp.eye(len(weight)))
+
+
+def _log_contrast(mixture: Normal, contrast: Array) -> Array:
+    return jax.nn.logsumexp(mixture.log_density(contrast), b=_WEIGHTS)
+
+
+def grow(
+    partition: Partition, guide: Guide, node: Node, rule: Rule, part: Array, standard: Array
+) -> Candidate:
+    """Split a leaf. The children keep their parent's parameters as their weighted mean.
+
+    Their contrast is at `standard` in one `part` of its mixture. The Jacobian is one.
+    """
+    tree, own = partition.tree, partition.own
+    pair = jnp.stack([jnp.asarray(tree.region)[node], jnp.argmin(tree.used(len(own)))])
+    grown = _edit(_with_rule(tree, node, rule), 2 * node + jnp.arange(2), -1, 0.0, pair)
+    weight, mixture = _siblings(Partition(grown, own, partition.shared), guide, pair)
+    contrast = mixture.take(part).place(standard)
+    second = own[pair[0]] - weight @ contrast
+    own = own.at[pair].set(jnp.stack([second + contrast, second]))
+    forward = _rules(partition, guide, node).log_density(rule) + _log_contrast(mixture, contrast)
+    log_ratio = _choice_ratio(growable(tree), prunable(grown), -forward)
+    return candidate(Partition(grown, own, partition.shared), log_ratio)
+
+
+def prune(partition: Partition, guide: Guide, node: Node) -> Candidate:
+    """Merge two leaves: the reverse of `grow`."""
+    tree, own, children = partition.tree, partition.own, 2 * node + jnp.arange(2)
+    pair = jnp.asarray(tree.region)[children]
+    pruned = _edit(_edit(tree, children, -1, 0.0, jnp.asarray(-1)), node, -1, 0.0, pair[0])
+    weight, mixture = _siblings(partition, guide, pair)
+    contrast = own[pair[0]] - own[pair[1]]
+    own = own.at[pair[0]].set(own[pair[1]] + weight @ contrast)
+    backward = _rules(partition, guide, node).log_density(_rule_at(tree, node))
+    backward += _log_contrast(mixture, contrast)
+    log_ratio = _choice_ratio(prunable(tree), growable(pruned), backward)
+    return candidate(Partition(pruned, own, partition.shared), log_ratio)
+
+
+def _carried(partition: Partition, guide: Guide, tree: Tree) -> tuple[Partition, Array]:
+    """Under a new tree, each region keeps its standardised place in the guide's posterior.
+
+    The second result is the log Jacobian.
+    """
+    old = guide.regions(partition)
+    new = guide.regions(Partition(tree, partition.own, partition.shared))
+    # A region with the same cells as before must keep its very bits, or it would be recomputed.
+    same = jnp.all(old.mean == new.mean, axis=1, keepdims=True)
+    same &= jnp.all(old.precision == new.precision, axis=(1, 2))[:, None]
+    own = jnp.where(same, partition.own, new.place(old.standardize(partition.own)))
+    return Partition(tree, own, partition.shared), jnp.sum(old.log_root() - new.log_root())
+
+
+def change(partition: Partition, guide: Guide, node: Node, rule: Rule) -> Candidate:
+    """Give a split a new rule, and carry the parameters of the regions below it along."""
+    tree, rules = partition.tree, _rules(partition, guide, node)
+    changed, log_ratio = _carried(partition, guide, _with_rule(tree, node, rule))
+    log_ratio += rules.log_density(_rule_at(tree, node)) - rules.log_density(rule)
+    return candidate(changed, _choice_ratio(tree.axis >= 0, tree.axis >= 0, log_ratio))
+
+
+def shift(partition: Partition, guide: Guide, node: Node, share: Array) -> Candidate:
+    """Move a cut by a `share` of its node's width. Only the sites that it passes are touched."""
+    tree, (axis, cut) = partition.tree, _rule_at(partition.tree, node)
+    low, high = (corner[node, axis] for corner in guide.boxes(tree))
+    moved = _with_rule(tree, node, Rule(axis, cut + share * (high - low)))
+    log_ratio = _choice_ratio(tree.axis >= 0, tree.axis >= 0, 0.0)
+    # The guide's cells are too coarse to judge it.
+    return candidate(Partition(moved, partition.own, partition.shared), log_ratio, screened=False)
+
+
+def swap(partition: Partition, guide: Guide, node: Node) -> Candidate:
+    """Exchange the rules of a split and its parent: its own reverse."""
+    tree = partition.tree
+    swapped = _with_rule(tree, node, _rule_at(tree, node // 2))
+    swapped = _with_rule(swapped, node // 2, _rule_at(tree, node))
+    moved, log_jacobian = _carried(partition, guide, swapped)
+    return candidate(moved, _choice_ratio(swappable(tree), swappable(swapped), log_jacobian))
+
+
+def transpose(partition: Partition, guide: Guide, node: Node) -> Candidate:
+    """Swap a split with both its children, whose cuts need not be equal: its own reverse.
+
+    It takes their mean cut, and they lie about its cut as they lay about that mean. A needless
+    split can thus sink past needed ones, down to where it can be pruned.
+    """
+    tree, children = partition.tree, 2 * node + jnp.arange(2)
+    own, theirs = _rule_at(tree, node), _rule_at(tree, children)
+    low, high = (corner[node] for corner in guide.boxes(tree))
+    stretch = (high - low)[own.axis] / (high - low)[theirs.axis[0]]
+    turned = _with_rule(tree, node, Rule(theirs.axis[0], theirs.cut.mean()))
+    cuts = own.cut + stretch * (theirs.cut - theirs.cut.mean())
+    turned = _with_rule(turned, children, Rule(own.axis, cuts))
+    one, other = 4 * node + 1, 4 * node + 2
+    moved, log_jacobian = _carried(partition, guide, _grafted(turned, (one, other), (other, one)))
+    log_jacobian += jnp.log(stretch)
+    return candidate(
+        moved, _choice_ratio(transposable(tree), transposable(moved.tree), log_jacobian)
+    )
+
+
+def _grafted(tree: Tree, *grafts: tuple[Node, Node]) -> Tree:
+    """For each (to, origin), the subtree at `origin` put at `to`, less what no longer fits."""
+    source = nodes = jnp.arange(len(tree.axis))
+    for to, origin in grafts:
+        below = jnp.maximum(tree.depths - jnp.asarray(tree.depths)[to], 0)
+        source = jnp.where(nodes >> below == to, nodes + ((origin - to) << below), source)
+    source = jnp.where(source < len(nodes), source, 0)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[source], tree)
+
+
+def rotate(partition: Partition, guide: Guide, node: Node) -> Candidate:
+    """Lift a split above its parent, which leaves the regions as they are.
+
+    The reverse lifts the node's sibling.
+    """
+    tree, sibling, side = partition.tree, node ^ 1, node & 1
+    rotated = _grafted(
+        tree,
+        (node, 2 * node + side),
+        (2 * sibling + side, 2 * node + 1 - side),
+        (2 * sibling + 1 - side, sibling),
+    )
+    rotated = _with_rule(rotated, node // 2, _rule_at(tree, node))
+    rotated = _with_rule(rotated, sibling, _rule_at(tree, node // 2))
+    fits = jnp.sum(rotated.region >= 0) == jnp.sum(tree.region >= 0)
+    log_ratio = _choice_ratio(rotatable(tree), rotatable(rotated), jnp.where(fits, 0.0, -jnp.inf))
+    return candidate(Partition(rotated, partition.own, partition.shared), log_ratio, screened=False)
+
+
+def _random_grow(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
+    node_key, rule_key, part_key, contrast_key = jax.random.split(key, 4)
+    node = _pick(node_key, growable(partition.tree))
+    rule = _rules(partition, guide, node).draw(rule_key)
+    part = jax.random.categorical(part_key, np.log(_WEIGHTS))
+    standard = jax.random.normal(contrast_key, partition.own.shape[1:])
+    return grow(partition, guide, node, rule, part, standard)
+
+
+def _random_change(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
+    node_key, rule_key = jax.random.split(key)
+    node = _pick(node_key, partition.tree.axis >= 0)
+    return change(partition, guide, node, _rules(partition, guide, node).draw(rule_key))
+
+
+def _random_shift(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
+    node_key, length_key, step_key = jax.random.split(key, 3)
+    length = _SHORTEST * (_LONGEST / _SHORTEST) ** jax.random.uniform(length_key)
+    node = _pick(node_key, partition.tree.axis >= 0)
+    return shift(partition, guide, node, length * jax.random.normal(step_key))
+
+
+MOVES: dict[str, Move] = {
+    "grow": _random_grow,
+    "prune": lambda key, now, guide: prune(now, guide, _pick(key, prunable(now.tree))),
+    "change": _random_change,
+    "shift": _random_shift,
+    "swap": lambda key, now, guide: swap(now, guide, _pick(key, swappable(now.tree))),
+    "transpose": lambda key, now, guide: transpose(now, guide, _pick(key, transposable(now.tree))),
+    "rotate": lambda key, now, guide: rotate(now, guide, _pick(key, rotatable(now.tree))),
+}

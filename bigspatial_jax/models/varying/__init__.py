@@ -1,0 +1,1 @@
+"""A Matérn whose parameters change smoothly over space."""

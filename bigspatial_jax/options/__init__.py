@@ -1,0 +1,1 @@
+"""The groups of options put together, from keywords or from a config."""

@@ -1,0 +1,54 @@
+"""The options that say which columns hold the sites and the measurements."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from bigspatial_jax.base.abilities import Ability, Trait
+from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.base.parts import COLUMN, NAMES, SWITCH, TEXT, Given, Kind, Part, option
+
+
+class ColumnOptions(Part):
+    """`responses` is no keyword: `response` sets it, when that names several columns."""
+
+    title, config = "columns", None
+
+    coords: tuple[str, ...] = option(NAMES, "one to three coordinate columns", metavar="X,Y")
+    response: str = option(TEXT, "the measured value, or several: A,B", metavar="Z")
+    responses: tuple[str, ...] = option(NAMES, hidden=True)
+    lonlat: bool = option(SWITCH, "coords are longitude, latitude; ranges are in km")
+    crs: str | None = option(TEXT, "for maps (default: the file's)", metavar="EPSG:N")
+    noise_sd: str | None = option(
+        Kind(str, COLUMN.flag, lambda _, v: ",".join(v) if isinstance(v, list | tuple) else v),
+        "each row's known error, as a standard deviation; for several responses, one or one each",
+    )
+
+    @property
+    def response_names(self) -> tuple[str, ...]:
+        """One or several."""
+        return self.responses or (self.response,)
+
+    def check(self, given: Given) -> None:
+        if self.lonlat and len(self.coords) != 2:
+            raise InputError("With lonlat, coords must name two columns: longitude, then latitude.")
+        if not 1 <= len(self.coords) <= 3:
+            raise InputError(f"coords must name one to three columns, not {len(self.coords)}.")
+        if len(self.responses) == 1:
+            raise InputError(f"response {self.response!r} has a comma, but names one column.")
+        if given["transform"] is not None and self.noise_sd is not None:
+            raise InputError(
+                "Known errors are not carried through a transform. Transform both the response "
+                "and noise_sd in the table, or leave out one option."
+            )
+
+    def require_distinct(self, roles: Mapping[str, Sequence[str]]) -> None:
+        """Refuse a column that is listed twice in a role, or that is a response as well."""
+        for what, names in {"coords": self.coords, **roles, "response": self.responses}.items():
+            for name in names:
+                if what != "response" and name in (self.response, *self.responses):
+                    raise InputError(f"The response {name!r} cannot also be among the {what}.")
+                if names.count(name) > 1:
+                    raise InputError(f"{name!r} is listed twice in {what}.")
+
+    def traits(self, given: Given) -> Iterator[Trait]:
+        if self.noise_sd is not None:
+            yield Trait("noise_sd", needs=[Ability.GAUSSIAN], nearest="the nugget alone")

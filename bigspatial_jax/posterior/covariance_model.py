@@ -1,0 +1,171 @@
+"""The link between named parameters and a covariance."""
+
+import abc
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+from numpyro.distributions import Distribution
+
+from bigspatial_jax.base.abilities import Ability, all_but
+from bigspatial_jax.covariance.base import AbstractCovariance
+from bigspatial_jax.covariance.fields import AbstractField, ConstantField
+from bigspatial_jax.covariance.nonstationary import NonstationaryMatern
+from bigspatial_jax.data.observations import Observations, Scales
+from bigspatial_jax.posterior.draws import Draws
+from bigspatial_jax.posterior.parameters import Values
+from bigspatial_jax.posterior.trend import Trend
+
+Labels = tuple[tuple[str, ...], ...]
+
+
+# The name and the number of functions at each level of a basis.
+LevelSizes = tuple[tuple[str, int], ...]
+
+
+def level_numbers(levels: Iterable[tuple[str, int]]) -> Int[np.ndarray, " size"]:
+    """The level of each function of a basis."""
+    sizes = [size for _, size in levels]
+    return np.repeat(np.arange(len(sizes)), sizes)
+
+
+class Shrunk(NamedTuple):
+    """Standard normal `weights` that are only ever used as weights[..., j] · spread[level[j]].
+
+    `symmetric` ones give the same covariance when their rows are flipped or turned.
+    """
+
+    weights: str
+    spread: str
+    level: Int[np.ndarray, " size"]
+    symmetric: bool = False
+
+
+class AbstractCovarianceModel(eqx.Module):
+    """A family of covariances: its parameters, their default priors, and how to report them.
+
+    Only `default_priors` and `build` must be written. Every model also has a `nugget`.
+    """
+
+    # Of a researcher's own model: what it offers to the other parts of a fit, and needs of them.
+    offers: ClassVar[Collection[Ability]] = all_but(Ability.STATIONARY, Ability.COPIES)
+    needs: ClassVar[Sequence[Ability]] = ()
+
+    @abc.abstractmethod
+    def default_priors(self, scales: Scales) -> dict[str, Distribution]:
+        """A prior for every parameter; it also sets the parameter's shape."""
+
+    def guesses(self, scales: Scales) -> list[dict[str, np.ndarray]]:
+        """Values from which to look for the mode; the best is used."""
+        return scale_guesses(scales)
+
+    @abc.abstractmethod
+    def build(self, values: Values) -> AbstractCovariance:
+        """The covariance at these values."""
+
+    def describe(self) -> str:
+        """A few words for a summary."""
+        return type(self).__name__
+
+    def nugget(self, values: Values) -> AbstractField:
+        """The variance of the noise at each site."""
+        return ConstantField(values["nugget"])
+
+    def fields(self, values: Values) -> dict[str, AbstractField]:
+        """The nugget and, if the covariance is a nonstationary Matérn, its own fields."""
+        covariance, found = self.build(values), {"nugget": self.nugget(values)}
+        if isinstance(covariance, NonstationaryMatern):
+            found |= {"variance": covariance.variance, "kernel": covariance.kernel}
+            if covariance.smoothness is not None:
+                found["smoothness"] = covariance.smoothness
+        return found
+
+    def shrunk(self) -> list[Shrunk]:
+        """The parameters that are shrunk by another, which inference needs to know."""
+        return []
+
+    def aligned(self, parameters: Sequence[Values]) -> list[Values]:
+        """Draws with the same covariances, whose `fields` can be compared with each other."""
+        return list(parameters)
+
+    def report(self, draws: Draws) -> Draws:
+        """The draws as a user should read them."""
+        return draws
+
+    def labels(self, name: str) -> Labels:
+        """Names for the entries along each axis of a reported parameter, if it has any."""
+        return ()
+
+    def metric(self, values: Values) -> Float[np.ndarray, "k d"] | None:
+        """A map of the sites under which this covariance is isotropic, if there is one."""
+        return None
+
+    def in_ranges(self, values: Values, dimension: int) -> Float[Array, "d d"] | None:
+        """A map of the positions under which the range is typically one, if there is one."""
+        return None
+
+    def by_site(self, name: str, value: Array) -> AbstractField:
+        """Where a parameter has an entry for each of some regions, that of each site's region."""
+        return ConstantField(value)
+
+    def settable(self, names: Collection[str]) -> list[str]:
+        """Given the parameters' names, the others that a user may fix or give a prior."""
+        return []
+
+    def certain(self) -> Collection[str]:
+        """The reported names that the data may leave certain, and so with nothing to converge."""
+        return ()
+
+    def read(self, sites: Float[np.ndarray, "n e"]) -> Float[np.ndarray, "n read"]:
+        """As much of some sites as `build`, `nugget` and `fields` see."""
+        return sites
+
+    def require_knots(self, knots: np.ndarray, data: Observations, trend: Trend) -> None:
+        """Refuse knots that do not suit this model."""
+
+    def density(self) -> Any:
+        """The class of its Gaussian posterior density, if that is not `GaussianModel`."""
+        return None
+
+
+def _left_within(names: str) -> list[Any]:
+    def method(name: str) -> Any:
+        return lambda self, *given: getattr(self.within, name)(*given)
+
+    return [method(name) for name in names.split()]
+
+
+class AbstractWrapper(AbstractCovarianceModel):
+    """A model that extends the one `within` it, and leaves to that what it does not change."""
+
+    within: eqx.AbstractVar[AbstractCovarianceModel]
+
+    shrunk, aligned, report, labels, certain = _left_within("shrunk aligned report labels certain")
+    nugget, by_site, in_ranges, settable = _left_within("nugget by_site in_ranges settable")
+    read, require_knots, density = _left_within("read require_knots density")
+
+
+def scale_guesses(scales: Scales) -> list[dict[str, np.ndarray]]:
+    """Long, middling and short ranges, each with little and with much noise."""
+    return [
+        {
+            "variance": np.asarray((1 - share) * scales.variance),
+            "nugget": np.asarray(share * scales.variance),
+            "range": np.asarray(fraction * scales.diameter),
+        }
+        for fraction in (0.2, 0.04, 0.008)
+        for share in (0.05, 0.5)
+    ]
+
+
+def axial_difference(degrees: np.ndarray) -> np.ndarray:
+    """A difference between two axes, as one from −90° to 90°."""
+    return (degrees + 90) % 180 - 90
+
+
+def wrap_axes(degrees: np.ndarray) -> np.ndarray:
+    """Directions modulo 180°, cut opposite their mean to keep a posterior in one piece."""
+    centre = np.angle(np.mean(np.exp(2j * np.radians(degrees)), axis=(0, 1)), deg=True) / 2 % 180
+    return centre + axial_difference(degrees - centre)

@@ -1,0 +1,180 @@
+"""The posterior predictive distribution by kriging: marginals and joint draws."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from bigspatial_jax.approximation.kriging import Batch, Conditioned, Kriging
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.base.errors import FitError
+from bigspatial_jax.data.observations import Rows
+from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
+from bigspatial_jax.posterior.gaussian import GaussianModel
+from bigspatial_jax.posterior.parameters import Values
+from bigspatial_jax.posterior.prior_draws import prior_simulator
+from bigspatial_jax.posterior.repeats import Repeats
+from bigspatial_jax.posterior.trend import Trend
+from bigspatial_jax.runtime.transforms import map_rows
+
+# Of all the maps that are in memory at once.
+_MOST_VALUES = 25_000_000
+
+Components = Float[np.ndarray, "components rows"]
+
+
+class Formulas(NamedTuple):
+    """How a model predicts: functions with the arguments of `marginals` and `map_draws` here."""
+
+    marginals: Callable[..., Iterator[tuple[np.ndarray, Components, Components]]]
+    map_draws: Callable[..., Iterator[tuple[slice, np.ndarray]]]
+
+
+class Conditioning(Protocol):
+    """A model that can give Gaussian data for kriging."""
+
+    plan: Plan
+    covariance: AbstractCovarianceModel
+
+    def condition(self, values: Values) -> tuple[Any, Conditioned]: ...
+
+
+_condition = eqx.filter_jit(lambda model, values: model.condition(values))
+_spread = eqx.filter_jit(Repeats.spread)
+
+
+@eqx.filter_jit
+def nugget_at(covariance: AbstractCovarianceModel, values: Values, sites: np.ndarray) -> jax.Array:
+    """The nugget at sites as the covariance reads them."""
+    return map_rows(lambda field, site: field(site), covariance.nugget(values), sites, 1)
+
+
+def _noise(
+    model: Conditioning, values: Values, new: Rows, rows: np.ndarray
+) -> Float[np.ndarray, " rows"]:
+    """The noise variance at `rows`, without their padding (−1), which keeps to one shape."""
+    nugget = np.asarray(nugget_at(model.covariance, values, new.sites[rows]))
+    return (nugget + new.known_variance[rows])[rows >= 0]
+
+
+def states(model: Conditioning, parameters: Sequence[Values]) -> Iterator[Conditioned]:
+    """The data under each draw of the parameters."""
+    for values in parameters:
+        yield _condition(model, values)[1]
+
+
+def _kriging(plan: Plan, new: Rows) -> Kriging:
+    kinds = None if new.responses == 1 else new.marked(np.asarray(plan.coords))
+    return plan.kriging(new.sites, kinds=kinds)
+
+
+def marginals(
+    model: GaussianModel, trend: Trend, parameters: Sequence[Values], new: Rows, latent: bool
+) -> Iterator[tuple[Int[np.ndarray, " rows"], Components, Components]]:
+    """Batches of (row numbers, means, variances), with a Gaussian for each parameter draw."""
+    # Only the pooled repeats' values differ between draws, so no more than those are kept.
+    repeats = model.repeats
+    kept = [
+        state._replace(values=model.values if repeats is None else state.values[repeats.sites])
+        for state in states(model, parameters)
+    ]
+
+    def whole(state: Conditioned) -> Conditioned:
+        if repeats is None:
+            return state
+        return state._replace(values=_spread(repeats, model.values, state.values))
+
+    kriging = _kriging(model.plan, new)
+    return kriged(model, trend, parameters, new, latent, kriging, lambda: map(whole, kept))
+
+
+def kriged(
+    model: Conditioning,
+    trend: Trend,
+    parameters: Sequence[Values],
+    new: Rows,
+    latent: bool,
+    kriging: Kriging,
+    each_state: Callable[[], Iterable[Conditioned]],
+) -> Iterator[tuple[Int[np.ndarray, " rows"], Components, Components]]:
+    """`marginals`, given the batches and a way to go through the parameters' `states`."""
+    covariates, offset = new.covariates @ trend.scale, new.covariates @ trend.mean
+    for batch in kriging.batches():
+        rows = batch.rows
+        means, variances = np.stack(
+            [batch.moments(each, covariates) for each in each_state()], axis=1
+        )
+        require_finite(means + variances)
+        if not latent:
+            variances += [_noise(model, each, new, batch.members.ravel()) for each in parameters]
+        yield rows, means + offset[rows], variances
+
+
+def _unexplained(batches: Sequence[Batch], state: Conditioned, covariates: np.ndarray) -> float:
+    """The typical variance of the field given the data, from a few of the batches."""
+    some = batches[:: 1 + len(batches) // 4]
+    return float(np.median(np.concatenate([each.moments(state, covariates)[1] for each in some])))
+
+
+def map_draws(
+    model: Conditioning,
+    trend: Trend,
+    parameters: Sequence[Values],
+    new: Rows,
+    latent: bool,
+    draws: int,
+    seed: int,
+    n_frequencies: int | None = None,
+) -> Iterator[tuple[slice, Float[np.ndarray, "some rows"]]]:
+    """Some of the draws at a time, with their numbers. They take the parameter draws in turn.
+
+    The knot weights and coefficients come from their posterior. The residual is a prior draw at
+    old and new sites, corrected by kriging its misfit to the data.
+    """
+    plan, rng, n = model.plan, np.random.default_rng(seed), len(new.sites)
+    batches = list(_kriging(plan, new).batches())
+    used = np.unique(np.concatenate([np.unique(batch.sets[batch.sets >= 0]) for batch in batches]))
+    sites = np.r_[np.asarray(plan.coords)[used], new.sites]
+    covariates = new.covariates @ trend.scale
+    rounds = -(-draws * (n + len(plan.coords)) // (len(parameters) * _MOST_VALUES))
+    parameters = (list(parameters) * rounds)[:draws]
+    each = -(-draws // len(parameters))
+
+    for k, state in enumerate(states(model, parameters)):
+        if not k:
+            unexplained = partial(_unexplained, batches, state, covariates)
+            simulate = prior_simulator(plan, state.process, sites, n, unexplained, n_frequencies)
+        prior = simulate(jax.random.fold_in(jax.random.key(seed), k), state.process, each)
+        noise = np.sqrt(np.asarray(state.noise)[used, None]) * rng.standard_normal(
+            (len(used), each)
+        )
+        misfit = np.tile(np.asarray(state.values)[:, -1:], (1, each))
+        misfit[used] -= prior[: len(used)] + noise
+        mean, factor = map(np.asarray, state.weights)
+        weights = mean[:, None] + np.linalg.solve(factor.T, rng.standard_normal((len(mean), each)))
+        field = prior[len(used) :] + (new.covariates @ trend.mean)[:, None]
+        for batch in batches:
+            field[batch.rows] += batch.corrected(state, covariates, weights, misfit)
+        if not latent:
+            sd = np.sqrt(_noise(model, parameters[k], new, np.arange(n)))
+            field += sd[:, None] * rng.standard_normal(field.shape)
+        yield dealt(field.T, k, len(parameters), draws)
+
+
+def dealt(maps: np.ndarray, turn: int, turns: int, draws: int) -> tuple[slice, np.ndarray]:
+    """The numbers of the draws that fall to one turn of so many, and enough `maps` for them."""
+    require_finite(maps)
+    return slice(turn, None, turns), maps[: len(range(turn, draws, turns))]
+
+
+def require_finite(values: np.ndarray) -> None:
+    """Refuse predictions that a failed factorisation has spoilt."""
+    if not np.isfinite(values).all():
+        raise FitError(
+            "The covariance is not positive definite among the neighbours of some new sites. "
+            "Fit with a larger nugget or a rougher covariance."
+        )

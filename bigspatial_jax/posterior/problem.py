@@ -1,0 +1,215 @@
+"""A fit before any computation: the data, and the model with every default filled in."""
+
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from bigspatial_jax.approximation.options import ApproximationOptions
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.base.abilities import Ability
+from bigspatial_jax.base.errors import InputError, noting, warn_of_data
+from bigspatial_jax.data.design import Design
+from bigspatial_jax.data.observations import Observations
+from bigspatial_jax.data.reading import observe
+from bigspatial_jax.data.variogram import variogram_nugget
+from bigspatial_jax.families.base import AbstractLikelihood
+from bigspatial_jax.families.latent import AbstractFamily
+from bigspatial_jax.families.options import FamilyOptions
+from bigspatial_jax.io import columns, geo
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.options.columns import ColumnOptions
+from bigspatial_jax.options.covariance import CovarianceOptions
+from bigspatial_jax.posterior import priors
+from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
+from bigspatial_jax.posterior.gaussian import GaussianModel
+from bigspatial_jax.posterior.knot_prior import KnotPrior
+from bigspatial_jax.posterior.latent import LatentModel
+from bigspatial_jax.posterior.parameters import ParameterSpace, Values
+from bigspatial_jax.posterior.planning import (
+    approximation,
+    fixed_knots,
+    knot_prior,
+    space_time_metric,
+    with_attributes,
+    with_knots_read,
+)
+from bigspatial_jax.posterior.trend import Trend, make_trend
+
+# Below this ratio of ranges, the nearest sites are nearly the most correlated ones.
+_MILD_ANISOTROPY = 1.5
+
+
+class Problem(eqx.Module):
+    """It is saved with a run, so that a later change of defaults leaves the run as it was."""
+
+    options: Options
+    design: Design
+    data: Observations
+    covariance: AbstractCovarianceModel
+    space: ParameterSpace
+    trend: Trend
+    knot_prior: KnotPrior | None = None
+    # None if the field is integrated out.
+    family: AbstractFamily | None = None
+    # The warnings about the data.
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def pose(cls, frame: pd.DataFrame, options: Options) -> Self:
+        """Check the data against the options, and resolve the model."""
+        with noting() as notes:
+            problem = cls._resolved(frame, _with_crs(options, frame))
+        return dataclasses.replace(problem, notes=tuple(notes))
+
+    @classmethod
+    def _resolved(cls, frame: pd.DataFrame, options: Options) -> Self:
+        named = options.of(ColumnOptions)
+        if "," in named.response and not columns.has_column(frame, named.response):
+            options = options.replace(responses=named.responses or named.response)
+        design, data = observe(frame, options)
+        if file := options.of(ApproximationOptions).knots_file:
+            options = with_knots_read(options, design, file)
+        family = options.of(FamilyOptions).likelihood()
+        options, covariance = _with_nugget(options, family, data), None
+        for model in options.models():
+            options = model.completed(options, design)
+            covariance = model.covariance(covariance, options, design, data)
+        assert covariance is not None
+        space = _parameters(options, design, data, covariance, family)
+        if not design.sized and np.any(space.fixed.get("nugget") == 0):
+            _require_noise(data, options)
+        given = options.of(CovarianceOptions)
+        trend = make_trend(data, design.coefficient_names, given.priors, given.fix, family, design)
+        knots, family = knot_prior(options, data), family if design.sized else None
+        return cls(options, design, data, covariance, space, trend, knots, family)
+
+    @property
+    def likelihood(self) -> AbstractLikelihood:
+        """The family, Gaussian or not."""
+        return self.family or self.options.of(FamilyOptions).likelihood()
+
+    def plan_sites(self) -> Float[np.ndarray, "n e"]:
+        """The distinct sites, as the covariance reads them."""
+        read = self.covariance.read(sites := self.data.distinct_sites()[0])
+        return sites if read is sites else np.unique(read, axis=0)
+
+    def prepare(self, metric: Float[np.ndarray, "k d"] | None = None) -> Plan:
+        """Lay out the distinct sites under the chosen approximation."""
+        options, design, sites = self.options, self.design, self.plan_sites()
+        dimension = self.data.rows.positions.shape[1]
+        first = (
+            space_time_metric(self.data) if design.continuous else np.eye(dimension, sites.shape[1])
+        )
+        if self.knot_prior is not None:
+            knots = np.asarray(self.knot_prior.positions(self.knot_prior.start()[0]))
+        else:
+            points = sites[:, first.any(axis=0)]
+            points = np.unique(points, axis=0) if design.entries else points
+            scales = np.diag(first.sum(axis=1)) if design.continuous else None
+            knots = fixed_knots(options, design, points, scales)
+        knots = with_attributes(knots, sites, design.entries, design.marks, first)
+        self.covariance.require_knots(knots, self.data, self.trend)
+        if options.lacking(Ability.NO_TAPER):
+            # A taper has one block, and is round in as many coordinates as the metric has rows.
+            metric = first[:dimension]
+        metric = first if metric is None else metric
+        metric = np.pad(metric, ((0, 0), (0, sites.shape[1] - metric.shape[1])))
+        plan = approximation(options, len(sites), knots).prepare(sites, metric)
+        return plan.balanced(self.data.rows.marked(sites)) if design.responses else plan
+
+    def model(self, plan: Plan) -> Any:
+        """What inference and prediction see: the posterior density, as a `GaussianModel` has it."""
+        given = self.trend, self.data, plan
+        if self.family is not None:
+            return LatentModel(self.space, self.covariance, self.family, *given)
+        if own := self.covariance.density():
+            return own(self.space, self.covariance, *given)
+        model = GaussianModel(self.space, self.covariance, *given, self.knot_prior)
+        return model if self.knot_prior is None else model.with_knots(*self.knot_prior.start())
+
+    def size(self, plan: Plan) -> str:
+        """The rows and the approximation, in a few words."""
+        return f"{len(self.data.response):,} rows, {plan.describe(self.knot_prior is not None)}"
+
+
+def suited_plan(problem: Problem, plan: Plan, values: Values) -> Plan:
+    """Under strong anisotropy, the blocks laid out anew in its metric; or else the same plan."""
+    if len(plan.layout.blocks) > 1 and plan.system > 1:
+        metric = problem.covariance.metric(values)
+        if metric is None:
+            return plan
+        present = np.asarray(plan.metric)[:, : metric.shape[1]]
+        if np.linalg.cond(metric @ np.linalg.pinv(present)) > _MILD_ANISOTROPY:
+            return problem.prepare(metric)
+    return plan
+
+
+def _with_crs(options: Options, frame: pd.DataFrame) -> Options:
+    """The coordinate system that was given, or the table's own, or else that of lonlat."""
+    crs = frame.attrs.get("crs") if options.crs is None else geo.parse_crs(options.crs).to_wkt()
+    crs = crs if isinstance(crs, str) else None
+    if options.lonlat and not (crs and geo.in_degrees(crs)):
+        if options.crs is not None:
+            raise InputError(f"lonlat needs degrees, and the crs {options.crs} is projected.")
+        crs = geo.WGS84
+    return options.replace(crs=crs)
+
+
+def _with_nugget(options: Options, family: AbstractLikelihood, data: Observations) -> Options:
+    """Fixed at the variogram's, if that is asked for; or at zero, if the family has none."""
+    given = options.of(CovarianceOptions)
+    if isinstance(nugget := given.fix.get("nugget"), str) and nugget == "variogram":
+        return options.replace(fix=given.fix | {"nugget": _nugget(data)})
+    if data.rows.size is None or "nugget" in given.priors:
+        return options
+    if family.has_nugget(data.rows.size, len(data.response) / len(data.distinct_sites()[0])):
+        return options
+    return options.replace(fix={"nugget": 0.0} | given.fix)
+
+
+def _parameters(
+    options: Options,
+    design: Design,
+    data: Observations,
+    covariance: AbstractCovarianceModel,
+    family: AbstractLikelihood,
+) -> ParameterSpace:
+    given, scales = options.of(CovarianceOptions), data.scales()
+    defaults = dict(covariance.default_priors(scales))
+    if not design.samples:
+        defaults.setdefault("nugget", priors.nugget_prior(scales))
+    for name in defaults.keys() & family.default_priors().keys():
+        raise InputError(f"The family and the model both have a parameter {name!r}; rename one.")
+    defaults |= family.default_priors()
+    random = options.of(ApproximationOptions).random_knots
+    known = [*defaults, *design.coefficient_names, *["n_knots"] * random]
+    known += covariance.settable(defaults)
+    # Inference relies on these being standard normal.
+    known = [n for n in known if n not in {group.weights for group in covariance.shrunk()}]
+    priors.refuse_unknown(given.fix, known, "fix")
+    priors.refuse_unknown(given.priors, known, "set a prior for")
+    return priors.resolve_priors(defaults, given.priors, given.fix)
+
+
+def _nugget(data: Observations) -> float:
+    """The variogram's intercept, less the part of it that is known error."""
+    found = variogram_nugget(data.rows.positions, data.residual())
+    found -= float(data.rows.known_variance.mean())
+    if found <= 0:
+        message = (
+            "The variogram shows no nugget, so it is fixed at 0. To estimate it, do not fix it."
+        )
+        warn_of_data(message)
+    return max(0.0, found)
+
+
+def _require_noise(data: Observations, options: Options) -> None:
+    exact = data.rows.sites[data.rows.known_variance == 0]
+    if len(np.unique(exact, axis=0)) < len(exact):
+        raise InputError("The nugget cannot be fixed at 0, because some sites have several rows.")
+    if options.approx == "pp" and len(exact):
+        raise InputError("The plain predictive process needs a positive nugget; use approx mpp.")

@@ -1,0 +1,1 @@
+"""From draws to marginals, joint draws, grids, aggregates and scores."""

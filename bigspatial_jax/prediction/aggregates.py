@@ -1,0 +1,59 @@
+"""Means over regions, and the share of each above a threshold, from draws of the whole map."""
+
+import numbers
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import sparse
+
+from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.inference.diagnostics import summarize
+from bigspatial_jax.io import columns
+
+
+def require_threshold(threshold: object) -> None:
+    """Refuse all but None and a finite number."""
+    if threshold is not None and not (
+        isinstance(threshold, numbers.Real) and np.isfinite(float(threshold))
+    ):
+        raise InputError(f"threshold must be a finite number, not {threshold!r}.")
+
+
+def aggregate(
+    frame: pd.DataFrame,
+    by: str | None,
+    weights: str | None,
+    threshold: float | None,
+    maps: Iterable[Float[np.ndarray, "some rows"]],
+) -> pd.DataFrame:
+    """A row for each label in the column `by`. The `maps` are read after all is checked."""
+    require_threshold(threshold)
+    labels = np.full(len(frame), "all") if by is None else columns.labels(columns.column(frame, by))
+    codes, names = pd.factorize(labels)
+    weight = np.ones(len(frame))
+    if weights is not None:
+        series = columns.column(frame, weights)
+        weight = columns.numbers(series)
+        columns.refuse_rows(series, weight < 0, "is a negative weight")
+    totals = np.bincount(codes, weight)
+    for name in names[totals == 0]:
+        raise InputError(f"The weights of region {str(name)!r} are all zero.")
+    averaging = sparse.csr_array((weight / totals[codes], (codes, np.arange(len(frame)))))
+
+    means, shares = [], []
+    for some in maps:
+        means.append(averaging @ some.T)
+        if threshold is not None:
+            shares.append(averaging @ (threshold < some.T))
+
+    def summary(parts: list[np.ndarray]) -> pd.DataFrame:
+        return summarize(dict(zip(names, np.hstack(parts), strict=True)))
+
+    table = summary(means)
+    if threshold is not None:
+        table["exceedance"] = np.mean(np.hstack(means) > threshold, axis=1)
+        table[["share", "share_lower", "share_upper"]] = summary(shares).drop(columns="sd")
+    table.insert(0, "sites", np.bincount(codes))
+    return table.rename_axis("region")

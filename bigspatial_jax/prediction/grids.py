@@ -1,0 +1,132 @@
+"""Regular grids of sites to predict at."""
+
+import math
+import shlex
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.base.parts import name_list
+from bigspatial_jax.covariance.base import require_positive
+from bigspatial_jax.data.design import Design
+from bigspatial_jax.geometry.sphere import cartesian_to_lonlat
+from bigspatial_jax.io import columns
+from bigspatial_jax.io.limits import MOST_CELLS
+from bigspatial_jax.posterior.problem import Problem
+
+
+def coordinates(design: Design, positions: np.ndarray) -> np.ndarray:
+    """Positions as the user wrote them; longitudes run on across the date line, from below 180."""
+    if not design.lonlat:
+        return positions
+    lonlat = cartesian_to_lonlat(positions)
+    return lonlat - [360 * np.floor((lonlat[:, 0].min() + 180 + 1e-6) / 360), 0]
+
+
+def other_columns(design: Design) -> list[str]:
+    """Those that a prediction needs besides the coordinates."""
+    names = (*design.covariates, *design.vary_with, design.regions)
+    names += (design.clock.column,) if design.clock else ()
+    return [name for name in dict.fromkeys(names) if name and not design.is_coordinate(name)]
+
+
+def _require_used(design: Design, at: Mapping[str, Any]) -> None:
+    for name in set(at) - {*other_columns(design), design.size, *name_list(design.noise_sd or ())}:
+        raise InputError(f"The fit uses no column {name!r} besides its coordinates.")
+
+
+def covering(
+    problem: Problem, resolution: float, bounds: Sequence[float] | None, at: Mapping[str, Any]
+) -> pd.DataFrame:
+    """See `Fit.grid`. Without `bounds`, the cells' edges are multiples of the resolution."""
+    require_positive("The grid's resolution", float(resolution))
+    design, needed = problem.design, other_columns(problem.design)
+    _require_used(design, at)
+    if lacking := [name for name in needed if name not in at]:
+        raise InputError(
+            f"A grid has no values of {', '.join(lacking)}. Predict at a raster or a table that "
+            f"has them, or give each one value, as in --at {shlex.quote(f'{lacking[0]}=VALUE')}."
+        )
+    if bounds is None:
+        known = coordinates(design, problem.data.rows.positions) / resolution
+        low, high = (
+            np.floor(known.min(axis=0)) * resolution,
+            np.ceil(known.max(axis=0)) * resolution,
+        )
+    else:
+        low, high = np.array(bounds[::2], dtype=float), np.array(bounds[1::2], dtype=float)
+        if len(bounds) != 2 * len(design.coords) or not np.all(
+            np.isfinite(high - low) & (low < high)
+        ):
+            hint = " Across the date line, run on past 180, as in 170,190." * design.lonlat
+            raise InputError(
+                f"bounds are the least and the greatest of each coordinate in turn.{hint}"
+            )
+    counts = np.maximum(np.ceil((high - low) / resolution - 1e-9), 1)
+    cells, units = (
+        math.prod(counts.tolist()),
+        "degrees" if design.lonlat else "the coordinates' units",
+    )
+    if cells > MOST_CELLS or counts.min() < 2:
+        raise InputError(
+            f"At a resolution of {resolution:g}, in {units}, the grid has "
+            f"{' × '.join(f'{each:,.0f}' for each in counts)} cells. It needs two along each "
+            f"coordinate, and at most {MOST_CELLS:,} in all."
+        )
+    axes = [start + resolution * (np.arange(n) + 0.5) for start, n in zip(low, counts, strict=True)]
+    if design.lonlat:
+        axes = [axes[0][axes[0] < low[0] + 360], axes[1][np.abs(axes[1]) <= 90]]
+    mesh = np.meshgrid(*axes[::-1], indexing="ij")[::-1]
+    frame = pd.DataFrame(
+        {name: each.ravel() for name, each in zip(design.coords, mesh, strict=True)}
+    )
+    return frame.assign(**at)
+
+
+def with_constants(design: Design, frame: pd.DataFrame, at: Mapping[str, Any]) -> pd.DataFrame:
+    """The frame, with one value in all its rows for each of these further columns."""
+    _require_used(design, at)
+    for name in at:
+        if columns.has_column(frame, name):
+            raise InputError(f"The sites have their own {name!r}; leave out its --at.")
+    return frame.assign(**at)
+
+
+def typical(problem: Problem) -> dict[str, Any]:
+    """Each covariate's mean or commonest level, except for the coordinates and the time."""
+    design, rows = problem.design, problem.data.by_response()[0].rows
+    terms = dict(zip(design.covariates, design.by_term(rows.covariates), strict=False))
+    return {name: terms[name][0].typical(terms[name][1]) for name in design.measured_covariates}
+
+
+def with_covariates(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows that have all of `other_columns`, each still under its own number."""
+    frame = columns.numbered(frame).rename_axis(columns.ROW_NUMBERS)
+    for name in other_columns(design):
+        series = columns.column(frame, name)
+        lacking = series.isna()
+        if not pd.api.types.is_numeric_dtype(series):
+            text = series.astype(str).str.strip()
+            lacking |= columns.is_missing(text) & ~text.isin(design.levels.get(name, ()))
+        frame = frame[~lacking]
+    return frame
+
+
+def lonlat_grid(
+    lat_step: float = 1.0, lon_step: float = 1.25, *, south: float = -90.0, north: float = 90.0
+) -> pd.DataFrame:
+    """Columns lon and lat: the centres of a global grid's cells, between two latitudes.
+
+    By default it is the grid of the TOMS Level 3 product. Longitude runs fastest.
+    """
+    require_positive("lat_step", lat_step, 180.0)
+    require_positive("lon_step", lon_step, 360.0)
+    lat = np.arange(lat_step / 2 - 90, 90, lat_step)
+    lat = lat[(south <= lat) & (lat <= north)]
+    if not len(lat):
+        raise InputError(f"No cell has its centre between the latitudes {south:g} and {north:g}.")
+    east, up = np.meshgrid(np.arange(lon_step / 2 - 180, 180, lon_step), lat)
+    return pd.DataFrame({"lon": east.ravel(), "lat": up.ravel()})

@@ -1,0 +1,53 @@
+"""A model's covariance parameters as they are at each site."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
+from bigspatial_jax.posterior.parameters import Values
+from bigspatial_jax.runtime.transforms import map_rows, to_host
+
+
+@eqx.filter_jit
+def _at_sites(
+    model: AbstractCovarianceModel, values: Values, sites: np.ndarray
+) -> dict[str, Array]:
+    def at(fields: dict, site: Array) -> dict[str, Array]:
+        return {name: field(site) for name, field in fields.items()}
+
+    return map_rows(at, model.fields(values), jnp.asarray(sites), 1)
+
+
+def local_parameters(
+    model: AbstractCovarianceModel,
+    parameters: Sequence[Values],
+    sites: Float[np.ndarray, "n e"],
+    frames: Float[np.ndarray, "n 2 3"] | None,
+) -> dict[str, Float[np.ndarray, "draws n"]]:
+    """Each draw's local parameters. On the sphere, `frames` has east and north at each site.
+
+    A kernel matrix, or its inverse the `metric`, is read as `range`, the geometric mean of its
+    axes; `anisotropy`, the longest over the shortest; and on a surface `angle`, that of the
+    longest in degrees.
+    """
+    found = [_readable(to_host(_at_sites(model, v, sites)), frames) for v in parameters]
+    return {name: np.stack([each[name] for each in found]) for name in found[0]}
+
+
+def _readable(local: dict[str, np.ndarray], frames: np.ndarray | None) -> dict[str, np.ndarray]:
+    if "kernel" not in local and "metric" not in local:
+        return local
+    metric = np.linalg.inv(local.pop("kernel")) if "kernel" in local else local.pop("metric")
+    if frames is not None:
+        metric = frames @ metric @ frames.swapaxes(1, 2)
+    squares, axes = np.linalg.eigh(metric)
+    local["range"] = np.exp(-0.5 * np.log(squares).mean(axis=1))
+    if squares.shape[1] > 1:
+        local["anisotropy"] = np.sqrt(squares[:, -1] / squares[:, 0])
+    if squares.shape[1] == 2:
+        local["angle"] = np.degrees(np.arctan2(axes[:, 1, 0], axes[:, 0, 0])) % 180
+    return local

@@ -1,0 +1,202 @@
+"""From a result and a table of sites to predictive distributions and draws, for every model."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.base.abilities import Ability
+from bigspatial_jax.base.errors import InputError, require_count, warn_of_data
+from bigspatial_jax.data import checks
+from bigspatial_jax.data.design import with_response
+from bigspatial_jax.data.observations import Rows
+from bigspatial_jax.data.reading import require_counts
+from bigspatial_jax.families.mixture import Mixture
+from bigspatial_jax.inference.thinning import representatives
+from bigspatial_jax.io import columns
+from bigspatial_jax.io.columns import has_column
+from bigspatial_jax.models.base import view
+from bigspatial_jax.posterior import latent as sampled
+from bigspatial_jax.posterior import predictive
+from bigspatial_jax.posterior.draws import picked
+from bigspatial_jax.posterior.latent import spread_draws
+from bigspatial_jax.posterior.parameters import Values
+from bigspatial_jax.posterior.predictive import Formulas
+from bigspatial_jax.posterior.problem import Problem
+from bigspatial_jax.posterior.result import Result
+from bigspatial_jax.runtime.devices import numerics
+
+# Parameter uncertainty shrinks with n while the cost of each draw grows.
+_MANY_SITES, _FEW_COMPONENTS, _MANY_COMPONENTS = 5000, 16, 64
+# Of a field that was sampled.
+PREDICTING_DRAWS = 200
+
+Numbers = Int[np.ndarray, " rows"]
+
+
+class Choice(NamedTuple):
+    """Which draws of the parameters a prediction uses, and under which covariance."""
+
+    parameter_draws: int | None
+    map_tree: bool = False
+    separate_leaves: bool = False
+
+
+def tabulated(
+    batches: Iterable[tuple[Numbers, Any]],
+    count: int,
+    levels: Sequence[float] = (),
+    threshold: float | None = None,
+) -> Float[np.ndarray, "figures count"]:
+    """At `count` rows: the mean, the sd, these quantiles, and any chance of exceeding."""
+    table = np.empty((2 + len(levels) + (threshold is not None), count))
+    for rows, each in batches:
+        with np.errstate(over="ignore", invalid="ignore"):
+            table[: 2 + len(levels), rows] = each.mean(), each.sd(), *map(each.quantile, levels)
+        if threshold is not None:
+            table[-1, rows] = each.exceedance(threshold)
+    if lost := np.sum(~np.isfinite(table).all(axis=0)):
+        warn_of_data(f"{lost:,} predictions overflow, and are infinite or empty.")
+    return table
+
+
+class Predictor:
+    """It keeps the models that it has built."""
+
+    def __init__(self, problem: Problem, plan: Plan, result: Result) -> None:
+        self.problem, self.plan, self.result = problem, plan, result
+        self._models: dict[bool, Any] = {}
+        usual: Any = predictive if problem.family is None else sampled
+        own = (model.formulas(problem, result) for model in problem.options.models())
+        self._formulas = next(filter(None, own), Formulas(usual.marginals, usual.map_draws))
+
+    def rows(self, frame: pd.DataFrame, latent: bool, response: int = 0) -> Rows:
+        """New rows of one response. Errors name the rows by the frame's index."""
+        design, known = self.problem.design, not latent
+        for name, meaning in (
+            (design.noise_column(response), "no known error: their noise is the nugget alone"),
+            (design.size, "one trial, or one unit of exposure"),
+        ):
+            if known and name is not None and not has_column(frame, name):
+                known = False
+                warn_of_data(
+                    f"The sites have no column {name!r}, so the predictions are for "
+                    f"observations with {meaning}."
+                )
+        if known and design.responses and (name := design.noise_column(response)):
+            frame = _without_blanks(frame, name)
+        rows = design.rows(frame, with_noise=known, response=response, sample=int(not latent))
+        if known and rows.size is not None:
+            require_counts(frame, self.problem.options, None, rows.size)
+        if design.samples and not latent:
+            # A value that the site's first sample lacks shares its noise. Any other is new.
+            rows.sites[pd.MultiIndex.from_arrays(rows.sites.T).isin(self._measured), -1] = -1
+        checks.warn_of_distant_sites(self.problem.data.rows, rows)
+        checks.warn_of_extrapolation(design, self.problem.data.rows, rows, frame.index.to_numpy())
+        return rows
+
+    @cached_property
+    def _measured(self) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays(self.problem.data.rows.sites.T)
+
+    def parameters(self, choice: Choice, most: float = np.inf) -> list[Values]:
+        """The draws that stand for the posterior in a prediction."""
+        count = choice.parameter_draws
+        if count is None:
+            count = _FEW_COMPONENTS if len(self.plan.coords) > _MANY_SITES else _MANY_COMPONENTS
+            count = PREDICTING_DRAWS if self.result.effects else count
+        require_count("parameter_draws", count, 1)
+        if choice.map_tree:
+            if choice.parameter_draws is not None:
+                raise InputError("map_tree is one draw; leave out parameter_draws.")
+            return [view(self.problem, self.result, "map_tree")]
+        if self.result.effects:
+            return spread_draws(self.result.effects, int(min(count, most)))
+        values = {name: v.reshape(-1, *v.shape[2:]) for name, v in self.result.values.items()}
+        names = sorted({*self.problem.space.priors, *values.keys() & {"n_knots"}})
+        free = [values[name].reshape(len(values[name]), -1) for name in names]
+        if self.problem.options.lacking(Ability.FIXED_PARAMETERS):
+            # A parameter's place then means nothing from one draw to the next.
+            shown = self.problem.covariance.report(self.result.values).values()
+            free = [each.reshape(len(values["nugget"]), -1) for each in shown]
+        picks = representatives(np.hstack(free), int(min(count, most))) if free else [0]
+        return picked(self.result.values, picks)
+
+    def mixtures(
+        self, rows: Rows, latent: bool, choice: Choice
+    ) -> Iterator[tuple[Numbers, Mixture]]:
+        """Batches of row numbers, and the distribution there of y or, for counts, of η."""
+        with numerics():
+            parameters, model = self.parameters(choice), self._model(choice.separate_leaves)
+            given = model, self.problem.trend, parameters, rows, latent
+            for numbers, *moments in self._formulas.marginals(*given):
+                yield numbers, Mixture(*moments)
+
+    def distributions(
+        self, rows: Rows, latent: bool, choice: Choice
+    ) -> Iterator[tuple[Numbers, Any]]:
+        """As `mixtures`, but on the scale of the response: of counts, or their `latent` rates."""
+        family = self.problem.likelihood
+        if names := family.default_priors():
+            drawn = self.parameters(choice)
+            family = family.at({name: np.array([[each[name]] for each in drawn]) for name in names})
+        for numbers, mixture in self.mixtures(rows, latent, choice):
+            size = None if rows.size is None else rows.size[numbers]
+            for some, each in family.distributions(mixture, size, latent):
+                yield numbers[some], each
+
+    def maps(
+        self,
+        rows: Rows,
+        latent: bool,
+        choice: Choice,
+        draws: int,
+        seed: int,
+        n_frequencies: int | None,
+    ) -> Iterator[tuple[slice, Float[np.ndarray, "some rows"]]]:
+        """Joint draws on the scale of the response, some at a time, with their numbers."""
+        require_count("seed", seed, 0)
+        if n_frequencies is not None:
+            require_count("n_frequencies", n_frequencies, 1)
+        family, rng = self.problem.likelihood, np.random.default_rng([seed, 1])
+        with numerics():
+            model, parameters = self._model(choice.separate_leaves), self.parameters(choice, draws)
+            given = parameters, rows, latent, draws, seed, n_frequencies
+            for numbers, some in self._formulas.map_draws(model, self.problem.trend, *given):
+                own = family.at(parameters[numbers.start % len(parameters)])
+                yield numbers, own.measured(rng, some, rows.size, latent)
+
+    def held_out(
+        self, test: pd.DataFrame, response: int, choice: Choice
+    ) -> Iterator[tuple[Numbers, Any, Float[np.ndarray, " rows"]]]:
+        """For the rows that have that response: their places, distributions and values."""
+        options = self.problem.options
+        frame, observed = with_response(test, name := options.response_names[response])
+        checks.warn_of_fill_values(frame, [name])
+        if self.problem.family is not None:
+            with numerics():
+                require_counts(frame, options, observed, self.problem.design.sizes(frame))
+        for rows, each in self.distributions(self.rows(frame, False, response), False, choice):
+            yield frame.index.to_numpy()[rows], each, observed[rows]
+
+    def _model(self, separate: bool) -> Any:
+        if separate not in self._models:
+            problem = self.problem
+            for model in problem.options.models():
+                problem = model.predicting(problem)
+            problem = view(problem, self.result, "separate_leaves") if separate else problem
+            self._models[separate] = problem.model(self.plan.retuned())
+        return self._models[separate]
+
+
+def _without_blanks(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """A response that was not measured in some row has no known error there."""
+    series = columns.column(frame, name)
+    known = columns.numbers(series, allow_missing=True)
+    if blank := np.isnan(known).sum():
+        warn_of_data(f"{name!r} is blank in {blank:,} rows, whose noise is then the nugget alone.")
+    return frame.assign(**{str(series.name): np.nan_to_num(known)})

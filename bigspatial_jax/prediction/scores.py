@@ -1,0 +1,48 @@
+"""Scores of predictions against held-out observations. Lower is better, but for coverage."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from bigspatial_jax.families.mixture import Mixture, PerSite
+from bigspatial_jax.families.predictive import Counts
+from bigspatial_jax.families.rescaled import Rescaled
+from bigspatial_jax.inference.diagnostics import INTERVAL
+
+ALPHA = 2 * INTERVAL[0]
+
+Predictive = Mixture | Counts | Rescaled
+
+
+def interval_score(lower: PerSite, upper: PerSite, observed: PerSite) -> PerSite:
+    """The width of a 95% interval, plus 2/α times the distance by which it misses."""
+    miss = np.maximum(lower - observed, 0) + np.maximum(observed - upper, 0)
+    return upper - lower + 2 / ALPHA * miss
+
+
+def by_row(predicted: Predictive, observed: PerSite) -> pd.DataFrame:
+    """What each row adds to each score; for rmse, its squared error. Counts have a log_score."""
+    error = predicted.mean() - observed
+    lower, upper = map(predicted.quantile, INTERVAL)
+    found = {
+        "mae": np.abs(error),
+        "rmse": error**2,
+        "crps": predicted.crps(observed),
+        "interval_score": interval_score(lower, upper, observed),
+        "coverage": 1.0 * ((lower <= observed) & (observed <= upper)),
+    }
+    if isinstance(predicted, Counts):
+        found["log_score"] = predicted.log_score(observed)
+    return pd.DataFrame(found)
+
+
+def averaged(rows: pd.DataFrame) -> dict[str, float]:
+    """The scores, from the rows of `by_row`."""
+    means = {str(name): float(each.to_numpy().mean()) for name, each in rows.items()}
+    return means | {"rmse": means["rmse"] ** 0.5}
+
+
+def score(batches: Iterable[tuple[Predictive, PerSite]]) -> dict[str, float]:
+    """mae, rmse, crps, interval_score and coverage, over batches of (prediction, observed)."""
+    return averaged(pd.concat([by_row(*batch) for batch in batches]))

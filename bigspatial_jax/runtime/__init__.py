@@ -1,0 +1,1 @@
+"""Devices, hosts, memory, the cache, sharding and small factorisations."""

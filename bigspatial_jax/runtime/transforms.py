@@ -1,0 +1,137 @@
+"""Small JAX transformations that several layers share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from bigspatial_jax.runtime import hosts
+from bigspatial_jax.runtime.devices import all_devices, on_cpu
+
+# For values that pass between the host and compiled code.
+AnyArray = Array | np.ndarray
+
+_PIECE = 512
+
+
+def shard(function: Callable[[Any, Any], Any], shared: Any, split: Any, devices: int) -> Any:
+    """Call `function(shared, part)` on each device's part of `split`, and join along axis 0."""
+    if devices == 1:
+        return function(shared, split)
+    mesh, gathered = Mesh(np.array(all_devices()), ("parts",)), hosts.several()
+    if devices < mesh.size:
+        return _shard_among_some(function, shared, split, devices, mesh.size)
+    arrays, static = eqx.partition(shared, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    # An array that appears twice goes in once, so that XLA can see that work on it is repeated.
+    distinct = {id(leaf): leaf for leaf in leaves}
+
+    def run(passed: list[Array], part: Any) -> Any:
+        by_id = dict(zip(distinct, passed, strict=True))
+        arrays = jax.tree.unflatten(structure, [by_id[id(leaf)] for leaf in leaves])
+        result = function(eqx.combine(arrays, static), part)
+        return _gathered(result) if gathered else result
+
+    return jax.shard_map(
+        run,
+        mesh=mesh,
+        in_specs=(PartitionSpec(), PartitionSpec("parts")),
+        out_specs=PartitionSpec() if gathered else PartitionSpec("parts"),
+        check_vma=False,
+    )(list(distinct.values()), split)
+
+
+def _gathered(result: Any) -> Any:
+    """Every device's result on each, since a process can read only its own devices.
+
+    It is one message: devices that begin several in different orders wait for each other for ever.
+    """
+    flat, unravel = ravel_pytree(result)
+    parts = jax.vmap(unravel)(jax.lax.all_gather(flat, "parts"))
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), parts)
+
+
+def _shard_among_some(
+    function: Callable[[Any, Any], Any], shared: Any, split: Any, devices: int, total: int
+) -> Any:
+    """The other devices give zeros: JAX will not mix arrays from meshes of different sizes."""
+
+    def if_wanted(shared: Any, part: Any) -> Any:
+        wanted = jax.lax.axis_index("parts") < devices
+        return _or_zeros(wanted, lambda part: function(shared, part), part)
+
+    def repeated(leaf: Array) -> Array:
+        return leaf[np.arange(len(leaf) // devices * total) % len(leaf)]
+
+    joined = shard(if_wanted, shared, jax.tree.map(repeated, split), total)
+    return jax.tree.map(lambda leaf: leaf[: len(leaf) // total * devices], joined)
+
+
+def _or_zeros(wanted: Array, function: Callable[..., Any], *operands: Any) -> Any:
+    shapes = jax.eval_shape(function, *operands)
+    return jax.lax.cond(
+        wanted,
+        function,
+        lambda *_: jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
+        *operands,
+    )
+
+
+def map_batch(function: Callable[[Any, Any], Any], shared: Any, batch: Any, devices: int) -> Any:
+    """`function(shared, item)` along axis 0 of `batch`, which the devices divide among them.
+
+    A CPU takes its items in turn, to stay within its cache; an accelerator vectorises them.
+    """
+
+    def run(shared: Any, part: Any) -> Any:
+        size = None if on_cpu() else 256
+        return jax.lax.map(lambda item: function(shared, item), part, batch_size=size)
+
+    return shard(run, shared, batch, devices)
+
+
+def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, devices: int) -> Any:
+    """`vmap` of `function(shared, row)` in pieces, whose workings a gradient does not keep."""
+    # Between hosts, sending the results would cost more than computing them.
+    n, devices = len(rows), 1 if hosts.several() else devices
+    if n <= _PIECE:
+        return jax.vmap(lambda row: function(shared, row))(rows)
+
+    def piece(shared: Any, part: Any) -> Any:
+        return jax.checkpoint(jax.vmap(lambda row: function(shared, row)))(part)
+
+    padded = jnp.pad(rows, ((0, -n % (_PIECE * devices)), (0, 0)), mode="edge")
+    pieces = map_batch(piece, shared, padded.reshape(-1, _PIECE, rows.shape[1]), devices)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n], pieces)
+
+
+def fenced(function: Callable[..., Any], *operands: Any) -> Any:
+    """`function(*operands)`, with the operands and the result held in memory.
+
+    On a CPU, XLA drops `optimization_barrier` before it fuses, and may then pull costly work
+    into a loop that it cannot vectorise. It never fuses into a branch.
+    """
+    if not on_cpu():
+        return function(*operands)
+    return _or_zeros(jax.lax.optimization_barrier(jnp.array(True)), function, *operands)
+
+
+def floats_to_arrays(tree: PyTree) -> PyTree:
+    """Make arrays of Python floats, which `filter_jit` would compile anew for each value."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+
+
+def to_host(tree: PyTree) -> PyTree:
+    """The same tree with NumPy arrays for its JAX arrays."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def concatenate(trees: list[PyTree], axis: int) -> PyTree:
+    """Join trees of NumPy arrays leaf by leaf."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=axis), *trees)

@@ -1,0 +1,30 @@
+"""What a term of the mean is."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+
+class AbstractTerm(eqx.Module):
+    """Some columns of the trend, whose coefficients have a Gaussian prior."""
+
+    @property
+    @abc.abstractmethod
+    def names(self) -> tuple[str, ...]:
+        """One for each column. The summary shows its coefficient as beta[NAME]."""
+
+    @abc.abstractmethod
+    def values(self, frame: pd.DataFrame, positions: np.ndarray) -> Float[np.ndarray, "n ..."]:
+        """At a table's rows, whose `positions` are as the covariance sees them."""
+
+    def units(self, sds: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+        """The change in each column whose effect has the prior's width, given the columns' sds."""
+        return sds
+
+    def typical(self, training: Float[np.ndarray, "n k"]) -> Any:
+        """A value of its table's column that stands for the training rows."""
+        return float(training.mean())

@@ -1,1 +1,0 @@
-"""The path from a table to a fitted, saved and resumable model."""
