@@ -13,7 +13,7 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.filterwarnings("error::bigspatial_jax.errors.ConvergenceWarning")
+@pytest.mark.filterwarnings("error::bigspatial_jax.ConvergenceWarning")
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run_and_converge(page, frame, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -31,3 +31,20 @@ def test_links_lead_somewhere():
             text = (page.parent / target if target else page).read_text(encoding="utf-8").lower()
             headings = [re.sub(r"[^\w -]", "", each) for each in re.findall("^#+ (.*)", text, re.M)]
             assert anchor in [each.replace(" ", "-") for each in headings], (page.name, anchor)
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\]\(docs/([^)#]+)", (ROOT / "README.md").read_text(encoding="utf-8"))
+    assert {page.name for page in (ROOT / "docs").glob("*.md")} <= {*listed}
+
+
+def test_the_source_files_that_the_manual_names_exist():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for name in re.findall(r"(?:\w+/)+\w+\.py\b", page.read_text(encoding="utf-8")):
+            assert (ROOT / name).exists() or (ROOT / "bigspatial_jax" / name).exists(), name
+
+
+def test_a_model_and_a_family_of_your_own_each_take_under_60_lines():
+    for base in ("bsj.AbstractCovarianceModel", "bsj.AbstractFamily"):
+        (block,) = (each for each in EXAMPLES["composing.md"] if base in each)
+        assert len(block.splitlines()) < 60
