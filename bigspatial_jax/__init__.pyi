@@ -28,7 +28,7 @@ from .data.variogram import variogram_nugget
 from .evaluation.adequacy import check_approximation
 from .evaluation.reporting import report
 from .evaluation.validation import cross_validate
-from .families.latent import AbstractFamily
+from .families.base import AbstractFamily
 from .geometry.knots import place_knots
 from .geometry.sphere import lonlat_to_cartesian
 from .io.rasters import write_raster

@@ -22,13 +22,10 @@ from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.models.base import view
 from bigspatial_jax.options.table import MODELS
-from bigspatial_jax.posterior.parameters import Values
-from bigspatial_jax.posterior.problem import Problem
-from bigspatial_jax.posterior.result import Result, as_datatree, summary_table
+from bigspatial_jax.posterior import Problem, Result, Values, as_datatree, summary_table
 from bigspatial_jax.prediction import aggregates, grids, maps, outputs
 from bigspatial_jax.prediction.predictor import Choice, Predictor
-from bigspatial_jax.runtime import hosts
-from bigspatial_jax.runtime.devices import numerics
+from bigspatial_jax.runtime import hosts, numerics
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,10 +60,8 @@ class Fit:
         how = f"{self.plan.describe(options.random_knots)}; {options.method}"
         how = f"{options.sampler} sampler" if options.requests.unplanned else how
         scale = options.of(FamilyOptions).scale()
-        return (
-            f"{options.response}{f' ({scale})' if scale else ''} at {rows:,} rows; "
-            f"{self.problem.covariance.describe()}; {how}"
-        )
+        what = f"{options.response} ({scale})" if scale else options.response
+        return f"{what} at {rows:,} rows; {self.problem.covariance.describe()}; {how}"
 
     @property
     def diagnostics(self) -> dict[str, Any]:
@@ -255,7 +250,7 @@ class Fit:
 
         Each parameter has its posterior median, and NAME_lower and NAME_upper (95%). Random
         knots add their intensity, and a random tree the chance of a boundary. Varying coefficients
-        give their surfaces instead, each with its mean, NAME_sd, NAME_lower and NAME_upper.
+        have their mean, NAME_sd, NAME_lower and NAME_upper, and stand for a stationary covariance.
         """
         frame = self.table(sites)
         return self._with_local(frame, frame, parameter_draws)

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bigspatial_jax.api.runs import fit
-from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.base.extras import optional
+from bigspatial_jax.base import InputError, optional
 from bigspatial_jax.io.columns import column
 from bigspatial_jax.options.table import MODEL_NAMES
 

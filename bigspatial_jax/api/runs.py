@@ -19,9 +19,7 @@ from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.options.config import overlay, read_config
 from bigspatial_jax.options.declared import KEYWORDS
 from bigspatial_jax.posterior.problem import Problem
-from bigspatial_jax.runtime import hosts
-from bigspatial_jax.runtime.devices import numerics
-from bigspatial_jax.runtime.memory import release_memory, release_programs
+from bigspatial_jax.runtime import hosts, memory, numerics
 
 # With fewer, a fit leaves too little behind to be worth a collection.
 _MANY_SITES = 50_000
@@ -41,14 +39,14 @@ def fit(
     """Fit a spatial regression to a table: a data frame, an xarray or a file.
 
     The further keywords are the options of `bigspatial fit` (see docs/reference.md), and
-    `priors` and `covariance`. They take precedence over a YAML file in `config`. With `out`, the
-    run is saved there as it goes.
+    `priors` and `covariance`; `model` and `family` may be your own. They take precedence over a
+    YAML file in `config`. With `out`, the run is saved there as it goes.
     """
     chosen = checked_options(coords, response, config=config, **options)
     folder = None if out is None else RunFolder(out)
     if folder:
         folder.require_free(overwrite)
-    release_programs()
+    memory.release_programs()
     with numerics():
         problem = Problem.pose(as_frame(data, chosen.coords, chosen.crs), chosen)
         hosts.agree("their data", problem.data.response, problem.data.rows.sites)
@@ -166,6 +164,6 @@ def _finish(fitted: Fit, folder: RunFolder | None) -> Fit:
     if folder:
         fitted.write_result(folder)
     if len(fitted.plan.coords) > _MANY_SITES:
-        release_memory()
+        memory.release_memory()
     fitted.warn()
     return fitted

@@ -24,9 +24,7 @@ from bigspatial_jax.approximation.weights import Weights
 from bigspatial_jax.covariance.base import Local
 from bigspatial_jax.geometry import blocks
 from bigspatial_jax.geometry.conditioning import Groups
-from bigspatial_jax.runtime import linalg
-from bigspatial_jax.runtime.devices import device_count
-from bigspatial_jax.runtime.transforms import fenced, map_batch, map_rows
+from bigspatial_jax.runtime import device_count, fenced, linalg, map_batch, map_rows
 
 _BATCH_SITES = 16_384
 _FEWEST_USED = 32_768

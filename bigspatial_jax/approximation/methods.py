@@ -14,8 +14,7 @@ from bigspatial_jax.base.errors import InputError, require_count
 from bigspatial_jax.covariance.base import require_positive
 from bigspatial_jax.geometry.knots import kmeans_knots
 from bigspatial_jax.geometry.sites import as_sites
-from bigspatial_jax.runtime.devices import warn_of_float32
-from bigspatial_jax.runtime.memory import total_memory
+from bigspatial_jax.runtime import total_memory, warn_of_float32
 
 # Matrices of a system's size that are alive at once in a gradient.
 _MATRICES, _BASES = 10, 4

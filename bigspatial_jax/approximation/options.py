@@ -1,31 +1,14 @@
 """The options that choose an approximation."""
 
 import argparse
-from collections.abc import Iterator
 from typing import Any
 
-from bigspatial_jax.base.abilities import Ability, Trait, all_but
-from bigspatial_jax.base.errors import InputError, require_count
-from bigspatial_jax.base.parts import (
-    LENGTH,
-    TEXT,
-    Given,
-    Kind,
-    Part,
-    are_places,
-    count,
-    one_of,
-    option,
-    read_places,
-)
+from bigspatial_jax.base import Given, InputError, Kind, Part, parts, require_count
+from bigspatial_jax.base.abilities import Ability, Trait, Traits, all_but
 
-_BLOCKS = ("block_size", "neighbors")
-UNUSED_BY_APPROX = {
-    "exact": ("knots", "knot_design", "knots_file", "max_knots", "taper", *_BLOCKS),
-    "pp": ("taper", *_BLOCKS),
-    "mpp": ("taper", *_BLOCKS),
-    "taper": _BLOCKS,
-}
+_BLOCKS: tuple[str, ...] = ("block_size", "neighbors")
+UNUSED_BY_APPROX = dict.fromkeys(("pp", "mpp"), ("taper", *_BLOCKS)) | {"taper": _BLOCKS}
+UNUSED_BY_APPROX["exact"] = ("knots", "knot_design", "knots_file", "max_knots", "taper", *_BLOCKS)
 _APPROXIMATIONS = ("auto", "exact", "pp", "mpp", "fsa", "taper")
 _DESIGNS = ("kmeans", "space-filling", "lattice", "close-pairs", "infill")
 _DEFAULT_KNOTS, _DEFAULT_CAP = 256, 48
@@ -38,7 +21,7 @@ def _knots(text: str) -> int | str:
         raise argparse.ArgumentTypeError(f"expected a number or 'random', not {text!r}") from None
 
 
-_KNOTS = Kind(Any, {"type": _knots, "metavar": "N|random"}, read_places)
+_KNOTS = Kind(Any, {"type": _knots, "metavar": "N|random"}, parts.read_places)
 
 
 class ApproximationOptions(Part):
@@ -46,14 +29,22 @@ class ApproximationOptions(Part):
 
     title = config = "approximation"
 
-    approx: str = option(one_of(*_APPROXIMATIONS), "default auto: from the number of sites", "auto")
-    knots: Any = option(_KNOTS, "knots of the predictive process")
-    max_knots: int | None = option(count(1), f"the cap on random knots (default {_DEFAULT_CAP})")
-    knot_design: str | None = option(one_of(*_DESIGNS), "where they go (default kmeans)")
-    knots_file: str | None = option(TEXT, "your own knots: a table of coordinates", metavar="FILE")
-    block_size: int | None = option(count(1), "sites in a block")
-    neighbors: int | None = option(count(0), "earlier sites that condition a block")
-    taper: float | None = option(LENGTH, "taper the residual instead; small data only")
+    approx: str = parts.option(
+        parts.one_of(*_APPROXIMATIONS), "default auto: from the number of sites", "auto"
+    )
+    knots: Any = parts.option(_KNOTS, "knots of the predictive process")
+    max_knots: int | None = parts.option(
+        parts.count(1), f"the cap on random knots (default {_DEFAULT_CAP})"
+    )
+    knot_design: str | None = parts.option(
+        parts.one_of(*_DESIGNS), "where they go (default kmeans)"
+    )
+    knots_file: str | None = parts.option(
+        parts.TEXT, "your own knots: a table of coordinates", metavar="FILE"
+    )
+    block_size: int | None = parts.option(parts.count(1), "sites in a block")
+    neighbors: int | None = parts.option(parts.count(0), "earlier sites that condition a block")
+    taper: float | None = parts.option(parts.LENGTH, "taper the residual instead; small data only")
 
     @property
     def random_knots(self) -> bool:
@@ -78,7 +69,7 @@ class ApproximationOptions(Part):
             return self.knots
         return min(n, default or _DEFAULT_KNOTS * (self.approx in ("pp", "mpp")))
 
-    def traits(self, given: Given) -> Iterator[Trait]:
+    def traits(self, given: Given) -> Traits:
         lacks = [] if self.near_parent else [Ability.NEAR_PARENT]
         name = "blocks or neighbors" if self.blocked else f"approx {self.approx}"
         if self.blocked or self.approx in ("exact", "fsa"):
@@ -92,7 +83,7 @@ class ApproximationOptions(Part):
             yield Trait("random knots", "approximation", offers, needs, "a number of knots", True)
 
     def check(self, given: Given) -> None:
-        if self.knots is not None and not are_places(self.knots) and not self.random_knots:
+        if self.knots is not None and not parts.are_places(self.knots) and not self.random_knots:
             require_count("knots", self.knots, 1 if self.approx in ("pp", "mpp") else 0)
         for name in UNUSED_BY_APPROX.get(self.approx, ()):
             if given[name] is not None:
@@ -109,7 +100,7 @@ class ApproximationOptions(Part):
         if self.knots_file is not None and self.knots is not None:
             raise InputError("Give knots or knots_file, not both.")
         if self.knot_design is not None:
-            if self.knots_file is not None or are_places(self.knots):
+            if self.knots_file is not None or parts.are_places(self.knots):
                 raise InputError("knot_design places a number of knots; your own need no design.")
             if self.random_knots:
                 raise InputError("Random knots place themselves; leave out knot_design.")
@@ -123,7 +114,7 @@ class ApproximationOptions(Part):
         given = {key for key, value in top.items() if value is not None}
         if "knots" in top:
             gone.add("knots_file")
-        if "knots_file" in top or are_places(top.get("knots")):
+        if "knots_file" in top or parts.are_places(top.get("knots")):
             gone |= {"knots", "knot_design"}
         if isinstance(top.get("knots"), str):
             gone.add("knot_design")

@@ -11,8 +11,7 @@ from bigspatial_jax.approximation.gram import ChunkGram, Sites
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.tuning import Tuning, choose_tuning
-from bigspatial_jax.runtime import linalg
-from bigspatial_jax.runtime.transforms import fenced
+from bigspatial_jax.runtime import linalg, transforms
 
 
 class Terms(NamedTuple):
@@ -60,7 +59,7 @@ class PartialPass(eqx.Module):
         plan, lanes, count = self.plan, self.tuning.lanes, len(self.systems)
 
         def localize(rows: Array) -> Array:
-            return fenced(
+            return transforms.fenced(
                 lambda sites: process.localize(sites), jnp.c_[plan.coords[rows], labels[rows]]
             )
 

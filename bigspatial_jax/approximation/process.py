@@ -17,8 +17,7 @@ from bigspatial_jax.covariance.base import (
     precomputed,
 )
 from bigspatial_jax.covariance.stationary import kanter
-from bigspatial_jax.runtime import linalg
-from bigspatial_jax.runtime.transforms import AnyArray, fenced
+from bigspatial_jax.runtime import AnyArray, fenced, linalg
 
 # Relative to the variance. It lets smooth covariances on close knots factorise.
 KNOT_JITTER = 1e-11

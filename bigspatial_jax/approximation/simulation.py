@@ -11,8 +11,7 @@ from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.base.errors import FitError
 from bigspatial_jax.covariance.base import AbstractCovariance
-from bigspatial_jax.runtime import linalg
-from bigspatial_jax.runtime.transforms import AnyArray
+from bigspatial_jax.runtime import AnyArray, linalg
 
 # For sites too many to draw exactly.
 _BLOCK_SIZE, _NEIGHBORS = 32, 96

@@ -107,10 +107,9 @@ def _pulled_back(
         result, pull = jax.vjp(evaluate, moving)
         to_shared, to_sites = pull(_fill_zeros(cotangent, result))[0]
         value, (by_shared, by_site) = total
-        return value + (result if eqx.is_array(result) else 0.0), (
-            jax.tree.map(jnp.add, by_shared, to_shared),
-            jax.tree.map(partial(_scatter, chunk), by_site, to_sites),
-        )
+        shared_sum = jax.tree.map(jnp.add, by_shared, to_shared)
+        site_sum = jax.tree.map(partial(_scatter, chunk), by_site, to_sites)
+        return value + (result if eqx.is_array(result) else 0.0), (shared_sum, site_sum)
 
     shapes = jax.eval_shape(lambda tree: (jnp.zeros(()), tree), eqx.filter(inputs, perturbed))
     return _accumulate(step, shapes, (inputs, cotangent), index, devices)

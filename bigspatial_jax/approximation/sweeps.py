@@ -19,8 +19,7 @@ from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.tuning import choose_tuning
 from bigspatial_jax.approximation.whitening import with_noise
-from bigspatial_jax.runtime import linalg
-from bigspatial_jax.runtime.devices import on_cpu
+from bigspatial_jax.runtime import linalg, on_cpu
 
 Parents = Int[Array, "chunks lanes neighbors"]
 Coefficients = Float[Array, "chunks lanes block neighbors"]

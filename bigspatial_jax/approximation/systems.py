@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jax.lax import optimization_barrier
 from jaxtyping import Array, Float
 
-from bigspatial_jax.runtime import linalg
-from bigspatial_jax.runtime.devices import OLD_JAXLIB
+from bigspatial_jax.runtime import OLD_JAXLIB, linalg
 
 Panels = list[Float[Array, "_width _rows lanes"]]
 Factor = Float[Array, "system system lanes"]

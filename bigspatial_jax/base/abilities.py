@@ -1,6 +1,6 @@
 """What the parts of a fit offer and need of each other. A refusal is a need that is not met."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from enum import Enum
 from typing import NamedTuple
 
@@ -50,6 +50,9 @@ class Trait(NamedTuple):
     def lacks(self, ability: Ability) -> bool:
         """Whether it is of the kind that must offer this, and does not."""
         return self.kind == ability.kind and ability not in self.offers
+
+
+Traits = Iterable[Trait]
 
 
 def require_offered(traits: Sequence[Trait]) -> None:

@@ -5,22 +5,17 @@ from typing import Any
 
 from bigspatial_jax.base.errors import MissingExtraError
 
-_EXTRA_OF = {
-    "hydra_plugins.hydra_submitit_launcher": "cluster",
-    "geopandas": "geo",
-    "pyogrio": "geo",
-    "pyproj": "geo",
-    "rasterio": "geo",
-    "openpyxl": "tables",
-    "pyarrow": "tables",
-    "python_calamine": "tables",
-    "sklearn": "sklearn",
+_EXTRAS = {
+    "cluster": ("hydra_plugins.hydra_submitit_launcher",),
+    "geo": ("geopandas", "pyogrio", "pyproj", "rasterio"),
+    "tables": ("openpyxl", "pyarrow", "python_calamine"),
+    "sklearn": ("sklearn",),
 }
 
 
 def optional(module: str, purpose: str) -> Any:
     """The module, or an error that says how to install it."""
-    extra = next(extra for name, extra in _EXTRA_OF.items() if module.startswith(name))
+    extra = next(extra for extra, names in _EXTRAS.items() if module.startswith(names))
     try:
         return importlib.import_module(module)
     except ImportError as error:

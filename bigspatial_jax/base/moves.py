@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
@@ -28,29 +28,23 @@ inference.partition_kernel > models.treed.metropolis
 inference.random_trees > models.treed.sampler
 inference.{guide,region_moves,tree_moves} > models.treed.*
 models.collapsed > models.spectral.*
-models.coregional > models.coregional.covariance
-models.custom > models.custom.model
 models.distribution > api.*
 models.dynamic > models.temporal.*
-models.families > families.latent families.binomial families.poisson
+models.families > families.base families.binomial families.poisson
 models.knots > posterior.knot_prior
 models.local > prediction.*
 models.observations > data.*
 models.prediction > posterior.predictive
-models.priors > posterior.priors data.observations options.priors
-models.regional > models.regional.model
+models.priors > posterior.priors data.observations options.covariance
 models.site_scores > models.treed.*
-models.spacetime > models.temporal.covariance
-models.spectral > models.spectral.covariance
-models.stationary > models.stationary.model
+models.spacetime > models.temporal.model
+models.{custom,regional,stationary,varying} > models.*.model
 models.stretch > models.stationary.*
 models.tree_prior > models.treed.prior
-models.treed > models.treed.covariance
 models.treed_target > models.treed.target
-models.varying > models.varying.covariance
-models.{covariance_model,draws,gaussian,latent,parameters,prior_draws} > posterior.*
+models.{coregional,spectral,treed} > models.*.covariance
+models.{covariance_model,draws,gaussian,latent,parameters,prior_draws,repeats,trend} > posterior.*
 models.{information,shrinkage} > fitting.*
-models.{repeats,trend} > posterior.*
 regressor > api.*
 runtime > runtime.devices runtime.memory
 workflow >
@@ -70,11 +64,10 @@ workflow.option_checks > options.retired options.assembly models.treed.options
 workflow.options > options.assembly
 workflow.partitions > models.treed.regions
 workflow.progress > runtime.*
-workflow.spectral > models.spectral.model
 workflow.tree_chains > models.treed.scheme
 workflow.treed > models.treed.model models.treed.covariance
 workflow.trees > models.treed.notation
-workflow.varying > models.varying.model
+workflow.{spectral,varying} > models.*.model
 workflow.{adequacy,evidence,reporting,validation} > evaluation.*
 workflow.{aggregates,grids,maps,outputs,predictor} > prediction.*
 workflow.{checks,design} > data.*
@@ -91,33 +84,26 @@ MOVES = {
 }
 
 
-def _home(old: ModuleType, name: str) -> ModuleType | None:
-    # A folder that has taken an old module's path must still find its own files.
-    folder = vars(old).get("__path__", [])
-    if name.startswith("__") or PathFinder.find_spec(f"{old.__name__}.{name}", folder):
-        return None
-    homes = MOVES[old.__name__.partition(".")[2]].split()
-    modules = (import_module(f"{_PACKAGE}.{each}") for each in homes)
-    return next((module for module in modules if hasattr(module, name)), None)
+def _homes(old: str) -> Iterator[ModuleType]:
+    return (import_module(f"{_PACKAGE}.{each}") for each in MOVES[old].split())
 
 
-class _Moved(ModuleType):
-    """It reads and sets the names that it lacks in their new homes."""
+class _Divided(ModuleType):
+    """An old module that is now several, or a folder. It finds in those the names that it lacks."""
 
     def __getattr__(self, name: str) -> Any:
-        old = self.__name__.partition(".")[2]
+        old, inner = self.__name__.partition(".")[2], f"{self.__name__}.{name}"
         if name == "__all__":
-            homes = (import_module(f"{_PACKAGE}.{each}") for each in MOVES[old].split())
-            return [each for home in homes for each in vars(home) if not each.startswith("_")]
+            return [each for home in _homes(old) for each in vars(home) if not each.startswith("_")]
         if f"{old}.{name}" in MOVES:
-            return import_module(f"{self.__name__}.{name}")
-        if home := _home(self, name):
-            return getattr(home, name)
+            return import_module(inner)
+        # A folder's own files must still be imported in the usual way.
+        if not (
+            name.startswith("__") or PathFinder.find_spec(inner, vars(self).get("__path__", []))
+        ):
+            for home in (each for each in _homes(old) if hasattr(each, name)):
+                return getattr(home, name)
         raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        home = None if isinstance(value, ModuleType) else _home(self, name)
-        ModuleType.__setattr__(home or self, name, value)
 
 
 class _Importer:
@@ -134,10 +120,12 @@ class _Importer:
         return real
 
     def create_module(self, spec: ModuleSpec) -> ModuleType:
-        return _Moved(spec.name)
+        return _Divided(spec.name)
 
     def exec_module(self, module: ModuleType) -> None:
-        pass
+        # A file that moved whole is the very same module under both paths.
+        if len(MOVES[old := module.__name__.partition(".")[2]].split()) == 1:
+            sys.modules[module.__name__] = next(_homes(old))
 
 
 def install(public: Callable[[str], Any]) -> Callable[[str], Any]:

@@ -2,11 +2,11 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
-from bigspatial_jax.base.abilities import Trait
+from bigspatial_jax.base.abilities import Traits
 from bigspatial_jax.base.errors import InputError, require_count
 
 # Keywords of `fit`.
@@ -109,11 +109,11 @@ class Part:
     def check(self, given: Given) -> None:
         """Refuse what is invalid whatever the data are. `given` has every part's options."""
 
-    def traits(self, given: Given) -> Iterable[Trait]:
+    def traits(self, given: Given) -> Traits:
         """What it offers to the other parts, and needs of them."""
         return ()
 
-    def requests(self, given: Given) -> dict[str, Any]:
+    def requests(self, given: Given) -> Given:
         """Its fields of `options.assembly.Requests`: what the shared stages must do for it."""
         return {}
 

@@ -9,11 +9,9 @@ import pandas as pd
 
 from bigspatial_jax.api import runs
 from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.cli import simulation
+from bigspatial_jax.cli import printing, simulation
 from bigspatial_jax.cli.parser import MATERN_DEFAULTS, READING
-from bigspatial_jax.cli.printing import print_json, print_scores, print_summary, print_table
-from bigspatial_jax.io import rasters, times
-from bigspatial_jax.io.atomic import replacing
+from bigspatial_jax.io import atomic, rasters, times
 from bigspatial_jax.io.columns import renamed
 from bigspatial_jax.io.tables import read_table
 from bigspatial_jax.io.writing import require_place, require_writable, write_table
@@ -31,9 +29,9 @@ def demo(arguments: Namespace) -> None:
         p for p in map(Path, names) if arguments.overwrite or not p.exists()
     )
     fitted, scores = run_demo(out, arguments.overwrite, not arguments.quiet)
-    print_summary(fitted, truth=pd.Series(TRUTH))
+    printing.print_summary(fitted, truth=pd.Series(TRUTH))
     print("\nScores on the held-out sites:")
-    print_scores(scores)
+    printing.print_scores(scores)
     print(f"\nThe map is {out / 'map.png'}; the run and its data are in {out}.")
 
 
@@ -58,22 +56,20 @@ def _require_other(out: Path | None, source: Path, what: str) -> None:
 def fit(arguments: Namespace) -> None:
     data, options = _read(arguments.data, arguments), _keywords(vars(arguments), "data")
     fitted = runs.fit(data, progress=not arguments.quiet, **options)
-    print_summary(fitted)
+    printing.print_summary(fitted)
 
 
 def resume(arguments: Namespace) -> None:
     fitted = runs.resume(arguments.run, draws=arguments.draws, progress=not arguments.quiet)
-    print_summary(fitted)
+    printing.print_summary(fitted)
 
 
 def cv(arguments: Namespace) -> None:
     from bigspatial_jax.evaluation.validation import cross_validate, named_models
 
     options = _keywords(vars(arguments), "data", "compare", "out", "json")
-    flags = {
-        name: " ".join(f"--{k} {v}".removesuffix(" True") for k, v in each.items())
-        for name, each in NAMED_MODELS.items()
-    }
+    listed = {name: [f"--{k} {v}" for k, v in each.items()] for name, each in NAMED_MODELS.items()}
+    flags = {name: " ".join(each).replace(" True", "") for name, each in listed.items()}
     if "compare" in arguments:
         own = {name: _keywords(each) for name, _, each in arguments.compare}
         flags |= {name: words for name, words, _ in arguments.compare}
@@ -86,9 +82,9 @@ def cv(arguments: Namespace) -> None:
     )
     best = table["recommended"].idxmax()
     if arguments.json:
-        print_json({"models": table.to_dict(orient="index"), "recommended": best})
+        printing.print_json({"models": table.to_dict(orient="index"), "recommended": best})
     else:
-        print_table(table.drop(columns="recommended"), 4)
+        printing.print_table(table.drop(columns="recommended"), 4)
         print(
             f"\nRecommended: {best}, the first whose CRPS is within a standard error of the best."
         )
@@ -111,7 +107,7 @@ def check(arguments: Namespace) -> None:
 
     found = check_approximation(runs.load(arguments.run))
     if arguments.json:
-        print_json(found)
+        printing.print_json(found)
         return
     for name, value in found.items():
         if name not in ("good_enough", "verdict"):
@@ -163,23 +159,15 @@ def aggregate(arguments: Namespace) -> None:
     sites, options = _sites(arguments), {name: getattr(arguments, name) for name in names}
     table = runs.load(arguments.run).aggregate(sites, **options)
     if arguments.out is None:
-        print_table(table)
+        printing.print_table(table)
     else:
         write_table(table.reset_index(), arguments.out)
 
 
 def simulate(arguments: Namespace) -> None:
     require_writable(arguments.out)
-    names = (
-        "range",
-        *MATERN_DEFAULTS,
-        "coords",
-        "lonlat",
-        "random",
-        "draws",
-        "n_frequencies",
-        "seed",
-    )
+    names = ["range", *MATERN_DEFAULTS, "coords", "lonlat"]
+    names += ["random", "draws", "n_frequencies", "seed"]
     given = {n: v for n in names if (v := getattr(arguments, n)) is not None and v is not False}
     sites = None if arguments.sites is None else _sites(arguments)
     like = None if arguments.like is None else runs.load(arguments.like)
@@ -194,7 +182,7 @@ def maps(arguments: Namespace) -> None:
         raise InputError("--trees draws the whole domain; leave out --sites.")
     fitted, sites = runs.load(arguments.run), arguments.sites and _sites(arguments)
     figure = fitted.tree_maps() if arguments.trees else fitted.local_maps(sites)
-    with replacing(arguments.out) as partial:
+    with atomic.replacing(arguments.out) as partial:
         figure.savefig(partial, dpi=150, format=arguments.out.suffix[1:].lower())
 
 
@@ -202,24 +190,19 @@ def score(arguments: Namespace) -> None:
     fitted = runs.load(arguments.run)
     scores = fitted.score(_read(arguments.test, arguments), **_predicting(arguments))
     if arguments.json:
-        print_json(scores)
+        printing.print_json(scores)
     else:
-        print_scores(scores)
+        printing.print_scores(scores)
 
 
 def summary(arguments: Namespace) -> None:
     fitted = runs.load(arguments.run)
     if arguments.json:
         parameters = fitted.summary().to_dict(orient="index")
-        print_json(
-            {
-                "parameters": parameters,
-                "model": fitted.describe(),
-                "diagnostics": fitted.diagnostics,
-            }
-        )
+        model, diagnostics = fitted.describe(), fitted.diagnostics
+        printing.print_json({"parameters": parameters, "model": model, "diagnostics": diagnostics})
     else:
-        print_summary(fitted)
+        printing.print_summary(fitted)
 
 
 def run(arguments: Namespace) -> None:

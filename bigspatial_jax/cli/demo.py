@@ -17,14 +17,8 @@ from bigspatial_jax.plots.maps import grid_maps
 from bigspatial_jax.runtime.devices import numerics
 from bigspatial_jax.spectral.fields import simulate
 
-TRUTH = {
-    "variance": 4.0,
-    "range": 15.0,
-    "nugget": 0.1,
-    "angle": 30.0,
-    "anisotropy": 2.5,
-    "intercept": 10.0,
-}
+TRUTH = {"variance": 4.0, "range": 15.0, "nugget": 0.1}
+TRUTH |= {"angle": 30.0, "anisotropy": 2.5, "intercept": 10.0}
 _SIDE, _EXTENT, _FREQUENCIES = 80, 100.0, 20_000
 
 
@@ -59,11 +53,8 @@ def run_demo(
     def grid(values: pd.Series) -> np.ndarray:
         return values.to_numpy().reshape(_SIDE, _SIDE)
 
-    fields = {
-        "Observed": grid(frame["z"].where(frame["seen"])),
-        "True field": grid(frame["field"]),
-        "Posterior mean": grid(predicted["mean"]),
-    }
+    fields = {"Observed": grid(frame["z"].where(frame["seen"])), "True field": grid(frame["field"])}
+    fields["Posterior mean"] = grid(predicted["mean"])
     figure = grid_maps(fields, {"Posterior sd": grid(predicted["sd"])}, (0, _EXTENT, 0, _EXTENT))
     with replacing(out / "map.png") as partial:
         figure.savefig(partial, dpi=120)

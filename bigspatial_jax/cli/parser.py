@@ -12,13 +12,8 @@ from bigspatial_jax.options.declared import NAMED_MODELS, SPLITS
 READING = ("sheet", "encoding", "decimal", "dates")
 _LISTS = [name.replace("_", "-") for name in (*LISTS, "models", "quantiles")]
 # Of `bigspatial simulate`.
-MATERN_DEFAULTS = {
-    "variance": 1.0,
-    "smoothness": 0.5,
-    "nugget": 0.0,
-    "anisotropy": 1.0,
-    "angle": 0.0,
-}
+MATERN_DEFAULTS = {"variance": 1.0, "smoothness": 0.5, "nugget": 0.0}
+MATERN_DEFAULTS |= {"anisotropy": 1.0, "angle": 0.0}
 _TABLE = "CSV, TSV, Excel, Parquet, NetCDF, GeoTIFF or GeoPackage"
 
 
@@ -104,10 +99,8 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
-    add, where = (
-        parser.add_argument,
-        parser.add_mutually_exclusive_group(required=True).add_argument,
-    )
+    add = parser.add_argument
+    where = parser.add_mutually_exclusive_group(required=True).add_argument
     where("sites", type=Path, nargs="?", metavar="SITES", help="a table of coordinates")
     where("--random", type=int, metavar="N", help="or N sites in the unit cube, or on the globe")
     add("--out", type=Path, required=True, metavar="FILE", help="the CSV file to write")
@@ -184,12 +177,8 @@ def build_parser() -> argparse.ArgumentParser:
         child.add_argument("--json", action="store_true", help="print JSON")
     for child in (predict, score):
         child.add_argument("--response", metavar="Z", help="just this one of several")
-        child.add_argument(
-            "--parameter-draws",
-            type=int,
-            metavar="N",
-            help="posterior draws to average over (16 or 64)",
-        )
+        averaged = "posterior draws to average over (16 or 64)"
+        child.add_argument("--parameter-draws", type=int, metavar="N", help=averaged)
         child.add_argument("--map-tree", action="store_true", help="treed: use the best tree alone")
         child.add_argument(
             "--separate-leaves", action="store_true", help="treed: each region from its own data"

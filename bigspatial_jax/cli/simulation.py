@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bigspatial_jax.api.fit import Fit
-from bigspatial_jax.base.abilities import Ability
-from bigspatial_jax.base.errors import InputError, require_count
+from bigspatial_jax.base import Ability, InputError, require_count
 from bigspatial_jax.cli.parser import MATERN_DEFAULTS
 from bigspatial_jax.covariance.anisotropy import Transformed, rotation
 from bigspatial_jax.covariance.base import AbstractCovariance, require_positive

@@ -6,8 +6,7 @@ from jaxtyping import Array, Float
 
 from bigspatial_jax.covariance.base import SETTING, Site
 from bigspatial_jax.covariance.fields import AbstractField
-from bigspatial_jax.runtime.linalg import small_product
-from bigspatial_jax.runtime.transforms import AnyArray
+from bigspatial_jax.runtime import AnyArray, small_product
 
 Matrix = Float[Array, "d d"]
 Axes = Float[AnyArray, "2 d"]

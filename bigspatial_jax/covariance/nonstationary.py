@@ -8,8 +8,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.covariance import bessel
-from bigspatial_jax.covariance.anisotropy import rotation
+from bigspatial_jax.covariance import anisotropy, bessel
 from bigspatial_jax.covariance.base import AbstractCovariance, Site, Value
 from bigspatial_jax.covariance.fields import AbstractField, as_field
 from bigspatial_jax.covariance.stationary import MaternCorrelation
@@ -108,10 +107,7 @@ def _determinant_and_form(matrix: Triangle, vector: list[Array]) -> tuple[Array,
     if len(vector) == 1:
         return pivot, head * head * inverse
     below = [row[0] for row in matrix[1:]]
-    rest = [
-        [entry - row[0] * inverse * below[j] for j, entry in enumerate(row[1:])]
-        for row in matrix[1:]
-    ]
+    rest = [[x - row[0] * inverse * below[j] for j, x in enumerate(row[1:])] for row in matrix[1:]]
     tail = [
         entry - column * inverse * head for entry, column in zip(vector[1:], below, strict=True)
     ]
@@ -122,5 +118,5 @@ def _determinant_and_form(matrix: Triangle, vector: list[Array]) -> tuple[Array,
 def kernel_matrix(ranges: ArrayLike, angle: ArrayLike = 0.0) -> Float[Array, "d d"]:
     """R diag(ranges²) Rᵀ, for ranges along axes that are turned as in `Anisotropic`."""
     ranges = jnp.atleast_1d(jnp.asarray(ranges, dtype=float))
-    scaled = rotation(angle, len(ranges)) * ranges
+    scaled = anisotropy.rotation(angle, len(ranges)) * ranges
     return scaled @ scaled.T

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bigspatial_jax.base.errors import InputError, warn_of_data
-from bigspatial_jax.base.parts import name_list
+from bigspatial_jax.base import InputError, name_list, warn_of_data
 from bigspatial_jax.data.observations import Rows
 from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.geometry.sphere import central_longitude, lonlat_to_cartesian
@@ -70,22 +69,13 @@ class Design(eqx.Module):
         centre = None
         if named.lonlat and (named.coords[0] in given or asked.longitudes):
             centre = central_longitude(columns.numbers(columns.column(frame, named.coords[0])))
-        design = cls(
-            named.coords,
-            named.lonlat,
-            _noise_columns(frame, named),
-            covariates,
-            {name: levels_of(columns.column(frame, name)) for name in names},
-            asked.regions,
-            centre,
-            asked.vary_with,
-            clock=None if asked.time is None else Clock.learn(frame, asked.time, asked.steps),
-            sized=asked.latent,
-            size=asked.size,
-            responses=named.responses,
-            samples=asked.samples,
-            varying_coefficients=asked.varying_coefficients,
-        )
+        levels = {name: levels_of(columns.column(frame, name)) for name in names}
+        clock = None if asked.time is None else Clock.learn(frame, asked.time, asked.steps)
+        roles = ("regions", "vary_with", "size", "samples", "varying_coefficients")
+        others: Any = {role: getattr(asked, role) for role in roles} | {"central_longitude": centre}
+        others |= {"clock": clock, "sized": asked.latent, "responses": named.responses}
+        errors = _noise_columns(frame, named)
+        design = cls(named.coords, named.lonlat, errors, covariates, levels, **others)
         learnt: dict[str, Any] = {"terms": design._mean_terms(mean.harmonics)}
         if asked.varying_coefficients:
             learnt["coefficient_centres"] = design._values(frame, asked.varying_coefficients).mean(
@@ -212,10 +202,8 @@ class Design(eqx.Module):
         self, sites: np.ndarray, covariates: np.ndarray, known: np.ndarray, size: Any, response: int
     ) -> Rows:
         """Rows of one response, from its own covariates."""
-        count, attributes = (
-            len(self.responses) or 1,
-            sites.shape[1] - len(self.coords) - self.lonlat,
-        )
+        count = len(self.responses) or 1
+        attributes = sites.shape[1] - len(self.coords) - self.lonlat
         if self.responses:
             covariates = np.kron(np.eye(count)[response], covariates)
         stride = 1 + len(self.coefficient_terms)

@@ -80,10 +80,8 @@ def _several(frame: pd.DataFrame, options: Options) -> tuple[Design, Observation
     for k, name in enumerate(responses):
         values[:, k] = family.modelled(columns.column(frame, name), values[:, k])
     checks.warn_of_stray_sites(design.positions(frame), frame.index.to_numpy())
-    parts = [
-        Observations(design.rows(frame[has], response=k, sample=1), values[has, k])
-        for k, has in enumerate(present.T)
-    ]
+    rows = [design.rows(frame[has], response=k, sample=1) for k, has in enumerate(present.T)]
+    parts = [Observations(own, values[present[:, k], k]) for k, own in enumerate(rows)]
     data = checks.without_copies(concatenate(parts, axis=0))
     if design.samples:
         _number_samples(design, data.rows, design.sites(frame), present)

@@ -9,17 +9,14 @@ from scipy.spatial import KDTree
 from bigspatial_jax.api.fit import Fit
 from bigspatial_jax.approximation.options import UNUSED_BY_APPROX
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.base.abilities import Ability
-from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.base import Ability, InputError
 from bigspatial_jax.data.observations import Rows
 from bigspatial_jax.fitting.direct import at_mode
 from bigspatial_jax.fitting.mode import find_mode
 from bigspatial_jax.inference.laplace import AbstractGaussian
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.inference.whitened import place
-from bigspatial_jax.posterior.covariance_model import axial_difference
-from bigspatial_jax.posterior.problem import Problem
-from bigspatial_jax.posterior.result import free_traces, recover
+from bigspatial_jax.posterior import Problem, axial_difference, free_traces, recover
 from bigspatial_jax.prediction.predictor import Choice, Predictor, tabulated
 from bigspatial_jax.runtime.devices import numerics
 

@@ -11,8 +11,7 @@ from scipy.spatial import KDTree
 
 from bigspatial_jax.api.fit import Fit
 from bigspatial_jax.covariance.base import localize_all, precomputed
-from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
-from bigspatial_jax.posterior.parameters import Values
+from bigspatial_jax.posterior import AbstractCovarianceModel, Values
 from bigspatial_jax.prediction.predictor import Choice, Predictor
 from bigspatial_jax.runtime.devices import numerics
 
@@ -77,10 +76,8 @@ def variogram(fitted: Fit, response: int) -> tuple[np.ndarray, np.ndarray, np.nd
     known = (data.rows.known_variance[first] + data.rows.known_variance[second]) / 2
     with numerics():
         model = fitted.problem.covariance
-        expected = [
-            binned(np.asarray(_semivariance(model, values, sites[first], sites[second])) + known)
-            for values in fitted.predictor.parameters(Choice(12))
-        ]
+        drawn, pairs = fitted.predictor.parameters(Choice(12)), (sites[first], sites[second])
+        expected = [binned(np.asarray(_semivariance(model, v, *pairs)) + known) for v in drawn]
     return binned(apart), binned((residual[first] - residual[second]) ** 2 / 2), np.array(expected)
 
 

@@ -11,14 +11,11 @@ import pandas as pd
 from scipy import stats
 
 from bigspatial_jax.api.fit import Fit
-from bigspatial_jax.base.abilities import Ability
-from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.base import Ability, InputError
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.evaluation import evidence
-from bigspatial_jax.io import columns
-from bigspatial_jax.io.atomic import write_whole
+from bigspatial_jax.io import atomic, columns, writing
 from bigspatial_jax.io.tables import Table
-from bigspatial_jax.io.writing import require_place
 from bigspatial_jax.plots import fits
 from bigspatial_jax.plots.fits import Layer
 from bigspatial_jax.plots.page import Page
@@ -33,7 +30,7 @@ _FEW_DRAWS = Choice(8)
 def report(fitted: Fit, path: str | Path, *, test: Table | None = None) -> None:
     """Write one self-contained HTML page. Calibration is judged on `test`, if it is given."""
     path, options = Path(path), fitted.problem.options
-    require_place(path)
+    writing.require_place(path)
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"A report's name must end in .html; got {path.name}.")
     held_out, found = _calibration(fitted, None if test is None else fitted.table(test))
@@ -63,7 +60,7 @@ def report(fitted: Fit, path: str | Path, *, test: Table | None = None) -> None:
     _add_variogram(page, fitted)
     _add_traces(page, fitted)
     _add_calibration(page, found, held_out)
-    write_whole(path, page.html())
+    atomic.write_whole(path, page.html())
 
 
 def _shown(fitted: Fit, response: int) -> Observations:
@@ -122,10 +119,8 @@ def _add_maps(page: Page, fitted: Fit) -> None:
             page.figure(draw(mean, sd, design.lonlat), f"Maps of the data, {what}")
         if grid is not None:
             if held:
-                values_held = ", ".join(
-                    f"{column} were {value if isinstance(value, str) else format(value, '.6g')}"
-                    for column, value in held.items()
-                )
+                shown = {k: v if isinstance(v, str) else format(v, ".6g") for k, v in held.items()}
+                values_held = ", ".join(f"{column} were {value}" for column, value in shown.items())
                 page.text(f"Between the sites, this is {name} if everywhere {values_held}.")
             sites = grid[list(design.coords)].to_numpy()
             mean, sd = _layers(fitted, fitted.predictor.rows(grid, True, number), sites, True)
@@ -195,10 +190,9 @@ def _calibration(
         return None, evidence.calibration(evidence.left_out(fitted)) if possible else None
     every = fitted.problem.options.response_names
     names = {k: name for k, name in enumerate(every) if columns.has_values(test, name)}
-    batches = {
-        name: [batch[1:] for batch in fitted.predictor.held_out(test, k, Choice(None))]
-        for k, name in (names or {0: every[0]}).items()
-    }
+    names = names or {0: every[0]}
+    held = {name: fitted.predictor.held_out(test, k, Choice(None)) for k, name in names.items()}
+    batches = {name: [batch[1:] for batch in each] for name, each in held.items()}
     table = pd.DataFrame({name: scores.score(each) for name, each in batches.items()}).T
     return table, evidence.calibration(batch for each in batches.values() for batch in each)
 

@@ -27,8 +27,7 @@ from bigspatial_jax.options.table import MODEL_NAMES, MODELS
 from bigspatial_jax.posterior.problem import Problem
 from bigspatial_jax.prediction import scores
 from bigspatial_jax.prediction.predictor import Choice
-from bigspatial_jax.runtime.devices import numerics
-from bigspatial_jax.runtime.progress import announce
+from bigspatial_jax.runtime import announce, numerics
 
 Models = Mapping[str, Mapping[str, Any]]
 
@@ -75,10 +74,8 @@ def cross_validate(
     positions = problems[0].design.positions(frame)
     fold_of, block_of = assign_folds(positions, folds, blocks, split == "blocked", seed)
     tested = _testable(frame, fold_of, {name for each in problems for name in each.design.levels})
-    scored = {
-        name: _held_out_scores(name, frame, np.where(tested, fold_of, -1), keywords, progress)
-        for name, keywords in chosen.items()
-    }
+    fold_of = np.where(tested, fold_of, -1)
+    scored = {n: _held_out_scores(n, frame, fold_of, own, progress) for n, own in chosen.items()}
     return compare(scored, block_of[tested])
 
 

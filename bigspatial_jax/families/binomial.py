@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Array
 from scipy import special, stats
 
-from bigspatial_jax.families.latent import AbstractFamily
+from bigspatial_jax.families.base import AbstractFamily
 from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.io import columns
 from bigspatial_jax.runtime.transforms import AnyArray

@@ -38,10 +38,8 @@ class Mixture(NamedTuple):
 
     def crps(self, observed: PerSite) -> PerSite:
         """E|X − y| − ½ E|X − X′|, in closed form."""
-        spread = sum(
-            _mean_absolute(self.means - mean, self.variances + variance).mean(axis=0)
-            for mean, variance in zip(self.means, self.variances, strict=True)
-        )
+        pairs = ((self.means - m, self.variances + v) for m, v in zip(*self, strict=True))
+        spread = sum(_mean_absolute(*pair).mean(axis=0) for pair in pairs)
         error = _mean_absolute(self.means - observed, self.variances).mean(axis=0)
         return error - 0.5 * spread / len(self.means)
 

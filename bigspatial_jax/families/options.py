@@ -1,17 +1,13 @@
 """The options that choose a family, and the table of the families' names."""
 
-from collections.abc import Iterator
 from pkgutil import resolve_name
 from typing import Any
 
-from bigspatial_jax.base.abilities import Ability, Trait
-from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.base import Ability, InputError, Trait, Traits
 from bigspatial_jax.base.parts import COLUMN, Given, Part, one_of, option
 
 FAMILIES = {
-    "gaussian": "bigspatial_jax.families.gaussian:Gaussian",
-    "binomial": "bigspatial_jax.families.binomial:Binomial",
-    "poisson": "bigspatial_jax.families.poisson:Poisson",
+    name: f"{__package__}.{name}:{name.title()}" for name in ("gaussian", "binomial", "poisson")
 }
 
 
@@ -60,9 +56,9 @@ class FamilyOptions(Part):
         if self.trials and self.exposure:
             raise InputError("Give trials or exposure, not both.")
 
-    def traits(self, given: Given) -> Iterator[Trait]:
+    def traits(self, given: Given) -> Traits:
         family = self.likelihood()
         yield Trait(f"family {self.name}", "family", family.offers, family.needs)
 
-    def requests(self, given: Given) -> dict[str, Any]:
+    def requests(self, given: Given) -> Given:
         return {"latent": self.counts, "size": self.trials or self.exposure}

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import special, stats
 
-from bigspatial_jax.families.latent import AbstractFamily
+from bigspatial_jax.families.base import AbstractFamily
 from bigspatial_jax.runtime.transforms import AnyArray
 
 

@@ -9,10 +9,7 @@ from bigspatial_jax.inference import diagnostics
 from bigspatial_jax.inference.chains import Chains, Record
 from bigspatial_jax.inference.independence import Independence
 from bigspatial_jax.inference.patchwork import Patchwork
-from bigspatial_jax.posterior.draws import Draws
-from bigspatial_jax.posterior.problem import Problem
-from bigspatial_jax.posterior.result import free_traces
-from bigspatial_jax.posterior.scheme import Scheme
+from bigspatial_jax.posterior import Draws, Problem, Scheme, free_traces
 
 # Without a number of draws, chains run to the goal of `diagnostics`, and at least this far.
 _LEAST_TOTAL, _LEAST_EACH = 800, 100

@@ -9,11 +9,8 @@ from bigspatial_jax.inference.laplace import AbstractGaussian, Laplace
 from bigspatial_jax.inference.proposal import Proposal
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.inference.whitened import StandardNormal, WhitenedTarget
-from bigspatial_jax.posterior.gaussian import GaussianModel
-from bigspatial_jax.posterior.problem import Problem
-from bigspatial_jax.posterior.result import Result, recover
-from bigspatial_jax.runtime.devices import device_count
-from bigspatial_jax.runtime.progress import progress_bar
+from bigspatial_jax.posterior import GaussianModel, Problem, Result, recover
+from bigspatial_jax.runtime import device_count, progress_bar
 
 _LAPLACE_DRAWS = 1000
 _LAPLACE_EVALUATIONS = 384
@@ -80,11 +77,8 @@ def by_importance(problem: Problem, model: GaussianModel, laplace: Laplace, show
         # So few distinct draws would hide the uncertainty that the plain Gaussian does show.
         offsets = rng.standard_normal((draws, len(laplace.scale))) @ laplace.scale.T
         points = Point(laplace.mode.position + offsets, np.full(draws, np.nan), points.extras)
-    found = {
-        "method": "laplace",
-        "pareto_k": sample.pareto_k,
-        "importance_ess": sample.effective_size,
-    }
+    size = sample.effective_size
+    found = {"method": "laplace", "pareto_k": sample.pareto_k, "importance_ess": size}
     return Result(
         *recover(problem, points.take(None)), {"lp": points.log_density[None]}, found, warnings
     )
@@ -97,21 +91,14 @@ def by_gaussian(
 
     Half the variance of the log weights estimates its Kullback-Leibler divergence.
     """
-    count, normal = (
-        problem.options.draws or _GAUSSIAN_DRAWS,
-        StandardNormal(problem.space.dimension),
-    )
+    count = problem.options.draws or _GAUSSIAN_DRAWS
+    normal = StandardNormal(problem.space.dimension)
     if count <= _LAPLACE_EVALUATIONS:
         model = model.with_plan(model.plan.retuned())
     with progress_bar(show, "drawing", "evaluations") as bar:
-        sample = importance.importance_sample(
-            key_for(problem, 1),
-            WhitenedTarget(model, gaussian),
-            normal,
-            count,
-            spare_devices(model),
-            bar.update,
-        )
+        target, key = WhitenedTarget(model, gaussian), key_for(problem, 1)
+        devices = spare_devices(model)
+        sample = importance.importance_sample(key, target, normal, count, devices, bar.update)
     usable = np.flatnonzero(np.isfinite(sample.points.log_density))
     points = sample.points.take(usable[:count])
     log_weights = points.log_density - normal.log_density(points.position)

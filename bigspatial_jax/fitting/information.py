@@ -15,11 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from bigspatial_jax.covariance.base import cross, localize_all, precomputed
-from bigspatial_jax.posterior.gaussian import GaussianModel
-from bigspatial_jax.posterior.parameters import ParameterSpace
-from bigspatial_jax.runtime import linalg
-from bigspatial_jax.runtime.devices import device_count
-from bigspatial_jax.runtime.transforms import fenced, map_batch
+from bigspatial_jax.posterior import GaussianModel, ParameterSpace
+from bigspatial_jax.runtime import device_count, linalg, transforms
 
 # Sign patterns in all, for each parameter. The relative error is about one over its root.
 _SKETCHES = 20
@@ -89,7 +86,7 @@ def _scores(
     keys = jax.random.split(
         jax.random.fold_in(jax.random.key(seeds[0]), seeds[1]), chunks.shape[:2]
     )
-    return map_batch(chunk, shared, (keys, chunks), devices)
+    return transforms.map_batch(chunk, shared, (keys, chunks), devices)
 
 
 def _sketch(
@@ -107,7 +104,7 @@ def _sketch(
     def system(position: Array) -> tuple[Array, Array]:
         values = model.space.constrain(position)[0]
         covariance = precomputed(model.covariance.build(values))
-        local = fenced(lambda local: local, localize_all(covariance, sites))
+        local = transforms.fenced(lambda local: local, localize_all(covariance, sites))
         noise = jax.vmap(model.covariance.nugget(values))(sites) + known[members]
         matrix = cross(covariance, local, local) + jnp.eye(size) * (noise / repeats[members])
         return matrix, jnp.log(noise)

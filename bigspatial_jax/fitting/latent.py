@@ -9,11 +9,7 @@ from bigspatial_jax.base.errors import RunError
 from bigspatial_jax.inference.chains import Chains, start_chains
 from bigspatial_jax.inference.latent import LatentGibbs
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.posterior.draws import Draws
-from bigspatial_jax.posterior.latent import LatentModel
-from bigspatial_jax.posterior.problem import Problem
-from bigspatial_jax.posterior.result import Result, constrained
-from bigspatial_jax.posterior.scheme import Scheme
+from bigspatial_jax.posterior import Draws, LatentModel, Problem, Result, Scheme, constrained
 from bigspatial_jax.runtime.devices import device_count
 
 # Each chain keeps this many values of the field, within these bounds on the number of draws.

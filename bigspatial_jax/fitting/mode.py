@@ -9,19 +9,12 @@ from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base.abilities import Ability
 from bigspatial_jax.fitting.information import Information
 from bigspatial_jax.fitting.shrinkage import Shrinkage
+from bigspatial_jax.inference import laplace
 from bigspatial_jax.inference.expansion import Curvature, fit_expansion
-from bigspatial_jax.inference.laplace import (
-    AbstractGaussian,
-    Laplace,
-    differenced_curvature,
-    fit_laplace,
-)
+from bigspatial_jax.inference.laplace import AbstractGaussian, Laplace
 from bigspatial_jax.inference.optimize import MOST_STEPS, climb, evaluate_on_host, maximize
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.posterior.draws import picked
-from bigspatial_jax.posterior.gaussian import GaussianModel
-from bigspatial_jax.posterior.problem import Problem, suited_plan
-from bigspatial_jax.posterior.result import recover
+from bigspatial_jax.posterior import GaussianModel, Problem, draws, result, suited_plan
 
 _COSTLY_EXACT = 800
 # Above this many parameters, differencing the gradient costs more than the Fisher information.
@@ -48,7 +41,7 @@ def _for_search(problem: Problem, plan: Plan) -> Plan:
 def _curvature(problem: Problem, model: GaussianModel) -> Curvature:
     if not problem.options.lacking(Ability.NEAR_PARENT, Ability.RESIDUAL):
         return Information(model)
-    return lambda at, _: differenced_curvature(model, at, evaluate_on_host(model, at)[1])
+    return lambda at, _: laplace.differenced_curvature(model, at, evaluate_on_host(model, at)[1])
 
 
 def _pilot_stride(model: GaussianModel) -> int:
@@ -80,8 +73,8 @@ def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
     stride = 1 if shrunk else _pilot_stride(model)
     pilot = model.with_plan(plan.thinned(stride)) if stride > 1 else model
     mode = maximize(pilot, starts, _ROUGH_STEPS if expand else MOST_STEPS, plain)[0]
-    values = recover(problem, mode.take((None, None)), at_mean=True)[0]
-    suited = suited_plan(problem, plan, picked(values, [0])[0])
+    values = result.recover(problem, mode.take((None, None)), at_mean=True)[0]
+    suited = suited_plan(problem, plan, draws.picked(values, [0])[0])
     if relaid := suited is not plan:
         plan, model = suited, model.with_plan(suited.retuned())
     if expand and any(group.symmetric for group in problem.covariance.shrunk()):
@@ -90,7 +83,7 @@ def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
     if expand:
         return plan, fit_expansion(model, shrinkage, _curvature(problem, model), mode.position)
     if stride > 1:
-        mode = _from_pilot(model, fit_laplace(pilot, mode.position, 1), stride)
+        mode = _from_pilot(model, laplace.fit_laplace(pilot, mode.position, 1), stride)
     elif shrunk or relaid:
         mode = maximize(model, [mode.position])[0]
-    return plan, fit_laplace(model, mode.position)
+    return plan, laplace.fit_laplace(model, mode.position)

@@ -6,9 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.posterior.draws import draw_count, picked
-from bigspatial_jax.posterior.problem import Problem
-from bigspatial_jax.posterior.result import Result
+from bigspatial_jax.posterior import Problem, Result, draw_count, picked
 
 _DRAWS = 12
 # In nats. With errors of this spread, importance weights would lose 1% of the draws.

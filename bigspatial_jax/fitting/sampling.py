@@ -9,34 +9,21 @@ import jax
 import numpy as np
 
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.fitting import convergence, latent, precision
-from bigspatial_jax.fitting.direct import (
-    all_fixed,
-    at_mode,
-    by_gaussian,
-    by_importance,
-    key_for,
-    spare_devices,
-)
+from bigspatial_jax.fitting import convergence, direct, latent, precision
 from bigspatial_jax.fitting.mode import find_mode
-from bigspatial_jax.inference import importance
+from bigspatial_jax.inference import importance, nuts
 from bigspatial_jax.inference.chains import AbstractSampler, Chains, advance, start_chains
 from bigspatial_jax.inference.hamiltonian import SplitHMC
 from bigspatial_jax.inference.independence import Independence
 from bigspatial_jax.inference.laplace import AbstractGaussian, Laplace
-from bigspatial_jax.inference.nuts import NUTS
 from bigspatial_jax.inference.optimize import evaluate_on_host
 from bigspatial_jax.inference.patchwork import Patchwork
 from bigspatial_jax.inference.proposal import Proposal
 from bigspatial_jax.inference.random_knots import RandomKnots
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.inference.whitened import StandardNormal, Whitened, place
-from bigspatial_jax.posterior.gaussian import GaussianModel
-from bigspatial_jax.posterior.problem import Problem
-from bigspatial_jax.posterior.result import Result
-from bigspatial_jax.posterior.scheme import Scheme
-from bigspatial_jax.runtime.memory import trimming
-from bigspatial_jax.runtime.progress import announce, progress_bar
+from bigspatial_jax.posterior import GaussianModel, Problem, Result, Scheme
+from bigspatial_jax.runtime import announce, progress_bar, trimming
 
 # In effective draws an evaluation: below the first, a patchwork is worth its cost; below the
 # second, gradients are.
@@ -62,15 +49,13 @@ def _from_mode(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains |
     return plan, result or begin_chains(problem, model, gaussian, show)
 
 
-_SCHEMES = (
-    latent.SCHEME,
-    Scheme(
-        AbstractSampler,
-        suits=lambda _: True,
-        begin=_from_mode,
-        target=lambda _, model, __: (model, spare_devices(model)),
-    ),
+_FROM_MODE = Scheme(
+    AbstractSampler,
+    lambda _: True,
+    _from_mode,
+    lambda _, model, __: (model, direct.spare_devices(model)),
 )
+_SCHEMES = (latent.SCHEME, _FROM_MODE)
 
 
 def _schemes(problem: Problem) -> list[Scheme]:
@@ -83,14 +68,14 @@ def without_chains(
 ) -> Result | None:
     """The result, or None if it takes MCMC."""
     if problem.options.method == "map":
-        return at_mode(problem, gaussian)
+        return direct.at_mode(problem, gaussian)
     if not problem.space.priors and problem.knot_prior is None:
-        return all_fixed(problem, gaussian)
+        return direct.all_fixed(problem, gaussian)
     if problem.options.method == "mcmc":
         return None
     if isinstance(gaussian, Laplace):
-        return by_importance(problem, model, gaussian, show)
-    return by_gaussian(problem, model, gaussian, show)
+        return direct.by_importance(problem, model, gaussian, show)
+    return direct.by_gaussian(problem, model, gaussian, show)
 
 
 def begin_chains(
@@ -118,13 +103,17 @@ def _adapted(
     """For few parameters: adapt a proposal, and choose the kernel by how well it does."""
     with progress_bar(show, "adapting", "evaluations") as bar:
         proposal, sample = importance.adapt_proposal(
-            key_for(problem, 0), model, Proposal.around(laplace), spare_devices(model), bar.update
+            direct.key_for(problem, 0),
+            model,
+            Proposal.around(laplace),
+            direct.spare_devices(model),
+            bar.update,
         )
     wanted = problem.options.sampler
     if wanted == "independence" or (wanted == "auto" and sample.efficiency >= _LEAST_EFFICIENCY):
         return Independence(proposal), sample.points
     patched = _patched(problem, model, proposal, show) if wanted == "auto" else None
-    return patched or (NUTS(laplace.scale), sample.points)
+    return patched or (nuts.NUTS(laplace.scale), sample.points)
 
 
 def _patched(
@@ -135,7 +124,7 @@ def _patched(
         return None
     with progress_bar(show, "adapting a mixture", "evaluations") as bar:
         patchwork, points, efficiency = importance.adapt_patchwork(
-            key_for(problem, 3), model, first, spare_devices(model), bar.update
+            direct.key_for(problem, 3), model, first, direct.spare_devices(model), bar.update
         )
     if efficiency < _LEAST_PATCHED:
         return None
@@ -151,7 +140,7 @@ def _whitened(
     if problem.options.sampler == "independence" or not dimension:
         sampler = Independence(StandardNormal(dimension))
     elif problem.options.sampler == "nuts":
-        sampler = NUTS(np.ones(dimension))
+        sampler = nuts.NUTS(np.ones(dimension))
     rng = np.random.default_rng([problem.options.seed, 2])
     draws = rng.standard_normal((2 * problem.options.chains, dimension))
     density = np.array([evaluate_on_host(model, place(gaussian, d))[0].log_density for d in draws])
@@ -170,7 +159,7 @@ def by_chains(
     """Run the chains to their end, and `save` them every few seconds and when interrupted."""
     scheme = next(each for each in _schemes(problem) if isinstance(chains.sampler, each.sampler))
     wanted, (target, devices) = problem.options.draws, scheme.target(problem, model, chains)
-    steps = advance(key_for(problem, 2), target, chains, devices)
+    steps = advance(direct.key_for(problem, 2), target, chains, devices)
     total = None if wanted is None else chains.sampler.warmup + wanted
     description = f"sampling ({problem.options.chains} chains, {chains.sampler.name})"
     saved_at = time.monotonic()
@@ -204,7 +193,7 @@ def _restarted(problem: Problem, model: GaussianModel, chains: Chains, show: boo
         first = Patchwork.fitted(places, stays**0.5, earlier)
         if patched := _patched(problem, model, first, show):
             return start_chains(patched[0], model, chains.states)
-    sampler = NUTS(np.linalg.cholesky(0.8 * np.cov(draws.T) + 0.2 * scale @ scale.T))
+    sampler = nuts.NUTS(np.linalg.cholesky(0.8 * np.cov(draws.T) + 0.2 * scale @ scale.T))
     return start_chains(sampler, model, chains.states)
 
 
@@ -212,15 +201,9 @@ def _conclude(problem: Problem, scheme: Scheme, chains: Chains) -> Result:
     kept = jax.tree.map(lambda leaf: leaf[:, : problem.options.draws], chains.kept)
     values, coefficients = scheme.draws(problem, kept)
     statistics = kept.statistics | {"lp": kept.point.log_density}
-    found = {
-        "method": "mcmc",
-        "sampler": chains.sampler.name,
-        "acceptance_rate": float(statistics["acceptance_rate"].mean()),
-    }
-    more, warnings = (
-        ({}, (scheme.caveat,))
-        if scheme.caveat
-        else convergence.checked(problem, values, coefficients, kept, scheme)
-    )
+    rate = float(statistics["acceptance_rate"].mean())
+    found = {"method": "mcmc", "sampler": chains.sampler.name, "acceptance_rate": rate}
+    given = problem, values, coefficients, kept, scheme
+    more, warnings = ({}, (scheme.caveat,)) if scheme.caveat else convergence.checked(*given)
     result = Result(values, coefficients, statistics, found | more, warnings)
     return scheme.finish(problem, chains, result)

@@ -5,8 +5,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bigspatial_jax.inference.expansion import AbstractHierarchy
-from bigspatial_jax.posterior.covariance_model import Shrunk
-from bigspatial_jax.posterior.parameters import ParameterSpace
+from bigspatial_jax.posterior import ParameterSpace, Shrunk
 
 
 class Shrinkage(AbstractHierarchy):

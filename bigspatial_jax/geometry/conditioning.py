@@ -30,11 +30,8 @@ class Groups(NamedTuple):
 
 def shared_set(n_sites: int, members: Int[np.ndarray, " size"]) -> Groups:
     """Every new site is conditioned on the same training sites, which may be none."""
-    return Groups(
-        np.zeros(n_sites, dtype=int),
-        lambda groups: np.tile(members, (len(groups), 1)),
-        len(members),
-    )
+    group_of = np.zeros(n_sites, dtype=int)
+    return Groups(group_of, lambda groups: np.tile(members, (len(groups), 1)), len(members))
 
 
 def nearest_block(

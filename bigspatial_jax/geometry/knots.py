@@ -8,8 +8,7 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from bigspatial_jax.base.errors import InputError, require_count
-from bigspatial_jax.geometry.ordering import maxmin_order
-from bigspatial_jax.geometry.sphere import cartesian_to_lonlat, lonlat_to_cartesian
+from bigspatial_jax.geometry import ordering, sphere
 
 Points = Float[np.ndarray, "_ d"]
 
@@ -24,7 +23,7 @@ def space_filling_knots(coords: Points, count: int) -> Points:
     distinct = np.unique(coords, axis=0)
     if count > len(distinct):
         raise InputError(f"{count} knots were asked for, but there are only {len(distinct)} sites.")
-    return distinct[maxmin_order(distinct)[:count]]
+    return distinct[ordering.maxmin_order(distinct)[:count]]
 
 
 def kmeans_knots(coords: Points, count: int) -> Points:
@@ -90,11 +89,8 @@ def infill_knots(coords: Points, count: int) -> Points:
     return origin + spacing * candidates[first[:count]]
 
 
-LATTICE_DESIGNS: dict[str, Callable[[Points, int], Points]] = {
-    "lattice": lattice_knots,
-    "close-pairs": close_pair_knots,
-    "infill": infill_knots,
-}
+LATTICE_DESIGNS: dict[str, Callable[[Points, int], Points]] = {"lattice": lattice_knots}
+LATTICE_DESIGNS |= {"close-pairs": close_pair_knots, "infill": infill_knots}
 DESIGNS = {"kmeans": kmeans_knots, "space-filling": space_filling_knots, **LATTICE_DESIGNS}
 
 
@@ -111,8 +107,8 @@ def place_knots_on_sphere(points: Points, count: int, design: str) -> Points:
     """The same for points on a sphere. A lattice is laid in longitude and latitude."""
     radius = float(np.linalg.norm(points[0]))
     if design in LATTICE_DESIGNS:
-        lonlat = place_knots(cartesian_to_lonlat(points), count, design)
+        lonlat = place_knots(sphere.cartesian_to_lonlat(points), count, design)
         lonlat[:, 1] = np.clip(lonlat[:, 1], -90, 90)
-        return np.unique(lonlat_to_cartesian(lonlat, radius), axis=0)
+        return np.unique(sphere.lonlat_to_cartesian(lonlat, radius), axis=0)
     knots = place_knots(points, count, design)
     return radius * knots / np.linalg.norm(knots, axis=1, keepdims=True)

@@ -17,9 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from bigspatial_jax.base.extras import optional
-from bigspatial_jax.harness import schema
-from bigspatial_jax.harness.cells import digest
-from bigspatial_jax.harness.record import folder_of, run_experiment
+from bigspatial_jax.harness import cells, record, schema
 from bigspatial_jax.harness.study import Study
 from bigspatial_jax.io.archive import read_tree, write_tree
 from bigspatial_jax.io.tables import read_table
@@ -65,8 +63,8 @@ def run_with_hydra(words: list[str], studies: Studies | Callable[[], Studies]) -
         # Checked afresh, because Hydra's "+key=value" would let a misspelt key through.
         config = typed(schema.RunConfig, OmegaConf.to_container(given, resolve=True))
         overrides = list(HydraConfig.get().overrides.task)
-        run_experiment(config, studies() if callable(studies) else studies, overrides)
-        ledger.add(folder := folder_of(config), overrides)
+        record.run_experiment(config, studies() if callable(studies) else studies, overrides)
+        ledger.add(folder := record.folder_of(config), overrides)
         print(" ".join(overrides), end="\n\n")
         print((folder / "table.md").read_text(encoding="utf-8"))
         print(f"The table, figures and record are in {folder}.", flush=True)
@@ -108,6 +106,6 @@ def _collate(finished: list[tuple[Path, list[str]]]) -> None:
         table.assign(**{str(key): swept[key][k] for key in swept}, folder=folders[k].name)
         for k, table in enumerate(tables)
     ]
-    file = folders[0].parent / f"sweep-{digest(overrides)}.csv"
+    file = folders[0].parent / f"sweep-{cells.digest(overrides)}.csv"
     write_table(pd.concat(parts), file)
     print(f"The whole sweep is in {file}.")

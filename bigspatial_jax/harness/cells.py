@@ -27,9 +27,7 @@ from bigspatial_jax.harness.study import Cell, Outcome, Study
 from bigspatial_jax.io.archive import read_tree, write_tree
 from bigspatial_jax.options.config import typed
 from bigspatial_jax.options.declared import config_keys
-from bigspatial_jax.runtime.devices import available_cores, numerics, one_device
-from bigspatial_jax.runtime.memory import release_memory
-from bigspatial_jax.runtime.progress import announce
+from bigspatial_jax.runtime import announce, available_cores, numerics, one_device, release_memory
 
 _GROUPS = ("data", "covariance", "approximation", "sampler")
 # While unset, all but the oldest keys are left out of a digest, so that older folders are found.

@@ -18,8 +18,7 @@ from bigspatial_jax.harness.table import build_table, to_markdown
 from bigspatial_jax.io.atomic import locked, replacing, write_whole
 from bigspatial_jax.io.runs import package_versions
 from bigspatial_jax.io.writing import write_table
-from bigspatial_jax.runtime.devices import available_cores, numerics
-from bigspatial_jax.runtime.progress import announce
+from bigspatial_jax.runtime import announce, available_cores, numerics
 
 
 def folder_of(config: RunConfig) -> Path:
@@ -83,25 +82,16 @@ def _notes(config: RunConfig, cells: list[Cell], outcomes: list[Outcome]) -> lis
 
 
 def _record(overrides: list[str], cells: list[Cell], outcomes: list[Outcome]) -> dict:
+    device = {"platform": jax.default_backend(), "kind": jax.devices()[0].device_kind}
+    device |= {"count": jax.local_device_count(), "cores": available_cores()}
+    seeds = [{"data_seed": c.data_seed, "fit_seed": c.config.seed} for c in cells]
     return {
         "overrides": overrides,
         "python": platform.python_version(),
         "packages": package_versions(),
-        "device": {
-            "platform": jax.default_backend(),
-            "kind": jax.devices()[0].device_kind,
-            "count": jax.local_device_count(),
-            "cores": available_cores(),
-            "machine": platform.machine(),
-        },
+        "device": device | {"machine": platform.machine()},
         "cells": [
-            {
-                "column": c.column,
-                "replicate": c.replicate,
-                "data_seed": c.data_seed,
-                "fit_seed": c.config.seed,
-            }
-            | outcome.details
-            for c, outcome in zip(cells, outcomes, strict=True)
+            {"column": c.column, "replicate": c.replicate} | own | outcome.details
+            for c, own, outcome in zip(cells, seeds, outcomes, strict=True)
         ],
     }

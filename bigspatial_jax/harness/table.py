@@ -21,14 +21,12 @@ def build_table(
     contrasts: Mapping[str, tuple[tuple[str, ...], tuple[str, ...]]] | None = None,
 ) -> pd.DataFrame:
     """A line for each column and row. Ours is the mean over replicates; `mc_error` is its sd."""
-    entries = pd.DataFrame(
-        [
-            (cell.column, cell.replicate, row, *Estimate(*entry))
-            for cell, outcome in zip(cells, outcomes, strict=True)
-            for row, entry in outcome.entries.items()
-        ],
-        columns=["column", "replicate", "row", *_OURS],
-    )
+    found = [
+        (cell.column, cell.replicate, row, *Estimate(*entry))
+        for cell, outcome in zip(cells, outcomes, strict=True)
+        for row, entry in outcome.entries.items()
+    ]
+    entries = pd.DataFrame(found, columns=["column", "replicate", "row", *_OURS])
     wide = entries.pivot_table("ours", ["row", "replicate"], "column", sort=False)
     wide = wide.drop(list(CHECKS), level="row", errors="ignore")
     for name, (first, second) in (contrasts or {}).items():
@@ -38,14 +36,10 @@ def build_table(
             entries = pd.concat([entries, difference.assign(column=name)])
     found = entries.drop(columns="replicate").groupby(["column", "row"], sort=False)
     ours = found.mean().assign(mc_error=found["ours"].sem(), replicates=found.size())
-    theirs = pd.DataFrame(
-        [
-            (column, row, *entry)
-            for column, rows in published.items()
-            for row, entry in rows.items()
-        ],
-        columns=["column", "row", *_PUBLISHED],
-    ).set_index(["column", "row"])
+    listed = [(name, row, *each) for name, rows in published.items() for row, each in rows.items()]
+    theirs = pd.DataFrame(listed, columns=["column", "row", *_PUBLISHED]).set_index(
+        ["column", "row"]
+    )
     table = pd.concat([ours, theirs.astype(float)], axis=1).reset_index()
     table.insert(2, "truth", table["row"].map(dict(truth)))
     return table.astype({"replicates": "Int64"})

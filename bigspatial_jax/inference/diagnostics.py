@@ -35,11 +35,8 @@ def convergence(trace: Trace) -> tuple[float, float]:
 def unconverged(traces: Mapping[str, Trace], rhat: float, ess: float) -> list[str]:
     """A phrase for each parameter whose R-hat is above `rhat` or whose ESS is below `ess`."""
     found = {name: convergence(trace) for name, trace in traces.items()}
-    return [
-        f"{name} (R-hat {r:.3f}, ESS {e:.0f})"
-        for name, (r, e) in found.items()
-        if r > rhat or e < ess
-    ]
+    poor = {name: (r, e) for name, (r, e) in found.items() if r > rhat or e < ess}
+    return [f"{name} (R-hat {r:.3f}, ESS {e:.0f})" for name, (r, e) in poor.items()]
 
 
 def _moments_and_interval(trace: Trace) -> list[float]:

@@ -19,8 +19,7 @@ from scipy.linalg import solve_triangular
 from bigspatial_jax.inference.laplace import LEAST_CURVATURE, AbstractGaussian, fit_laplace
 from bigspatial_jax.inference.optimize import Evaluated, Vector, climb, evaluate_on_host
 from bigspatial_jax.inference.target import Point, Target
-from bigspatial_jax.runtime import linalg
-from bigspatial_jax.runtime.transforms import AnyArray, to_host
+from bigspatial_jax.runtime import AnyArray, linalg, to_host
 
 Matrix = Float[np.ndarray, "dimension dimension"]
 Curvature = Callable[[Vector, int], Matrix]
@@ -121,10 +120,8 @@ def _rescale(quadratic: Quadratic, start: Vector, limit: Vector) -> tuple[Vector
     before = evaluate_on_host(quadratic, outer)
     after = climb(partial(evaluate_on_host, quadratic), before, 10, np.arange(len(outer)))[0]
     position[hierarchy.outer] += np.clip(after.position - outer, -limit, limit)
-    gain = (
-        evaluate_on_host(quadratic, position[hierarchy.outer])[0].log_density
-        - before[0].log_density
-    )
+    held = evaluate_on_host(quadratic, position[hierarchy.outer])
+    gain = held[0].log_density - before[0].log_density
     old, new = (np.asarray(_multipliers(hierarchy, x[hierarchy.outer])) for x in (start, position))
     position[hierarchy.inner] *= old / new
     precision = np.outer(new, new) * quadratic.information + np.diag(hierarchy.is_weight * 1.0)
@@ -169,9 +166,5 @@ def fit_expansion(
             break
     quadratic, centre = _expand(hierarchy, information, state), state[0].position
     outer = fit_laplace(quadratic, centre[hierarchy.outer], steps=1)
-    return Expansion(
-        mode=evaluate_on_host(target, centre)[0],
-        converged=converged,
-        quadratic=to_host(quadratic),
-        outer_scale=outer.scale,
-    )
+    mode, held = evaluate_on_host(target, centre)[0], to_host(quadratic)
+    return Expansion(mode=mode, converged=converged, quadratic=held, outer_scale=outer.scale)

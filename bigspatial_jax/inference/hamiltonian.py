@@ -71,19 +71,12 @@ class SplitHMC(AbstractSampler):
         duration = jax.random.uniform(duration_key, (), float, *_DURATION)
         duration *= jnp.clip(jnp.sqrt(square), 1.0, _MOST_LENGTHENING)
         steps = jnp.clip(jnp.ceil(duration / size), 1, _MOST_STEPS).astype(int)
-        moved, info = hmc.build_kernel(_split_integrator)(
-            kernel_key,
-            hmc.HMCState(point.position, point.log_density, state[0]),
-            target,
-            jnp.minimum(size, duration / steps),
-            jnp.ones_like(point.position),
-            steps,
-        )
-        statistics = {
-            "acceptance_rate": info.acceptance_rate,
-            "diverging": info.is_divergent,
-            "n_steps": steps,
-        }
+        start = hmc.HMCState(point.position, point.log_density, state[0])
+        size, metric = jnp.minimum(size, duration / steps), jnp.ones_like(point.position)
+        kernel = hmc.build_kernel(_split_integrator)
+        moved, info = kernel(kernel_key, start, target, size, metric, steps)
+        statistics = {"acceptance_rate": info.acceptance_rate, "diverging": info.is_divergent}
+        statistics["n_steps"] = steps
         adaptation = _STEP_SIZE.update(adaptation, info.acceptance_rate, warming)
         square += 0.1 * warming * (jnp.mean(moved.position**2) - square)
         record = Record(moved.logdensity_grad[0], statistics)

@@ -62,11 +62,6 @@ class Independence(AbstractSampler):
         def log_proposal(_: RWState, destination: RWState) -> Array:
             return jnp.where(walk, 0.0, self.proposal.log_density(destination.position.position))
 
-        moved, info = build_rmh()(
-            kernel_key,
-            RWState(state, state.log_density),
-            lambda point: point.log_density,
-            propose,
-            log_proposal,
-        )
+        start, kernel = RWState(state, state.log_density), build_rmh()
+        moved, info = kernel(kernel_key, start, lambda at: at.log_density, propose, log_proposal)
         return moved.position, info.acceptance_rate

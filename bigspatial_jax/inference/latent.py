@@ -91,21 +91,17 @@ class LatentGibbs(AbstractSampler):
 
         rate = jnp.maximum(1 / jnp.maximum(iteration - _NEWTON_STEPS + 2, 1), _SLOWEST_LEARNING)
         learning = (iteration < self.warmup) & jnp.isfinite(log_density)
-        guide = jax.tree.map(
-            lambda old, new: jnp.where(learning, old + rate * (new - old), old),
-            state.guide,
-            target.guide_at(frame, predictor),
-        )
+        both = state.guide, target.guide_at(frame, predictor)
+        guide = jax.tree.map(lambda a, b: jnp.where(learning, a + rate * (b - a), a), *both)
 
         # Reservoir sampling. A place beyond the capacity is dropped.
         count = jnp.maximum(iteration - self.warmup, 0)
         place = jnp.where(
             count < self.capacity, count, jax.random.randint(keep_key, (), 0, count + 1)
         )
+        latest = target.kept(effects) | {"position": position}
         kept = jax.tree.map(
-            lambda all, one: all.at[place].set(one, mode="drop"),
-            state.kept,
-            target.kept(effects) | {"position": position},
+            lambda all, one: all.at[place].set(one, mode="drop"), state.kept, latest
         )
         statistics = record.statistics | {"parameter_acceptance_rate": accepted}
         point = Point(position, log_density, (target.coefficients(effects), None))

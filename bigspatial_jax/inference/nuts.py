@@ -1,5 +1,6 @@
 """The No-U-Turn sampler, with the Laplace covariance as its metric."""
 
+from functools import partial
 from typing import ClassVar
 
 from blackjax.mcmc import hmc, nuts
@@ -39,18 +40,11 @@ class NUTS(AbstractSampler):
         self, key: PRNGKeyArray, target: Target, state: State, iteration: Array
     ) -> tuple[State, Record]:
         warming = iteration < self.warmup
-        moved, info = nuts.build_kernel()(
-            key,
-            hmc.HMCState(*state[0]),
-            lambda position: evaluate(target, position).log_density,
-            _STEP_SIZE.current(state[1], warming),
-            self.scale**2 if self.scale.ndim == 1 else self.scale @ self.scale.T,
-            max_num_doublings=7,
-        )
+        metric = self.scale**2 if self.scale.ndim == 1 else self.scale @ self.scale.T
+        start, size = hmc.HMCState(*state[0]), _STEP_SIZE.current(state[1], warming)
+        kernel = partial(nuts.build_kernel(), max_num_doublings=7)
+        moved, info = kernel(key, start, lambda at: evaluate(target, at).log_density, size, metric)
         adaptation = _STEP_SIZE.update(state[1], info.acceptance_rate, warming)
-        statistics = {
-            "acceptance_rate": info.acceptance_rate,
-            "diverging": info.is_divergent,
-            "n_steps": info.num_integration_steps,
-        }
+        statistics = {"acceptance_rate": info.acceptance_rate, "diverging": info.is_divergent}
+        statistics["n_steps"] = info.num_integration_steps
         return (tuple(moved), adaptation), Record(evaluate(target, moved.position), statistics)

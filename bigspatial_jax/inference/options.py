@@ -1,9 +1,6 @@
 """The options that choose how the posterior is explored."""
 
-from collections.abc import Iterator
-
-from bigspatial_jax.base.abilities import Ability, Trait, all_but
-from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.base import Ability, InputError, Trait, Traits, all_but
 from bigspatial_jax.base.parts import Given, Part, count, one_of, option
 
 LEAST_DRAWS = 10
@@ -31,7 +28,7 @@ class InferenceOptions(Part):
         if self.precision == "float32" and self.method == "map":
             raise InputError("precision float32 is not offered with method map; leave it out.")
 
-    def traits(self, given: Given) -> Iterator[Trait]:
+    def traits(self, given: Given) -> Traits:
         yield Trait(
             f"method {self.method}", "method", all_but(*[Ability.CHAINS] * (self.method != "mcmc"))
         )

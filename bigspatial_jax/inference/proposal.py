@@ -111,12 +111,9 @@ def log_student(squared: Any, dimension: int, degrees: int, scale: float = 1.0) 
     """The log-density of a spherical Student t, at NumPy or JAX squared distances."""
     xp = jnp if isinstance(squared, jax.Array) else np
     half, spread = (degrees + dimension) / 2, degrees * scale**2
-    return (
-        math.lgamma(half)
-        - math.lgamma(degrees / 2)
-        - 0.5 * dimension * math.log(math.pi * spread)
-        - half * xp.log1p(squared / spread)
-    )
+    constant = math.lgamma(half) - math.lgamma(degrees / 2)
+    constant -= 0.5 * dimension * math.log(math.pi * spread)
+    return constant - half * xp.log1p(squared / spread)
 
 
 def _standardize(x: Any, centre: Any, whitener: Any, skew: Any, tail: Any) -> tuple[Any, Any]:

@@ -50,11 +50,8 @@ class RandomKnots(AbstractSampler):
         # The kernel goes on adapting for as long as the knots are settling.
         paced = iteration * self.sampler.warmup // self.warmup
         inner, record = self.sampler.step(inner_key, target.with_knots(knots, count), inner, paced)
-        point, kernel, log_mass = (
-            record.point,
-            knot_moves.build_kernel(),
-            jnp.asarray(self.log_mass),
-        )
+        point, kernel = record.point, knot_moves.build_kernel()
+        log_mass = jnp.asarray(self.log_mass)
 
         def log_density(knots: Array, count: Array) -> tuple[Array, PyTree]:
             moved = evaluate(target.with_knots(knots, count), point.position)

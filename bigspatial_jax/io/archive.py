@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 
 from bigspatial_jax.base.errors import RunError
-from bigspatial_jax.io import codec
-from bigspatial_jax.io.atomic import replacing
+from bigspatial_jax.io import atomic, codec
 
 
 def write_tree(file: Path, tree: Any) -> None:
     """Save a tree, whole or not at all."""
     arrays: dict[str, Any] = {}
     structure = json.dumps(codec.encode(tree, arrays)).encode()
-    with replacing(file) as partial:
+    with atomic.replacing(file) as partial:
         np.savez(partial, structure=np.frombuffer(structure, dtype=np.uint8), **arrays)
 
 

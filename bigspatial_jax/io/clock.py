@@ -61,11 +61,8 @@ class Clock(eqx.Module):
             return self.elapsed(frame)
         steps = (self.elapsed(frame) - self.origin) / self.step
         unit = "" if self.unit == "number" else f" {self.unit}(s)"
-        columns.refuse_rows(
-            columns.column(frame, self.column),
-            np.abs(steps - np.round(steps)) > _TOLERANCE,
-            "is between two steps",
-            f"The dynamic model needs times in steps of {self.step:g}{unit}. For irregular times, "
-            f"use time_model separable.",
-        )
+        advice = f"The dynamic model needs times in steps of {self.step:g}{unit}."
+        advice += " For irregular times, use time_model separable."
+        series, off = columns.column(frame, self.column), np.abs(steps - np.round(steps))
+        columns.refuse_rows(series, off > _TOLERANCE, "is between two steps", advice)
         return np.round(steps)

@@ -154,12 +154,8 @@ def labels(series: pd.Series) -> pd.Series:
     # Missing values have code −1, and so take the last name.
     names = np.array([*map(_label, distinct), ""], dtype=object)
     text = pd.Series(names[codes], index=series.index, name=series.name)
-    refuse_rows(
-        series,
-        text.str.lower().isin(_MISSING).to_numpy(),
-        "has no value",
-        "Fill in or drop those rows.",
-    )
+    blank = text.str.lower().isin(_MISSING).to_numpy()
+    refuse_rows(series, blank, "has no value", "Fill in or drop those rows.")
     return text
 
 

@@ -13,10 +13,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigspatial_jax.base.errors import InputError, warn_of_data
-from bigspatial_jax.base.extras import optional
-from bigspatial_jax.io import columns, limits
-from bigspatial_jax.io.sheets import choose_part
+from bigspatial_jax.base import InputError, optional, warn_of_data
+from bigspatial_jax.io import columns, limits, sheets
 
 WGS84 = "EPSG:4326"
 _WORDS = {
@@ -177,7 +175,7 @@ def read_geopackage(path: Path, layer: str | None) -> pd.DataFrame:
     """One layer, as a GeoPandas frame."""
     optional("geopandas", "Reading a GeoPackage")
     pyogrio = optional("pyogrio", "Reading a GeoPackage")
-    layer = choose_part(path, [name for name, _ in pyogrio.list_layers(path)], layer)
+    layer = sheets.choose_part(path, [name for name, _ in pyogrio.list_layers(path)], layer)
     about = pyogrio.read_info(path, layer)
     limits.require_values(path, about["features"] * (len(about["fields"]) + 2))
     return pyogrio.read_dataframe(path, layer)

@@ -8,11 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigspatial_jax.base.errors import InputError, warn_of_data
-from bigspatial_jax.base.extras import optional
-from bigspatial_jax.io import columns, geo, limits
-from bigspatial_jax.io.atomic import write_whole
-from bigspatial_jax.io.writing import require_place
+from bigspatial_jax.base import InputError, optional, warn_of_data
+from bigspatial_jax.io import atomic, columns, geo, limits, writing
 
 SUFFIXES = (".nc", ".tif", ".tiff")
 # In cells.
@@ -28,7 +25,7 @@ _WGS84 = {
 
 def require_raster(path: Path, dimension: int) -> None:
     """Refuse, before any long work, a file that `write_raster` is sure to fail on."""
-    require_place(path)
+    writing.require_place(path)
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"A raster's name must end in {', '.join(SUFFIXES)}; got {path.name}.")
     if path.suffix.lower() != ".nc":
@@ -78,7 +75,7 @@ def write_raster(raster: xr.Dataset, path: str | Path) -> None:
     """NetCDF for a name that ends in .nc; for .tif, a GeoTIFF with a named band a variable."""
     path = Path(path)
     require_raster(path, len(raster.sizes))
-    write_whole(path, _netcdf(raster) if path.suffix.lower() == ".nc" else _geotiff(raster))
+    atomic.write_whole(path, _netcdf(raster) if path.suffix.lower() == ".nc" else _geotiff(raster))
 
 
 def _netcdf(raster: xr.Dataset) -> memoryview:
@@ -130,7 +127,5 @@ def _shape(raster: xr.Dataset) -> tuple[int, ...]:
 
 
 def _cells(raster: xr.Dataset, frame: pd.DataFrame) -> tuple[np.ndarray, ...]:
-    return tuple(
-        index.get_indexer(columns.numbers(columns.column(frame, str(name))), method="nearest")
-        for name, index in raster.indexes.items()
-    )
+    axes = [(columns.column(frame, str(name)), index) for name, index in raster.indexes.items()]
+    return tuple(index.get_indexer(columns.numbers(own), method="nearest") for own, index in axes)

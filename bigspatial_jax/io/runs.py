@@ -10,8 +10,7 @@ from typing import Any
 import xarray as xr
 
 from bigspatial_jax.base.errors import RunError, WriteError
-from bigspatial_jax.io import codec
-from bigspatial_jax.io.archive import read_tree, write_tree
+from bigspatial_jax.io import archive, codec
 from bigspatial_jax.io.atomic import LOCK, PARTIAL, locked, write_whole
 from bigspatial_jax.runtime import hosts
 
@@ -94,7 +93,7 @@ class RunFolder:
     def write(self, part: str, tree: Any) -> None:
         """Save a tree of modules and arrays."""
         with self._writing():
-            write_tree(self.path / f"{part}.npz", tree)
+            archive.write_tree(self.path / f"{part}.npz", tree)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -109,7 +108,7 @@ class RunFolder:
 
     def read(self, part: str) -> Any:
         """Load what `write` saved."""
-        return read_tree(self.path / f"{part}.npz")
+        return archive.read_tree(self.path / f"{part}.npz")
 
     def export(self, groups: xr.DataTree) -> None:
         """Write the posterior as NetCDF, for ArviZ."""

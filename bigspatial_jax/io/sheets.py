@@ -13,10 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bigspatial_jax.base.errors import InputError, warn_of_data
-from bigspatial_jax.base.extras import optional
-from bigspatial_jax.io import columns, limits
-from bigspatial_jax.io.decimals import with_decimal_points
+from bigspatial_jax.base import InputError, optional, warn_of_data
+from bigspatial_jax.io import columns, decimals, limits
 
 Row = Sequence[str]
 
@@ -56,7 +54,7 @@ def from_text(path: Path, text: str, decimal: str | None) -> pd.DataFrame:
     if separator == _BLANKS:
         last, advice = frame.iloc[:, -1], "Between spaces, write a missing value as NA."
         columns.refuse_rows(last, (last == "").to_numpy(), "has no cell", advice)
-    return with_decimal_points(frame, decimal)
+    return decimals.with_decimal_points(frame, decimal)
 
 
 def from_workbook(path: Path, sheet: str | None, decimal: str | None) -> pd.DataFrame:
@@ -75,11 +73,8 @@ def from_workbook(path: Path, sheet: str | None, decimal: str | None) -> pd.Data
     # Only cells that were typed as text can have another decimal mark.
     typed = np.array([[isinstance(v, str) for v in values[start + k]] for k in frame.index], bool)
     frame, typed = frame.reset_index(drop=True), typed.reshape(frame.shape)
-    return (
-        with_decimal_points(frame.where(typed, ""), decimal)
-        .where(typed, frame.to_numpy())
-        .astype(str)
-    )
+    respelt = decimals.with_decimal_points(frame.where(typed, ""), decimal)
+    return respelt.where(typed, frame.to_numpy()).astype(str)
 
 
 def choose_part(path: Path, names: Sequence[str], wanted: str | None) -> str:

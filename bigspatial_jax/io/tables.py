@@ -7,11 +7,9 @@ from typing import TypeAlias
 import pandas as pd
 import xarray as xr
 
-from bigspatial_jax.base.errors import BigspatialError, InputError
-from bigspatial_jax.base.extras import optional
-from bigspatial_jax.io import geo, limits, sheets, times
-from bigspatial_jax.io.decoding import read_text
-from bigspatial_jax.io.writing import require_writable, unguarded, write_table
+from bigspatial_jax.base import BigspatialError, InputError, optional
+from bigspatial_jax.io import decoding, geo, limits, sheets, times, writing
+from bigspatial_jax.io.writing import require_writable, write_table
 
 # The last two were released under this module's name.
 __all__ = ["Table", "as_frame", "read_table", "require_writable", "write_table"]
@@ -63,9 +61,9 @@ def read_table(
     """
     path = Path(path)
     if (kind := _kind(path)) is None:
-        text = read_text(path, encoding)
+        text = decoding.read_text(path, encoding)
         frame = sheets.from_text(path, text, decimal)
-        frame = unguarded(frame) if "'" in text else frame
+        frame = writing.unguarded(frame) if "'" in text else frame
     else:
         try:
             frame = _read_binary(path, kind, sheet, decimal)

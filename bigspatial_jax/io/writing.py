@@ -6,8 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bigspatial_jax.base.errors import InputError, warn_of_data
-from bigspatial_jax.base.extras import optional
+from bigspatial_jax.base import InputError, optional, warn_of_data
 from bigspatial_jax.io.atomic import replacing
 
 _PACKAGES = {".parquet": "pyarrow", ".xlsx": "openpyxl"}
@@ -97,11 +96,8 @@ def _for_parquet(frame: pd.DataFrame) -> pd.DataFrame:
     frame.columns = pd.Index(
         [str(name) or f"column_{k + 1}" for k, name in enumerate(frame.columns)]
     )
-    mixed = [
-        name
-        for name, each in frame.items()
-        if each.dtype == object and pd.api.types.infer_dtype(each).startswith("mixed")
-    ]
+    objects = [(name, each) for name, each in frame.items() if each.dtype == object]
+    mixed = [name for name, each in objects if pd.api.types.infer_dtype(each).startswith("mixed")]
     return frame.astype(dict.fromkeys(mixed, "string"))
 
 

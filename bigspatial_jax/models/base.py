@@ -6,16 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.data.design import Design
-from bigspatial_jax.data.observations import Observations, Rows
+from bigspatial_jax.data import Design, Observations, Rows
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.options.table import MODELS
+from bigspatial_jax.posterior import Draws, Formulas, Problem, Result, Scheme
 from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
-from bigspatial_jax.posterior.draws import Draws
-from bigspatial_jax.posterior.predictive import Formulas
-from bigspatial_jax.posterior.problem import Problem
-from bigspatial_jax.posterior.result import Result
-from bigspatial_jax.posterior.scheme import Scheme
 from bigspatial_jax.runtime.devices import numerics
 
 

@@ -5,10 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from bigspatial_jax.base.abilities import Ability
-from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.data.design import Design
-from bigspatial_jax.data.observations import Observations
+from bigspatial_jax.base import Ability, InputError
+from bigspatial_jax.data import Design, Observations
 from bigspatial_jax.geometry.bases import bump_widths, level_sizes
 from bigspatial_jax.geometry.knots import place_knots, place_knots_on_sphere
 from bigspatial_jax.geometry.sites import as_sites

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple, Self, TypeVar
 import equinox as eqx
 
 from bigspatial_jax.approximation.options import ApproximationOptions
+from bigspatial_jax.base import Given, InputError, ModelPart, Part, is_set
 from bigspatial_jax.base.abilities import Ability, Trait, require_offered
-from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.base.parts import Given, ModelPart, Part, is_set
 from bigspatial_jax.inference.options import InferenceOptions
 from bigspatial_jax.options.columns import ColumnOptions
 from bigspatial_jax.options.covariance import CovarianceOptions, read_smoothness
@@ -143,10 +142,8 @@ def _grouped(given: Given) -> tuple[Part, ...]:
     asked = {name for name, value in given.items() if is_set(value)}
     asked -= {"model"} if isinstance(model, str) else set()
     used = [p for n, p in MODELS.items() if asked & {*p.triggers} or n in (MODEL_NAMES[0], model)]
-    return tuple(
-        part(**{name: given[name] for name in part.declared().keys() & given.keys()})
-        for part in (*SHARED, *used)
-    )
+    own = {part: part.declared().keys() & given.keys() for part in (*SHARED, *used)}
+    return tuple(part(**{name: given[name] for name in names}) for part, names in own.items())
 
 
 def check_options(options: Options, given: Collection[str] = ()) -> None:
@@ -166,11 +163,8 @@ def check_options(options: Options, given: Collection[str] = ()) -> None:
             raise InputError(f"sampler {taken['sampler']} is for model {name}.")
     if taken["knot_design"] and not options.of(ApproximationOptions).knot_count(1, asked.knots):
         raise InputError("knot_design needs a number of knots.")
-    roles = {
-        "covariates": options.of(TermOptions).covariates,
-        "vary_with": asked.vary_with,
-        "varying_coefficients": asked.varying_coefficients,
-        "other columns": [name for name in (asked.time, asked.size) if name],
-    }
+    roles = {"covariates": options.of(TermOptions).covariates, "vary_with": asked.vary_with}
+    roles["varying_coefficients"] = asked.varying_coefficients
+    roles["other columns"] = tuple(name for name in (asked.time, asked.size) if name)
     options.of(ColumnOptions).require_distinct(roles)
     require_offered(options.traits())

@@ -1,9 +1,8 @@
 """The options that say which columns hold the sites and the measurements."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
-from bigspatial_jax.base.abilities import Ability, Trait
-from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.base import Ability, InputError, Trait, Traits
 from bigspatial_jax.base.parts import COLUMN, NAMES, SWITCH, TEXT, Given, Kind, Part, option
 
 
@@ -49,6 +48,6 @@ class ColumnOptions(Part):
                 if names.count(name) > 1:
                     raise InputError(f"{name!r} is listed twice in {what}.")
 
-    def traits(self, given: Given) -> Iterator[Trait]:
+    def traits(self, given: Given) -> Traits:
         if self.noise_sd is not None:
             yield Trait("noise_sd", needs=[Ability.GAUSSIAN], nearest="the nugget alone")

@@ -1,12 +1,12 @@
 """The options that all models of the covariance share."""
 
 import argparse
-from collections.abc import Iterator, Mapping
+import ast
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from bigspatial_jax.base.abilities import Ability, Trait
-from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.base import Ability, InputError, Trait, Traits
 from bigspatial_jax.base.parts import SWITCH, Given, Kind, Part, one_of, option
 from bigspatial_jax.options.table import MODEL_NAMES, MODELS
 
@@ -30,9 +30,31 @@ def _mapping(name: str, value: Any) -> dict[str, Any]:
     return dict(value)
 
 
-def _priors(name: str, value: Any) -> dict[str, Any]:
-    from bigspatial_jax.options.priors import parse_prior
+def parse_prior(name: str, text: str) -> Any:
+    """A numpyro distribution written as a call with numbers, such as "InverseGamma(2, 1)"."""
+    import numpy as np
+    import numpyro.distributions as dist
 
+    try:
+        call = ast.parse(text.strip(), mode="eval").body
+        if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
+            raise ValueError("it is not of the form Name(numbers)")
+        if call.func.id not in dist.__all__ or not call.func.id[0].isupper():
+            raise ValueError(f"numpyro has no distribution {call.func.id}")
+
+        def number(node: ast.expr) -> np.ndarray:
+            return np.asarray(ast.literal_eval(node), dtype=float)
+
+        keywords = {str(keyword.arg): number(keyword.value) for keyword in call.keywords}
+        arguments: list[Any] = list(map(number, call.args))
+        if call.func.id == "LKJ" and arguments:
+            arguments[0] = int(arguments[0])
+        return getattr(dist, call.func.id)(*arguments, **keywords, validate_args=True)
+    except (SyntaxError, ValueError, TypeError, AssertionError, AttributeError) as error:
+        raise InputError(f"Cannot read the prior of {name}, {text!r}: {error}") from None
+
+
+def _priors(name: str, value: Any) -> dict[str, Any]:
     given = _mapping(name, value).items()
     return {key: parse_prior(key, each) if isinstance(each, str) else each for key, each in given}
 
@@ -48,6 +70,7 @@ def _assignment(text: str) -> tuple[str, float | str]:
 
 
 _SMOOTHNESS = Kind(str | None, {"metavar": "NU|estimate"}, read_smoothness)
+_FIX_HELP = "hold a parameter; repeatable. nugget=variogram estimates it first"
 _FIX = Kind(dict[str, Any], {"type": _assignment, "action": "append"}, _mapping)
 
 
@@ -60,12 +83,7 @@ class CovarianceOptions(Part):
     isotropic: bool = option(SWITCH, "the same range in every direction")
     smoothness: Any = option(_SMOOTHNESS, "Matérn smoothness (default 0.5, exponential)")
     priors: dict[str, Any] = option(Kind(dict[str, str], None, _priors), default={})
-    fix: dict[str, Any] = option(
-        _FIX,
-        "hold a parameter; repeatable. nugget=variogram estimates it first",
-        {},
-        metavar="NAME=VALUE",
-    )
+    fix: dict[str, Any] = option(_FIX, _FIX_HELP, {}, metavar="NAME=VALUE")
 
     def check(self, given: Given) -> None:
         for name in self.fix.keys() & self.priors.keys():
@@ -75,7 +93,7 @@ class CovarianceOptions(Part):
         if "smoothness" in self.priors and isinstance(self.smoothness, float):
             raise InputError("smoothness has a prior, so it cannot also be set to a number.")
 
-    def traits(self, given: Given) -> Iterator[Trait]:
+    def traits(self, given: Given) -> Traits:
         if isinstance(self.fix.get("nugget"), str):
             needs, nearest = (Ability.GAUSSIAN, Ability.ONE_FIELD), "to fix it at a number"
             yield Trait("a nugget from the variogram", needs=needs, nearest=nearest)

@@ -19,28 +19,18 @@ DECLARED = {name: (part, field) for part in PARTS[::-1] for name, field in part.
 DECLARED = {name: DECLARED[name] for part in PARTS for name in part.declared()}
 KEYWORDS = [name for name, (_, field) in DECLARED.items() if not field.metadata.get("hidden")]
 
-CHOICES = {
-    name: flag["choices"]
-    for name, (_, field) in DECLARED.items()
-    if "choices" in (flag := field.metadata["kind"].flag or {})
-}
+_FLAGS = {name: field.metadata["kind"].flag or {} for name, (_, field) in DECLARED.items()}
+CHOICES = {name: flag["choices"] for name, flag in _FLAGS.items() if "choices" in flag}
 CHOICES["sampler"] += tuple(name for part in MODELS.values() for name in part.samplers)
 
 # What `bigspatial cv` can compare by name, the simplest first.
-NAMED_MODELS: dict[str, dict[str, object]] = {
-    "isotropic": {"isotropic": True},
-    MODEL_NAMES[0]: {},
-    "smooth": {"smoothness": 1.5},
-    "matern": {"smoothness": "estimate"},
-    **{name: {"model": name} for name in MODEL_NAMES[1:]},
-}
+NAMED_MODELS: dict[str, dict[str, object]] = {"isotropic": {"isotropic": True}, MODEL_NAMES[0]: {}}
+NAMED_MODELS |= {"smooth": {"smoothness": 1.5}, "matern": {"smoothness": "estimate"}}
+NAMED_MODELS |= {name: {"model": name} for name in MODEL_NAMES[1:]}
 SPLITS = ("blocked", "random")
 
 
 def config_keys(group: str) -> dict[str, Any]:
     """The options in one group of a config, with their types."""
-    return {
-        name: field.metadata["kind"].annotation
-        for name, (part, field) in DECLARED.items()
-        if field.metadata.get("config", part.config) == group
-    }
+    groups = {n: f.metadata.get("config", part.config) for n, (part, f) in DECLARED.items()}
+    return {n: DECLARED[n][1].metadata["kind"].annotation for n in groups if groups[n] == group}

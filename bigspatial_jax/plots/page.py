@@ -53,13 +53,8 @@ class Page:
         self._parts.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">')
 
     def html(self) -> str:
-        return "\n".join(
-            [
-                '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
-                f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-                '<meta name="viewport" content="width=device-width, initial-scale=1">',
-                f"<title>{self._title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
-                *self._parts,
-                "</body>\n</html>\n",
-            ]
-        )
+        head = ['<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">']
+        head += [f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">']
+        head += ['<meta name="viewport" content="width=device-width, initial-scale=1">']
+        head += [f"<title>{self._title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>"]
+        return "\n".join([*head, *self._parts, "</body>\n</html>\n"])

@@ -149,15 +149,9 @@ class AbstractWrapper(AbstractCovarianceModel):
 
 def scale_guesses(scales: Scales) -> list[dict[str, np.ndarray]]:
     """Long, middling and short ranges, each with little and with much noise."""
-    return [
-        {
-            "variance": np.asarray((1 - share) * scales.variance),
-            "nugget": np.asarray(share * scales.variance),
-            "range": np.asarray(fraction * scales.diameter),
-        }
-        for fraction in (0.2, 0.04, 0.008)
-        for share in (0.05, 0.5)
-    ]
+    shares = [(1 - noise, noise, length) for length in (0.2, 0.04, 0.008) for noise in (0.05, 0.5)]
+    values = np.array(shares) * [scales.variance, scales.variance, scales.diameter]
+    return [{"variance": v[0, ...], "nugget": v[1, ...], "range": v[2, ...]} for v in values]
 
 
 def axial_difference(degrees: np.ndarray) -> np.ndarray:

@@ -89,16 +89,12 @@ class GaussianModel(eqx.Module):
         """The marginal log-likelihood at these parameters, and what prediction needs."""
         knots = count = None
         if self.knot_prior is not None:
-            knots, count = (
-                self.knot_prior.sites(values["knots"], self.plan.coords),
-                values["n_knots"],
-            )
+            knots = self.knot_prior.sites(values["knots"], self.plan.coords)
+            count = values["n_knots"]
         process = self.plan.process(self.covariance.build(values), knots, count)
         # Together, so that a basis that they share is evaluated once.
-        local, nugget = self.plan.at_sites(
-            lambda fields, site: (fields[0].localize(site), fields[1](site)),
-            (process.covariance, self.covariance.nugget(values)),
-        )
+        both = process.covariance, self.covariance.nugget(values)
+        local, nugget = self.plan.at_sites(lambda f, site: (f[0].localize(site), f[1](site)), both)
         noise, columns, within = self.pooled(nugget, self.values)
         gram = self.plan.gram(process, noise, columns, local)
         if within is not None:

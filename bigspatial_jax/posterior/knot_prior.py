@@ -47,10 +47,8 @@ class KnotPrior(eqx.Module):
         low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
         if lonlat:
             high[0] = min(high[0], low[0] + 360)
-            low, high = (
-                np.array([np.radians(lon), np.sin(np.radians(np.clip(lat, -90, 90)))])
-                for lon, lat in (low, high)
-            )
+            lon, lat = np.array([low, high]).T
+            low, high = np.c_[np.radians(lon), np.sin(np.radians(np.clip(lat, -90, 90)))]
         return cls(log_mass - np.logaddexp.reduce(log_mass), low, high, lonlat)
 
     @property

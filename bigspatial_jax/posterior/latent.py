@@ -19,7 +19,7 @@ from bigspatial_jax.approximation.sweeps import Schedule
 from bigspatial_jax.approximation.transport import Effects, Surrogate, Transport
 from bigspatial_jax.approximation.weights import Weights
 from bigspatial_jax.data.observations import Observations, Rows
-from bigspatial_jax.families.latent import AbstractFamily
+from bigspatial_jax.families.base import AbstractFamily
 from bigspatial_jax.posterior import predictive
 from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.posterior.draws import Draws, draw_count, picked

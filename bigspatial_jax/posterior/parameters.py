@@ -33,10 +33,8 @@ class ParameterSpace(eqx.Module):
     fixed: Values
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
-        return {
-            name: biject_to(prior.support).inverse_shape(prior.shape())
-            for name, prior in sorted(self.priors.items())
-        }
+        ordered = sorted(self.priors.items())
+        return {name: biject_to(p.support).inverse_shape(p.shape()) for name, p in ordered}
 
     @property
     def dimension(self) -> int:

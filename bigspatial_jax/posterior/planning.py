@@ -9,12 +9,10 @@ from bigspatial_jax.approximation import methods
 from bigspatial_jax.approximation.methods import require_memory
 from bigspatial_jax.approximation.options import ApproximationOptions
 from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.data.design import Design
-from bigspatial_jax.data.observations import Observations
+from bigspatial_jax.data import Design, Observations
 from bigspatial_jax.geometry.knots import LATTICE_DESIGNS, place_knots, place_knots_on_sphere
 from bigspatial_jax.geometry.sites import as_sites
-from bigspatial_jax.io import columns
-from bigspatial_jax.io.tables import as_frame
+from bigspatial_jax.io import columns, tables
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior.knot_prior import KnotPrior
 
@@ -60,7 +58,7 @@ def space_time_metric(data: Observations) -> Float[np.ndarray, "k e"]:
 
 def with_knots_read(options: Options, design: Design, file: str) -> Options:
     """The options, with the places in their knots file for its name."""
-    table = as_frame(file, design.coords, options.crs)
+    table = tables.as_frame(file, design.coords, options.crs)
     try:
         knots = columns.matrix(table, design.coords)
         if design.clock is not None and design.continuous:
@@ -96,10 +94,8 @@ def fixed_knots(
     if np.ndim(chosen.knots):
         own = as_sites(chosen.knots, given + (metric is not None))
         return np.unique(np.c_[design.embed(own[:, :given]), own[:, given:]], axis=0)
-    count, kind = (
-        chosen.knot_count(len(points), options.requests.knots),
-        chosen.knot_design or "kmeans",
-    )
+    count = chosen.knot_count(len(points), options.requests.knots)
+    kind = chosen.knot_design or "kmeans"
     if count == 0:
         return points[:0]
     require_memory(count, "knots")

@@ -10,14 +10,9 @@ from jaxtyping import Float
 
 from bigspatial_jax.approximation.options import ApproximationOptions
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.base.abilities import Ability
-from bigspatial_jax.base.errors import InputError, noting, warn_of_data
-from bigspatial_jax.data.design import Design
-from bigspatial_jax.data.observations import Observations
-from bigspatial_jax.data.reading import observe
-from bigspatial_jax.data.variogram import variogram_nugget
-from bigspatial_jax.families.base import AbstractLikelihood
-from bigspatial_jax.families.latent import AbstractFamily
+from bigspatial_jax.base import Ability, InputError, noting, warn_of_data
+from bigspatial_jax.data import Design, Observations, reading, variogram
+from bigspatial_jax.families.base import AbstractFamily, AbstractLikelihood
 from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.io import columns, geo
 from bigspatial_jax.options.assembly import Options
@@ -70,7 +65,7 @@ class Problem(eqx.Module):
         named = options.of(ColumnOptions)
         if "," in named.response and not columns.has_column(frame, named.response):
             options = options.replace(responses=named.responses or named.response)
-        design, data = observe(frame, options)
+        design, data = reading.observe(frame, options)
         if file := options.of(ApproximationOptions).knots_file:
             options = with_knots_read(options, design, file)
         family = options.of(FamilyOptions).likelihood()
@@ -197,7 +192,7 @@ def _parameters(
 
 def _nugget(data: Observations) -> float:
     """The variogram's intercept, less the part of it that is known error."""
-    found = variogram_nugget(data.rows.positions, data.residual())
+    found = variogram.variogram_nugget(data.rows.positions, data.residual())
     found -= float(data.rows.known_variance.mean())
     if found <= 0:
         message = (

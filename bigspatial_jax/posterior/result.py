@@ -44,10 +44,8 @@ def constrained(problem: Problem, positions: np.ndarray) -> Draws:
     # Padding to a power of two saves a compilation each time that the chains grow.
     flat = positions.reshape(chains * draws, dimension)
     flat = np.pad(flat, ((0, max(4096, 1 << len(flat).bit_length()) - len(flat)), (0, 0)))
-    return {
-        name: value[: chains * draws].reshape(chains, draws, *value.shape[1:])
-        for name, value in to_host(_constrain(problem.space, flat)).items()
-    }
+    found = to_host(_constrain(problem.space, flat)).items()
+    return {n: v[: chains * draws].reshape(chains, draws, *v.shape[1:]) for n, v in found}
 
 
 def recover(problem: Problem, points: Point, *, at_mean: bool = False) -> tuple[Draws, np.ndarray]:
@@ -90,13 +88,10 @@ def traces(problem: Problem, values: Draws, coefficients: np.ndarray) -> dict[st
 def free_traces(problem: Problem, values: Draws, coefficients: np.ndarray) -> dict[str, Trace]:
     """The traces of the parameters that the user has not fixed, nor the data left certain."""
     fixed = problem.options.fix
-    return {
-        name: trace
-        for name, trace in traces(problem, values, coefficients).items()
-        if name not in fixed
-        and name.partition("[")[0] not in fixed
-        and (name not in problem.covariance.certain() or np.ptp(trace))
-    }
+    found = traces(problem, values, coefficients)
+    certain = [name for name in problem.covariance.certain() if not np.ptp(found[name])]
+    left_out = {*fixed, *certain}
+    return {n: v for n, v in found.items() if not left_out & {n, n.partition("[")[0]}}
 
 
 def summary_table(problem: Problem, result: Result) -> pd.DataFrame:
@@ -136,11 +131,8 @@ def as_datatree(problem: Problem, result: Result) -> xr.DataTree:
             name: ([*axes, *(f"{name}_dim_{k}" for k in range(array.ndim - 2))], array)
             for name, array in arrays.items()
         }
-        named = {
-            f"{name}_dim_{k}": list(axis)
-            for name in arrays
-            for k, axis in enumerate(labels.get(name, ()))
-        }
+        labelled = [(name, *each) for name in arrays for each in enumerate(labels.get(name, ()))]
+        named = {f"{name}_dim_{k}": list(axis) for name, k, axis in labelled}
         return xr.Dataset(data, coords={**axes, **named})
 
     return xr.DataTree.from_dict(

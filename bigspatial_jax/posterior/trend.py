@@ -10,8 +10,7 @@ from jaxtyping import Float
 from scipy.linalg import block_diag
 
 from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.data.design import Design
-from bigspatial_jax.data.observations import Observations
+from bigspatial_jax.data import Design, Observations
 from bigspatial_jax.families.base import AbstractLikelihood
 from bigspatial_jax.families.gaussian import Gaussian
 
@@ -34,13 +33,9 @@ def make_trend(
 ) -> Trend:
     """A wide prior, but for the coefficients that have a normal prior or a fixed value."""
     parts, p = data.by_response(), len(names) // data.rows.responses
-    means, scales = zip(
-        *(
-            _prior(own, names[k * p :][:p], priors, fix, family or Gaussian(), design)
-            for k, own in enumerate(parts)
-        ),
-        strict=True,
-    )
+    given = priors, fix, family or Gaussian(), design
+    found = [_prior(own, names[k * p :][:p], *given) for k, own in enumerate(parts)]
+    means, scales = zip(*found, strict=True)
     scale = block_diag(*scales)
     return Trend(np.concatenate(means), scale[:, np.diag(scale) > 0], tuple(names))
 

@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.base.parts import name_list
+from bigspatial_jax.base import InputError, name_list
 from bigspatial_jax.covariance.base import require_positive
 from bigspatial_jax.data.design import Design
 from bigspatial_jax.geometry.sphere import cartesian_to_lonlat
-from bigspatial_jax.io import columns
-from bigspatial_jax.io.limits import MOST_CELLS
+from bigspatial_jax.io import columns, limits
 from bigspatial_jax.posterior.problem import Problem
 
 
@@ -52,10 +50,7 @@ def covering(
         )
     if bounds is None:
         known = coordinates(design, problem.data.rows.positions) / resolution
-        low, high = (
-            np.floor(known.min(axis=0)) * resolution,
-            np.ceil(known.max(axis=0)) * resolution,
-        )
+        low, high = resolution * np.array([np.floor(known.min(axis=0)), np.ceil(known.max(axis=0))])
     else:
         low, high = np.array(bounds[::2], dtype=float), np.array(bounds[1::2], dtype=float)
         if len(bounds) != 2 * len(design.coords) or not np.all(
@@ -66,15 +61,13 @@ def covering(
                 f"bounds are the least and the greatest of each coordinate in turn.{hint}"
             )
     counts = np.maximum(np.ceil((high - low) / resolution - 1e-9), 1)
-    cells, units = (
-        math.prod(counts.tolist()),
-        "degrees" if design.lonlat else "the coordinates' units",
-    )
-    if cells > MOST_CELLS or counts.min() < 2:
+    cells = math.prod(counts.tolist())
+    units = "degrees" if design.lonlat else "the coordinates' units"
+    if cells > limits.MOST_CELLS or counts.min() < 2:
         raise InputError(
             f"At a resolution of {resolution:g}, in {units}, the grid has "
             f"{' × '.join(f'{each:,.0f}' for each in counts)} cells. It needs two along each "
-            f"coordinate, and at most {MOST_CELLS:,} in all."
+            f"coordinate, and at most {limits.MOST_CELLS:,} in all."
         )
     axes = [start + resolution * (np.arange(n) + 0.5) for start, n in zip(low, counts, strict=True)]
     if design.lonlat:

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
-from bigspatial_jax.posterior.parameters import Values
+from bigspatial_jax.posterior import AbstractCovarianceModel, Values
 from bigspatial_jax.runtime.transforms import map_rows, to_host
 
 

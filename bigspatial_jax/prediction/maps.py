@@ -8,15 +8,11 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from bigspatial_jax.base.abilities import Ability
-from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.base import Ability, InputError
 from bigspatial_jax.geometry.sphere import east_and_north
 from bigspatial_jax.inference.diagnostics import INTERVAL
 from bigspatial_jax.io.columns import numbered
-from bigspatial_jax.posterior.covariance_model import wrap_axes
-from bigspatial_jax.posterior.draws import Draws
-from bigspatial_jax.posterior.parameters import Values
-from bigspatial_jax.posterior.problem import Problem
+from bigspatial_jax.posterior import Draws, Problem, Values, wrap_axes
 from bigspatial_jax.prediction import grids
 from bigspatial_jax.prediction.local import local_parameters
 from bigspatial_jax.prediction.predictor import Choice, Predictor, tabulated
@@ -127,11 +123,7 @@ def local_maps(problem: Problem, sites: Float[np.ndarray, "n e"], table: pd.Data
     """A panel for each column of `local_table` that differs between the sites."""
     from bigspatial_jax.plots.maps import parameter_maps, profiles
 
-    names = [
-        name
-        for name in _in_order(list(table))
-        if np.ptp(table[name]) > 1e-9 * table[name].abs().max()
-    ]
+    names = [n for n in _in_order(list(table)) if np.ptp(table[n]) > 1e-9 * table[n].abs().max()]
     if not names:
         raise InputError(
             "Nothing in this model differs between the sites, so there is nothing to map. "
@@ -140,10 +132,7 @@ def local_maps(problem: Problem, sites: Float[np.ndarray, "n e"], table: pd.Data
         )
     coords = problem.options.coords
     if len(coords) == 1:
-        parts = {
-            name: table.filter([name, f"{name}_lower", f"{name}_upper"]).to_numpy().T
-            for name in names
-        }
+        parts = {n: table.filter([n, f"{n}_lower", f"{n}_upper"]).to_numpy().T for n in names}
         return profiles(sites[:, 0], parts, coords[0])
     x, y = grids.coordinates(problem.design, sites[:, : 2 + problem.options.lonlat]).T
     return parameter_maps(x, y, {name: table[name].to_numpy() for name in names}, coords[:2])

@@ -10,8 +10,7 @@ from bigspatial_jax.base.errors import InputError, require_count
 from bigspatial_jax.inference.diagnostics import INTERVAL
 from bigspatial_jax.io.columns import has_values, numbered, with_columns
 from bigspatial_jax.options.assembly import Options
-from bigspatial_jax.prediction import scores
-from bigspatial_jax.prediction.aggregates import require_threshold
+from bigspatial_jax.prediction import aggregates, scores
 from bigspatial_jax.prediction.predictor import Choice, Predictor, tabulated
 from bigspatial_jax.runtime.transforms import concatenate
 
@@ -38,7 +37,7 @@ def predicted(
     quantiles: Sequence[float],
 ) -> pd.DataFrame:
     """See `Fit.predict`."""
-    require_threshold(threshold)
+    aggregates.require_threshold(threshold)
     wanted = prefixes(predictor.problem.options, response)
     if threshold is not None and len(wanted) > 1:
         raise InputError("A threshold is for one response; name it in response.")

@@ -9,25 +9,17 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.base.abilities import Ability
-from bigspatial_jax.base.errors import InputError, require_count, warn_of_data
-from bigspatial_jax.data import checks
-from bigspatial_jax.data.design import with_response
-from bigspatial_jax.data.observations import Rows
-from bigspatial_jax.data.reading import require_counts
+from bigspatial_jax.base import Ability, InputError, require_count, warn_of_data
+from bigspatial_jax.data import Rows, checks, reading, with_response
 from bigspatial_jax.families.mixture import Mixture
 from bigspatial_jax.inference.thinning import representatives
 from bigspatial_jax.io import columns
 from bigspatial_jax.io.columns import has_column
 from bigspatial_jax.models.base import view
+from bigspatial_jax.posterior import Problem, Result, Values, picked, predictive
 from bigspatial_jax.posterior import latent as sampled
-from bigspatial_jax.posterior import predictive
-from bigspatial_jax.posterior.draws import picked
 from bigspatial_jax.posterior.latent import spread_draws
-from bigspatial_jax.posterior.parameters import Values
 from bigspatial_jax.posterior.predictive import Formulas
-from bigspatial_jax.posterior.problem import Problem
-from bigspatial_jax.posterior.result import Result
 from bigspatial_jax.runtime.devices import numerics
 
 # Parameter uncertainty shrinks with n while the cost of each draw grows.
@@ -91,7 +83,7 @@ class Predictor:
             frame = _without_blanks(frame, name)
         rows = design.rows(frame, with_noise=known, response=response, sample=int(not latent))
         if known and rows.size is not None:
-            require_counts(frame, self.problem.options, None, rows.size)
+            reading.require_counts(frame, self.problem.options, None, rows.size)
         if design.samples and not latent:
             # A value that the site's first sample lacks shares its noise. Any other is new.
             rows.sites[pd.MultiIndex.from_arrays(rows.sites.T).isin(self._measured), -1] = -1
@@ -179,7 +171,7 @@ class Predictor:
         checks.warn_of_fill_values(frame, [name])
         if self.problem.family is not None:
             with numerics():
-                require_counts(frame, options, observed, self.problem.design.sizes(frame))
+                reading.require_counts(frame, options, observed, self.problem.design.sizes(frame))
         for rows, each in self.distributions(self.rows(frame, False, response), False, choice):
             yield frame.index.to_numpy()[rows], each, observed[rows]
 

@@ -25,13 +25,9 @@ def by_row(predicted: Predictive, observed: PerSite) -> pd.DataFrame:
     """What each row adds to each score; for rmse, its squared error. Counts have a log_score."""
     error = predicted.mean() - observed
     lower, upper = map(predicted.quantile, INTERVAL)
-    found = {
-        "mae": np.abs(error),
-        "rmse": error**2,
-        "crps": predicted.crps(observed),
-        "interval_score": interval_score(lower, upper, observed),
-        "coverage": 1.0 * ((lower <= observed) & (observed <= upper)),
-    }
+    found = {"mae": np.abs(error), "rmse": error**2, "crps": predicted.crps(observed)}
+    found["interval_score"] = interval_score(lower, upper, observed)
+    found["coverage"] = 1.0 * ((lower <= observed) & (observed <= upper))
     if isinstance(predicted, Counts):
         found["log_score"] = predicted.log_score(observed)
     return pd.DataFrame(found)

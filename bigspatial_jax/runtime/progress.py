@@ -1,6 +1,7 @@
 """Progress on standard error."""
 
 import sys
+from typing import Any
 
 from tqdm.auto import tqdm
 
@@ -12,14 +13,9 @@ def progress_bar(
 ) -> tqdm:
     """A bar that updates seldom when it is written to a log."""
     interval = 0.2 if sys.stderr.isatty() else 15.0
+    pace: dict[str, Any] = {"mininterval": interval, "maxinterval": 60.0, "unit": f" {unit}"}
     return tqdm(
-        desc=description,
-        unit=f" {unit}",
-        total=total,
-        initial=initial,
-        disable=not (show and leads()),
-        mininterval=interval,
-        maxinterval=60.0,
+        desc=description, total=total, initial=initial, disable=not (show and leads()), **pace
     )
 
 

@@ -1,6 +1,7 @@
 """Small JAX transformations that several layers share."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -38,13 +39,9 @@ def shard(function: Callable[[Any, Any], Any], shared: Any, split: Any, devices:
         result = function(eqx.combine(arrays, static), part)
         return _gathered(result) if gathered else result
 
-    return jax.shard_map(
-        run,
-        mesh=mesh,
-        in_specs=(PartitionSpec(), PartitionSpec("parts")),
-        out_specs=PartitionSpec() if gathered else PartitionSpec("parts"),
-        check_vma=False,
-    )(list(distinct.values()), split)
+    whole, parted = PartitionSpec(), PartitionSpec("parts")
+    specs: Any = {"in_specs": (whole, parted), "out_specs": whole if gathered else parted}
+    return jax.shard_map(run, mesh=mesh, check_vma=False, **specs)(list(distinct.values()), split)
 
 
 def _gathered(result: Any) -> Any:
@@ -75,12 +72,8 @@ def _shard_among_some(
 
 def _or_zeros(wanted: Array, function: Callable[..., Any], *operands: Any) -> Any:
     shapes = jax.eval_shape(function, *operands)
-    return jax.lax.cond(
-        wanted,
-        function,
-        lambda *_: jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
-        *operands,
-    )
+    zeros = partial(jax.tree.map, lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return jax.lax.cond(wanted, function, lambda *_: zeros(), *operands)
 
 
 def map_batch(function: Callable[[Any, Any], Any], shared: Any, batch: Any, devices: int) -> Any:

@@ -1,7 +1,6 @@
 """The options that choose the terms of the mean."""
 
-from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.base.parts import NAMES, Given, Part, count, option
+from bigspatial_jax.base import NAMES, Given, InputError, Part, count, option
 
 _HIGHEST_DEGREE = 40
 

@@ -70,8 +70,8 @@ def test_errors_are_one_line(command, message, capsys):
 
 
 def test_the_demo_on_a_coarser_grid(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("bigspatial_jax.workflow.demo._SIDE", 22)
-    monkeypatch.setattr("bigspatial_jax.workflow.demo.fit", partial(bsj.fit, method="map"))
+    monkeypatch.setattr("bigspatial_jax.cli.demo._SIDE", 22)
+    monkeypatch.setattr("bigspatial_jax.cli.demo.fit", partial(bsj.fit, method="map"))
     assert main(["demo", "--quiet"]) == 0
     coverage = next(
         line for line in capsys.readouterr().out.splitlines() if line.startswith("coverage")

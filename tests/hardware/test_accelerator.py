@@ -46,7 +46,7 @@ RUNS = {
 }
 KEY = jax.random.key(0)
 
-pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.errors.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.base.errors.ConvergenceWarning")
 
 
 @pytest.fixture(autouse=True)

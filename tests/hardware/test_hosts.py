@@ -40,7 +40,7 @@ print(json.dumps(found))
 """
 
 
-@pytest.mark.filterwarnings("ignore::bigspatial_jax.errors.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::bigspatial_jax.base.errors.ConvergenceWarning")
 def test_two_processes_give_the_likelihood_and_the_fit_of_one(frame, tmp_path):
     frame.to_csv(tmp_path / "train.csv", index=False)
     with socket.create_server(("127.0.0.1", 0)) as free:

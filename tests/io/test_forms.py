@@ -31,7 +31,7 @@ CSV = CLEAN.to_csv(index=False, lineterminator="\n")
 GERMAN = CLEAN.to_csv(index=False, sep=";", decimal=",", lineterminator="\n")
 GRID = CLEAN.set_index(["y", "x"])[["z"]].to_xarray()
 
-pytestmark = pytest.mark.filterwarnings("error::bigspatial_jax.errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::bigspatial_jax.base.errors.DataWarning")
 
 
 def assert_clean(table, labels=True):

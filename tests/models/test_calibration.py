@@ -96,7 +96,7 @@ def dynamic(truth):
 
 @pytest.mark.slow
 @pytest.mark.timeout(1800)
-@pytest.mark.filterwarnings("ignore::bigspatial_jax.errors.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::bigspatial_jax.base.errors.ConvergenceWarning")
 @pytest.mark.parametrize("model", [binomial, poisson, responses, coefficients, gneiting, dynamic])
 def test_intervals_cover_the_truth(model):
     covered, predicted = [], []

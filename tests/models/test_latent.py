@@ -16,7 +16,7 @@ from bigspatial_jax.families.binomial import Binomial
 from bigspatial_jax.families.mixture import Mixture
 from bigspatial_jax.families.poisson import Poisson
 from bigspatial_jax.families.predictive import Counts, Rates
-from bigspatial_jax.fitting import sampling as estimate
+from bigspatial_jax.fitting import sampling
 from bigspatial_jax.fitting.latent import begin_latent, latent_model
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.options.assembly import Options
@@ -138,7 +138,7 @@ def test_no_trials_return_the_prior(pair):
     data = eqx.tree_at(lambda d: (d.response, d.rows.size), pair.problem.data, (np.zeros(4),) * 2)
     problem = dataclasses.replace(pair.problem, data=data)
     model, chains = latent_model(problem, pair.plan), begin_latent(problem, pair.plan)
-    result = estimate.by_chains(problem, model, chains, lambda _: None, False)
+    result = sampling.by_chains(problem, model, chains, lambda _: None, False)
     assert stats.kstest(np.log(result.values["variance"][:, ::5]).ravel(), "norm").pvalue > 0.005
     roots = np.sqrt(result.values["nugget"][:, ::5]).ravel()
     assert stats.kstest(roots, "halfnorm").pvalue > 0.005
@@ -159,7 +159,7 @@ def test_an_interrupted_run_resumes_and_predicts_by_the_command(pair, tmp_path, 
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr(estimate, "_CHECKPOINT_SECONDS", -1.0)
+        patch.setattr(sampling, "_CHECKPOINT_SECONDS", -1.0)
         patch.setattr(RunFolder, "write", stop_halfway)
         bsj.fit(PAIR, "x", "z", progress=False, out=tmp_path / "run", **SETTINGS)
     resumed = bsj.resume(tmp_path / "run", progress=False)

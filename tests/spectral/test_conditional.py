@@ -7,8 +7,7 @@ from scipy import stats
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
-from bigspatial_jax.posterior import predictive as prediction
-from bigspatial_jax.posterior import prior_draws
+from bigspatial_jax.posterior import predictive, prior_draws
 from tests import reference
 
 FIX = {"variance": 1.0, "range": 0.3, "nugget": 0.1}
@@ -32,7 +31,7 @@ def known(frame):
 def test_draws_have_the_dense_mean_and_covariance(known, monkeypatch):
     fitted, mean, covariance = known
     # So that the draws come in several rounds.
-    monkeypatch.setattr(prediction, "_MOST_VALUES", 52 * DRAWS // 3)
+    monkeypatch.setattr(predictive, "_MOST_VALUES", 52 * DRAWS // 3)
     draws, sds = (
         fitted.sample(SITES, DRAWS, latent=True, n_frequencies=64),
         np.diag(covariance) ** 0.5,
@@ -44,7 +43,7 @@ def test_draws_have_the_dense_mean_and_covariance(known, monkeypatch):
 
 def test_regional_means_and_exceedances(known, monkeypatch):
     fitted, mean, covariance = known
-    monkeypatch.setattr(prediction, "_MOST_VALUES", 52 * DRAWS // 3)
+    monkeypatch.setattr(predictive, "_MOST_VALUES", 52 * DRAWS // 3)
     threshold = float(mean.mean())
     chances = stats.norm.sf(threshold, mean, np.diag(covariance) ** 0.5)
     found = fitted.predict(SITES, latent=True, threshold=threshold)

@@ -1,6 +1,7 @@
 """What the models beyond one Gaussian response refuse, how they read time, and their runs."""
 
 import json
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -10,42 +11,24 @@ from scipy import stats
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
-from bigspatial_jax.fitting import sampling as estimate
+from bigspatial_jax.fitting import sampling
 from bigspatial_jax.io import codec
 from bigspatial_jax.io.clock import Clock
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior.problem import Problem
 
-FORMS = {
-    "counts": {"family": "poisson"},
-    "several responses": {"responses": "a,b"},
-    "varying coefficients": {"varying_coefficients": "c"},
-    "continuous time": {"time": "t"},
-    "dynamic": {"time": "t", "time_model": "dynamic"},
-}
-CHOICES = FORMS | {
-    "regions": {"regions": "r"},
-    "your own covariance": {"covariance": bsj.Matern()},
-    "a taper": {"taper": 1.0},
-    "random knots": {"knots": "random"},
-    "a sampler of your choice": {"sampler": "nuts"},
-    "noise_sd": {"noise_sd": "e"},
-    "a nugget from the variogram": {"fix": {"nugget": "variogram"}},
-}
-
 
 def test_the_manual_shows_just_what_is_offered():
-    page = (Path(__file__).parents[2] / "docs/combinations.md").read_text(encoding="utf-8")
-    rows = [line.strip("| ").split(" | ") for line in page.splitlines() if line.startswith("| ")]
-    assert len(rows) == 21
-    for name, *cells in rows[1:]:
-        for form, cell in zip(FORMS.values(), cells, strict=True):
-            options = form | (CHOICES.get(name) or dict([name.split()]))
-            if cell == "yes":
-                Options("x,y", "z", **options)
-            else:
-                with pytest.raises(bsj.InputError, match=r"Not offered: .* The nearest is "):
-                    Options("x,y", "z", **options)
+    script = runpy.run_path(str(Path(__file__).parents[2] / "scripts/combinations.py"))
+    page = script["PAGE"].read_text(encoding="utf-8")
+    assert script["written"](page.replace("| yes |", "| no |")) == page
+    choices = script["SPATIAL"] | script["SETTINGS"] | script["FORMS"]
+    refused = [form | each for form in script["FORMS"].values() for each in choices.values()]
+    refused = [keywords for keywords in refused if not script["offered"](keywords)]
+    assert len(refused) == page.partition("## One Gaussian")[0].count(" no ") + 1
+    for keywords in refused:
+        with pytest.raises(bsj.InputError, match=r"Not offered: .* needs? .* The nearest is "):
+            Options("x,y", "z", **keywords)
 
 
 @pytest.fixture(scope="module")
@@ -178,7 +161,7 @@ def test_matrix_priors_are_saved_and_have_their_densities(table):
     assert float(restored["noise_correlation"].log_prob(matrix)) == pytest.approx(expected)
 
 
-@pytest.mark.filterwarnings("ignore::bigspatial_jax.errors.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::bigspatial_jax.base.errors.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("words", "parameter", "added"),
     [
@@ -197,7 +180,7 @@ def test_the_commands_after_an_interruption(
     monkeypatch.chdir(tmp_path)
     table[:60].to_csv("data.csv", index=False)
     with monkeypatch.context() as patch:
-        patch.setattr(estimate, "_conclude", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        patch.setattr(sampling, "_conclude", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         words += " --isotropic --sampler hmc --chains 2 --draws 25 --covariates elevation --quiet"
         assert main(f"fit data.csv --coords x,y --out run {words}".split()) == 130
     assert main(["resume", "run", "--quiet"]) == 0

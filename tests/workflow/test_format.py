@@ -14,7 +14,7 @@ from bigspatial_jax.io.runs import RunFolder
 SAVED = Path(__file__).parent / "format1"
 
 # The saved chains are short, to keep the files small.
-pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.errors.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.base.errors.ConvergenceWarning")
 
 
 @pytest.mark.parametrize(
@@ -33,7 +33,10 @@ def test_a_saved_run_gives_its_summary_and_predictions(name):
     np.testing.assert_allclose(found.iloc[:, -4:], expected.iloc[:, -4:], rtol=0.01)
 
 
-@pytest.mark.parametrize("name", ["counts", "responses", "gneiting", "dynamic"])
+@pytest.mark.parametrize(
+    "name",
+    ["counts", "responses", "gneiting", "dynamic", "../format4/combined", "../format4/levels"],
+)
 def test_a_saved_run_beyond_one_gaussian_response_predicts_as_it_did(name):
     run = SAVED / "../format3" / name
     fitted, expected = bsj.load(run), pd.read_csv(run / "predicted.csv")

@@ -37,7 +37,7 @@ SAMPLERS = {
     "treed": "--isotropic --model treed --max-depth 1 --vary variance --chains 2",
 }
 
-pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.errors.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.base.errors.ConvergenceWarning")
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import bigspatial_jax as bsj
-from bigspatial_jax.fitting import sampling as estimate
+from bigspatial_jax.fitting import sampling
 from bigspatial_jax.io.atomic import locked
 from bigspatial_jax.io.runs import RunFolder
 from tests.support import Growing
@@ -91,7 +91,7 @@ def test_nothing_is_overwritten_unasked(fitted, frame, run, tmp_path):
 
 @pytest.mark.parametrize("stage", ["begin_chains", "advance"])
 def test_an_interrupted_run_resumes_to_the_same_draws(fitted, frame, tmp_path, monkeypatch, stage):
-    advance = estimate.advance
+    advance = sampling.advance
 
     def stop(*_):
         raise KeyboardInterrupt
@@ -102,7 +102,7 @@ def test_an_interrupted_run_resumes_to_the_same_draws(fitted, frame, tmp_path, m
         stop()
 
     with monkeypatch.context() as patch:
-        patch.setattr(estimate, stage, stop if stage == "begin_chains" else stop_later)
+        patch.setattr(sampling, stage, stop if stage == "begin_chains" else stop_later)
         with pytest.raises(KeyboardInterrupt):
             bsj.fit(frame, out=tmp_path, **FULL)
     if stage == "advance":
@@ -138,10 +138,10 @@ def stalling(frame, monkeypatch):
     def far_too_narrow(laplace):
         return around(dataclasses.replace(laplace, scale=0.1 * laplace.scale))
 
-    around = estimate.Proposal.around
-    monkeypatch.setattr(estimate.Proposal, "around", far_too_narrow)
-    monkeypatch.setattr(estimate.importance, "_ROUNDS", 1)
-    monkeypatch.setattr(estimate, "_LEAST_EFFICIENCY", 0.0)
+    around = sampling.Proposal.around
+    monkeypatch.setattr(sampling.Proposal, "around", far_too_narrow)
+    monkeypatch.setattr(sampling.importance, "_ROUNDS", 1)
+    monkeypatch.setattr(sampling, "_LEAST_EFFICIENCY", 0.0)
     return partial(bsj.fit, frame[:60], "x,y", "z", isotropic=True, progress=False)
 
 
@@ -149,14 +149,14 @@ def test_chains_that_stall_go_over_to_a_patchwork_and_resume_to_the_same(
     stalling, tmp_path, monkeypatch
 ):
     whole = stalling()
-    assert isinstance(whole.chains.sampler.proposal, estimate.Patchwork)
+    assert isinstance(whole.chains.sampler.proposal, sampling.Patchwork)
     assert whole.diagnostics["warnings"] == []
 
     def stop(*_):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(estimate, "_restarted", stop)
+        patch.setattr(sampling, "_restarted", stop)
         with pytest.raises(KeyboardInterrupt):
             stalling(out=tmp_path)
     assert bsj.resume(tmp_path, progress=False).posterior.equals(whole.posterior)
@@ -164,7 +164,7 @@ def test_chains_that_stall_go_over_to_a_patchwork_and_resume_to_the_same(
 
 @pytest.mark.slow
 def test_without_a_patchwork_they_go_over_to_nuts(stalling, monkeypatch):
-    monkeypatch.setattr(estimate, "_MOST_PATCHWORKS", 0)
+    monkeypatch.setattr(sampling, "_MOST_PATCHWORKS", 0)
     found = stalling().diagnostics
     assert (found["sampler"], found["warnings"]) == ("nuts", [])
 

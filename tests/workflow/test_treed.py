@@ -9,7 +9,7 @@ from bigspatial_jax.experiments import konomi_data
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
-from bigspatial_jax.fitting import sampling as estimate
+from bigspatial_jax.fitting import sampling
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.options.config import read_config
 from bigspatial_jax.posterior.problem import Problem
@@ -106,7 +106,7 @@ def test_one_fixed_region_is_the_stationary_model(square):
     )
     position = np.array([0.2, -0.3, -2.0, -1.0, 0.3])
     first, second = (
-        float(estimate.evaluate_on_host(p.model(p.prepare()), position)[0].log_density)
+        float(sampling.evaluate_on_host(p.model(p.prepare()), position)[0].log_density)
         for p in problems
     )
     assert first == pytest.approx(second, abs=1e-8)

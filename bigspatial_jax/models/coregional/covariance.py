@@ -16,7 +16,7 @@ from bigspatial_jax.covariance.basis import AbstractBasis
 from bigspatial_jax.covariance.coregional import Coregionalized, SharedNoise
 from bigspatial_jax.covariance.fields import AbstractField, ConstantField, LeadingField
 from bigspatial_jax.data.observations import Scales
-from bigspatial_jax.posterior import priors
+from bigspatial_jax.posterior import Draws, Values, priors
 from bigspatial_jax.posterior.covariance_model import (
     AbstractCovarianceModel,
     AbstractWrapper,
@@ -25,8 +25,6 @@ from bigspatial_jax.posterior.covariance_model import (
     Shrunk,
     level_numbers,
 )
-from bigspatial_jax.posterior.draws import Draws
-from bigspatial_jax.posterior.parameters import Values
 from bigspatial_jax.runtime import linalg
 
 # The names of a covariance matrix's diagonal, of its correlations, and of the whole.
@@ -219,10 +217,9 @@ class CoregionalModel(AbstractWrapper):
             del found["nugget"]
         scale = found.pop("variance", ConstantField(1.0))
         found |= {f"variance[{a}]": _Entry(loadings, scale, i, i) for i, a in names}
-        return found | {
-            f"correlation[{a},{b}]": _Entry(loadings, scale, i, j)
-            for (i, a), (j, b) in itertools.combinations(names, 2)
-        }
+        for (i, a), (j, b) in itertools.combinations(names, 2):
+            found[f"correlation[{a},{b}]"] = _Entry(loadings, scale, i, j)
+        return found
 
     def describe(self) -> str:
         what = ["coregionalized"] * self.responses

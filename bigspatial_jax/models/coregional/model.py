@@ -7,15 +7,13 @@ import numpy as np
 
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.covariance.basis import GaussianBasis
-from bigspatial_jax.data.design import Design
-from bigspatial_jax.data.observations import Observations, Rows
+from bigspatial_jax.data import Design, Observations, Rows
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.bumps import joined, place_bumps
 from bigspatial_jax.models.coregional.covariance import NOISE, SIGNAL, CoregionalModel, MatrixForm
 from bigspatial_jax.models.coregional.options import CoregionalOptions
 from bigspatial_jax.options.assembly import Options
-from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel, LevelSizes
-from bigspatial_jax.posterior.problem import Problem
+from bigspatial_jax.posterior import AbstractCovarianceModel, LevelSizes, Problem
 
 # Of the process that is the intercept where the covariates are at their means.
 LEVEL = "level"

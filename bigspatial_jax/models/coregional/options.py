@@ -1,9 +1,6 @@
 """The options of several responses, and of coefficients that vary over space."""
 
-from collections.abc import Iterator
-from typing import Any
-
-from bigspatial_jax.base.abilities import Ability, Trait, all_but
+from bigspatial_jax.base.abilities import Ability, Trait, Traits, all_but
 from bigspatial_jax.base.parts import NAMES, Given, ModelPart, one_of, option
 
 
@@ -16,7 +13,7 @@ class CoregionalOptions(ModelPart):
     noise: str | None = option(one_of("diagonal", "full"), "between responses (default diagonal)")
     varying_coefficients: tuple[str, ...] = option(NAMES, "covariates whose effects change")
 
-    def traits(self, given: Given) -> Iterator[Trait]:
+    def traits(self, given: Given) -> Traits:
         offers, needs = all_but(Ability.ONE_FIELD), [Ability.COPIES]
         if given["responses"]:
             both, nearest = [*needs, Ability.GAUSSIAN], "a fit for each response"
@@ -27,5 +24,5 @@ class CoregionalOptions(ModelPart):
         if self.noise == "full":
             yield Trait("noise full", needs=[Ability.NEAR_PARENT, Ability.RESIDUAL])
 
-    def requests(self, given: Given) -> dict[str, Any]:
+    def requests(self, given: Given) -> Given:
         return {"varying_coefficients": self.varying_coefficients, "samples": self.noise == "full"}

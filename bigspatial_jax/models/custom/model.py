@@ -10,15 +10,12 @@ from numpyro.distributions import Distribution
 
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.covariance.base import SETTING, SIGNED, AbstractCovariance
-from bigspatial_jax.data.design import Design
-from bigspatial_jax.data.observations import Observations
+from bigspatial_jax.data import Design, Observations
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.custom.options import CustomOptions
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.options.covariance import CovarianceOptions
-from bigspatial_jax.posterior import priors
-from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel, scale_guesses
-from bigspatial_jax.posterior.parameters import Values
+from bigspatial_jax.posterior import AbstractCovarianceModel, Values, priors, scale_guesses
 
 
 class CustomModel(AbstractCovarianceModel):
@@ -57,24 +54,17 @@ class CustomModel(AbstractCovarianceModel):
 
     def default_priors(self, scales: priors.Scales) -> dict[str, Distribution]:
         signed = self._marked(SIGNED)
-        return {
-            name: _default_prior(
-                _field(name), np.asarray(leaf, dtype=float), scales, name in signed
-            )
-            for name, leaf in self._leaves().items()
-        } | self._in_time()
+        given = {name: np.asarray(leaf, dtype=float) for name, leaf in self._leaves().items()}
+        found = {n: _default_prior(_field(n), v, scales, n in signed) for n, v in given.items()}
+        return found | self._in_time()
 
     def _in_time(self) -> dict[str, Distribution]:
         if self.span is None:
             return {}
         usual = dict.fromkeys(("time_range", "time.range"), priors.time_range_prior(self.span))
         usual |= {"time.variance": dist.LogNormal(0.0, 0.1), "interaction": dist.Uniform(0.0, 1.0)}
-        return {
-            name: prior.expand(np.shape(leaf))
-            for name, leaf in self._leaves().items()
-            for end, prior in usual.items()
-            if f".{name}".endswith(f".{end}")
-        }
+        ends = [(n, end) for n in self._leaves() for end in usual if f".{n}".endswith(f".{end}")]
+        return {name: usual[end].expand(np.shape(self._leaves()[name])) for name, end in ends}
 
     def guesses(self, scales: priors.Scales) -> list[dict[str, np.ndarray]]:
         given = {name: np.asarray(leaf, dtype=float) for name, leaf in self._leaves().items()}
@@ -119,12 +109,8 @@ def _field(name: str) -> str:
 def _default_prior(
     field: str, value: np.ndarray, scales: priors.Scales, signed: bool
 ) -> Distribution:
-    usual = {
-        "variance": priors.variance_prior(scales),
-        "range": priors.range_prior(scales),
-        "smoothness": priors.smoothness_prior(),
-        "power": dist.Uniform(0.0, 2.0),
-    }
+    usual = {"variance": priors.variance_prior(scales), "range": priors.range_prior(scales)}
+    usual |= {"smoothness": priors.smoothness_prior(), "power": dist.Uniform(0.0, 2.0)}
     if field in usual:
         return usual[field].expand(value.shape)
     if np.all(value > 0) and not signed and field not in ("angle", "transform"):

@@ -1,11 +1,8 @@
 """The options of a researcher's own covariance, or own model."""
 
-from collections.abc import Iterator
 from typing import Any
 
-from bigspatial_jax.base.abilities import Ability, Trait, all_but
-from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.base.parts import Given, Kind, option
+from bigspatial_jax.base import Ability, Given, InputError, Kind, Trait, Traits, all_but, option
 from bigspatial_jax.models.options import ReadingOptions
 
 
@@ -34,13 +31,13 @@ class CustomOptions(ReadingOptions):
                 "isotropic and smoothness describe the built-in model, not your covariance."
             )
 
-    def traits(self, given: Given) -> Iterator[Trait]:
+    def traits(self, given: Given) -> Traits:
         if self.covariance is None:
             yield Trait("your own model", "model", given["model"].offers, given["model"].needs)
         else:
             offers, nearest = all_but(Ability.STATIONARY, Ability.COPIES), "one of them, not both"
             yield Trait("your own covariance", "model", offers, [Ability.STATIONARY], nearest)
 
-    def requests(self, given: Given) -> dict[str, Any]:
+    def requests(self, given: Given) -> Given:
         # The built-in Matérn is not used, so nothing is to be said of its anisotropy.
-        return super().requests(given) | {"isotropic": True}
+        return {**super().requests(given), "isotropic": True}

@@ -1,6 +1,7 @@
 """A Matérn whose parameters are constant within each of some regions."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,15 +12,12 @@ from numpyro.distributions import Distribution
 
 from bigspatial_jax.covariance.fields import AbstractField, ConstantField, RegionField
 from bigspatial_jax.covariance.nonstationary import NonstationaryMatern
-from bigspatial_jax.data.design import Design
-from bigspatial_jax.data.observations import Observations, Scales
+from bigspatial_jax.data import Design, Observations, Scales
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.regional.options import RegionOptions
 from bigspatial_jax.models.stationary.model import StationaryModel
 from bigspatial_jax.options.assembly import Options
-from bigspatial_jax.posterior.covariance_model import AbstractWrapper, Labels
-from bigspatial_jax.posterior.parameters import Values
-from bigspatial_jax.posterior.priors import nugget_prior
+from bigspatial_jax.posterior import AbstractWrapper, Labels, Values, nugget_prior
 
 _OF_THE_KERNEL = ("range_1", "range_2", "angle", "anisotropy", "log_stretch", "axis_range")
 
@@ -41,10 +39,8 @@ class RegionalModel(AbstractWrapper):
 
     def default_priors(self, scales: Scales) -> dict[str, Distribution]:
         single = self.within.default_priors(scales) | {"nugget": nugget_prior(scales)}
-        return {
-            name: prior.expand((len(self.regions),)) if self.varies(name) else prior
-            for name, prior in single.items()
-        }
+        shape = (len(self.regions),)
+        return {n: prior.expand(shape) if self.varies(n) else prior for n, prior in single.items()}
 
     def guesses(self, scales: Scales) -> list[dict[str, np.ndarray]]:
         return self.within.guesses(scales)
@@ -54,11 +50,9 @@ class RegionalModel(AbstractWrapper):
     ) -> NonstationaryMatern:
         """`lookup` makes a field of a value for each region."""
         axes = {name: 0 if self.varies(name) else None for name in values}
-        variances, kernels = jax.vmap(
-            lambda own: (own["variance"], self.within.kernel(own, self.dimension)),
-            (axes,),
-            axis_size=len(self.regions),
-        )(values)
+        kernel = partial(self.within.kernel, dimension=self.dimension)
+        each = jax.vmap(lambda v: (v["variance"], kernel(v)), (axes,), axis_size=len(self.regions))
+        variances, kernels = each(values)
         smoothness = self.within.smoothness_at(values)
         return NonstationaryMatern(lookup(variances), lookup(kernels), smoothness)
 

@@ -1,11 +1,6 @@
 """The options of a covariance for each of some given regions."""
 
-from collections.abc import Iterator
-from typing import Any
-
-from bigspatial_jax.base.abilities import Ability, Trait, all_but
-from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.base.parts import COLUMN, Given, option
+from bigspatial_jax.base import COLUMN, Ability, Given, InputError, Trait, Traits, all_but, option
 from bigspatial_jax.models.options import VaryOptions
 
 
@@ -20,10 +15,10 @@ class RegionOptions(VaryOptions):
         for name in set(self.vary) - {"variance", "range"}:
             raise InputError(f"Only variance and range can vary between regions, not {name!r}.")
 
-    def traits(self, given: Given) -> Iterator[Trait]:
+    def traits(self, given: Given) -> Traits:
         nearest = "that column among the covariates, or in vary_with under model varying"
         offers = all_but(Ability.STATIONARY)
         yield Trait("regions", "model", offers, [Ability.STATIONARY], nearest, plural=True)
 
-    def requests(self, given: Given) -> dict[str, Any]:
+    def requests(self, given: Given) -> Given:
         return {"regions": self.regions}

@@ -181,10 +181,8 @@ def marginals(
     counts = np.bincount(old, minlength=labels.max() + 1)
     beta, spread = coefficients.mean(axis=0), np.atleast_2d(np.cov(coefficients.T))
     residual = np.bincount(old, data.response - data.rows.covariates @ beta, len(counts))
-    variance, nugget, fine = (
-        np.array([each[name] for each in parameters])[:, None]
-        for name in ("variance", "nugget", FINE)
-    )
+    drawn = [[each[name] for each in parameters] for name in ("variance", "nugget", FINE)]
+    variance, nugget, fine = np.array(drawn)[..., None]
     for rows in np.array_split(np.arange(len(wanted)), -(-len(wanted) // 16_384)):
         covariates, at = new.covariates[rows], wanted[rows]
         # The share of ν that comes from ν̃, which is all of it where nothing was observed.

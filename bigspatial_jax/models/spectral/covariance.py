@@ -18,6 +18,7 @@ from bigspatial_jax.covariance.expansion import DimensionExpansion
 from bigspatial_jax.covariance.fields import AbstractField, ConstantField
 from bigspatial_jax.data.observations import Scales
 from bigspatial_jax.models.stationary.model import StationaryModel
+from bigspatial_jax.posterior import Draws, Values
 from bigspatial_jax.posterior.covariance_model import (
     AbstractWrapper,
     Labels,
@@ -25,8 +26,6 @@ from bigspatial_jax.posterior.covariance_model import (
     Shrunk,
     level_numbers,
 )
-from bigspatial_jax.posterior.draws import Draws
-from bigspatial_jax.posterior.parameters import Values
 
 WEIGHTS, SPREAD = "expansion_weights", "expansion_spread"
 # The prior mode of the slope that one basis function gives an extra dimension.
@@ -86,11 +85,8 @@ class SpectralModel(AbstractWrapper):
 
     def lengths(self, values: Values) -> Float[Array, "... extra size"]:
         """The paper's η: the weights in the units of the coordinates."""
-        return (
-            values[WEIGHTS]
-            * values[SPREAD][..., None, level_numbers(self.levels)]
-            * self.basis.widths
-        )
+        spread = values[SPREAD][..., None, level_numbers(self.levels)]
+        return values[WEIGHTS] * spread * self.basis.widths
 
     def build(self, values: Values) -> DimensionExpansion:
         base = self.within.build(values)
@@ -102,12 +98,9 @@ class SpectralModel(AbstractWrapper):
     def fields(self, values: Values) -> dict[str, AbstractField]:
         covariance = self.build(values)
         mean = covariance.weights @ self.probes.mean(axis=0)
-        return {
-            "variance": ConstantField(values["variance"]),
-            "nugget": self.nugget(values),
-            "metric": _Metric(covariance),
-            **{f"dimension_{k + 1}": _Dimension(covariance, mean, k) for k in range(self.extra)},
-        }
+        plain = {"variance": ConstantField(values["variance"]), "nugget": self.nugget(values)}
+        extra = {f"dimension_{k + 1}": _Dimension(covariance, mean, k) for k in range(self.extra)}
+        return {**plain, "metric": _Metric(covariance), **extra}
 
     def aligned(self, parameters: Sequence[Values]) -> list[Values]:
         """Each draw's extra dimensions turned or flipped to lie closest to their principal axes."""
@@ -115,10 +108,8 @@ class SpectralModel(AbstractWrapper):
         shapes = [centred @ np.asarray(self.lengths(values)).T for values in parameters]
         reference = np.linalg.svd(np.hstack(shapes), full_matrices=False)[0][:, : self.extra]
         reference *= np.where(np.sum(reference**3, axis=0) < 0, -1, 1)
-        return [
-            values | {WEIGHTS: orthogonal_procrustes(shape, reference)[0].T @ values[WEIGHTS]}
-            for values, shape in zip(parameters, shapes, strict=True)
-        ]
+        turns = [orthogonal_procrustes(shape, reference)[0] for shape in shapes]
+        return [v | {WEIGHTS: t.T @ v[WEIGHTS]} for v, t in zip(parameters, turns, strict=True)]
 
     def describe(self) -> str:
         kind = type(self.basis).__name__.removesuffix("Basis").lower()
@@ -131,10 +122,8 @@ class SpectralModel(AbstractWrapper):
         flat = {name: v.reshape(-1, *v.shape[2:]) for name, v in draws.items()}
         # Batches of one size, so that growing chains compile nothing new.
         rows = np.arange(np.prod(shape) + -np.prod(shape) % _DRAWS_AT_ONCE) % np.prod(shape)
-        found = [
-            self._nonstationarity({name: v[some] for name, v in flat.items()})
-            for some in rows.reshape(-1, _DRAWS_AT_ONCE)
-        ]
+        batches = rows.reshape(-1, _DRAWS_AT_ONCE)
+        found = [self._nonstationarity({n: v[some] for n, v in flat.items()}) for some in batches]
         shown = self.within.report({name: v for name, v in draws.items() if name != WEIGHTS})
         return shown | {"nonstationarity": np.resize(found, shape)}
 

@@ -12,8 +12,7 @@ from bigspatial_jax.covariance.basis import (
     ExponentialBasis,
     GaussianBasis,
 )
-from bigspatial_jax.data.design import Design
-from bigspatial_jax.data.observations import Observations
+from bigspatial_jax.data import Design, Observations
 from bigspatial_jax.geometry.sphere import east_and_north
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.bumps import joined, place_bumps
@@ -23,11 +22,7 @@ from bigspatial_jax.models.spectral.scheme import SCHEME, formulas
 from bigspatial_jax.models.stationary.model import StationaryModel
 from bigspatial_jax.options.assembly import Options
 
-_KINDS: dict[str, type[AbstractBasis]] = {
-    "gaussian": GaussianBasis,
-    "exponential": ExponentialBasis,
-    "bisquare": BisquareBasis,
-}
+_KINDS = {"gaussian": GaussianBasis, "exponential": ExponentialBasis, "bisquare": BisquareBasis}
 # In widths of a Gaussian at the same spacing: how far each kind must reach to overlap as much.
 _REACH = {"gaussian": 1.0, "exponential": 1.0, "bisquare": 2.0}
 _PROBES = 256
@@ -41,7 +36,7 @@ def spectral_model(
     kind = own.basis_kind or "gaussian"
     bumps = place_bumps(options, design, data, None, partial(_sizes, own), _REACH[kind])
     centres, widths, levels = joined(bumps, data.rows.positions.shape[1])
-    basis = _KINDS[kind](centres, widths)
+    basis = _KINDS[kind](centres, widths)  # type: ignore[abstract]
     sites = np.random.default_rng(0).permutation(data.rows.positions)[:_PROBES]
     values, slopes = map(np.asarray, _with_slopes(basis, jnp.asarray(sites)))
     frames = np.tile(np.eye(sites.shape[1]), (len(sites), 1, 1))

@@ -1,11 +1,7 @@
 """The options of the dimension-expansion model, and of its collapsed sampler."""
 
-from collections.abc import Iterator
-from typing import Any
-
 from bigspatial_jax.approximation.options import UNUSED_BY_APPROX
-from bigspatial_jax.base.abilities import Ability, Trait, all_but
-from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.base import Ability, InputError, Trait, Traits, all_but
 from bigspatial_jax.base.parts import Given, are_places, count, is_set, one_of, option
 from bigspatial_jax.models.options import BasisOptions
 
@@ -38,12 +34,12 @@ class SpectralOptions(BasisOptions):
         for name in unused + ["estimated smoothness"] * (given["smoothness"] == "estimate"):
             raise InputError(f"The collapsed sampler is as published, and takes no {name}.")
 
-    def traits(self, given: Given) -> Iterator[Trait]:
+    def traits(self, given: Given) -> Traits:
         yield Trait("model spectral", "model", all_but(Ability.STATIONARY, Ability.FEW_PARAMETERS))
         if given["sampler"] == "collapsed":
             needs = Ability.CHAINS, Ability.ONE_FIELD
             offers = all_but(Ability.POSTERIOR)
             yield Trait("the collapsed sampler", "method", offers, needs, "sampler auto")
 
-    def requests(self, given: Given) -> dict[str, Any]:
+    def requests(self, given: Given) -> Given:
         return dict.fromkeys(("unplanned", "isotropic"), given["sampler"] == "collapsed")

@@ -9,21 +9,11 @@ from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.data.observations import Rows
 from bigspatial_jax.inference.chains import CHUNK, Chains, Record, start_chains
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.models.spectral.collapsed import (
-    COEFFICIENTS,
-    LIMIT,
-    CollapsedGibbs,
-    CollapsedTarget,
-    marginals,
-)
+from bigspatial_jax.models.spectral import collapsed
+from bigspatial_jax.models.spectral.collapsed import CollapsedGibbs, CollapsedTarget
 from bigspatial_jax.models.spectral.covariance import SpectralModel
 from bigspatial_jax.options.assembly import Options
-from bigspatial_jax.posterior.draws import Draws
-from bigspatial_jax.posterior.parameters import Values
-from bigspatial_jax.posterior.predictive import Formulas
-from bigspatial_jax.posterior.problem import Problem
-from bigspatial_jax.posterior.result import Result
-from bigspatial_jax.posterior.scheme import Scheme
+from bigspatial_jax.posterior import Draws, Formulas, Problem, Result, Scheme, Values
 from bigspatial_jax.runtime.devices import device_count
 
 # Its draws have no posterior to converge to, so their number is simply set.
@@ -52,14 +42,16 @@ def begin_collapsed(problem: Problem) -> Chains:
 
 def _draws(problem: Problem, kept: Record) -> tuple[Draws, np.ndarray]:
     values = dict(kept.others)
-    return values, values.pop(COEFFICIENTS)
+    return values, values.pop(collapsed.COEFFICIENTS)
 
 
 def formulas(problem: Problem, result: Result) -> Formulas | None:
     """Its predictions, if a fit used it."""
 
     def at_rows(_: Any, __: Any, parameters: Sequence[Values], new: Rows, latent: bool) -> Any:
-        return marginals(problem.data, parameters, np.concatenate(result.coefficients), new, latent)
+        return collapsed.marginals(
+            problem.data, parameters, np.concatenate(result.coefficients), new, latent
+        )
 
     def no_maps(*_: Any) -> Any:
         raise InputError("The collapsed sampler has no posterior of maps; fit without sampler.")
@@ -74,5 +66,5 @@ SCHEME = Scheme(
     target=lambda problem, *_: collapsed_target(problem),
     draws=_draws,
     most_draws=lambda _: DEFAULT_DRAWS,
-    caveat=LIMIT,
+    caveat=collapsed.LIMIT,
 )

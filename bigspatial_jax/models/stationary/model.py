@@ -12,17 +12,13 @@ from numpyro.distributions import Distribution
 from bigspatial_jax.covariance.anisotropy import Transformed
 from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.covariance.stationary import Matern
-from bigspatial_jax.data import checks
-from bigspatial_jax.data.design import Design
-from bigspatial_jax.data.observations import Observations
+from bigspatial_jax.data import Design, Observations, checks
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.stationary.stretch import AbstractStretch, PlaneStretch, choose_stretch
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.options.covariance import CovarianceOptions
-from bigspatial_jax.posterior import priors
+from bigspatial_jax.posterior import Draws, Values, priors
 from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel, Labels, scale_guesses
-from bigspatial_jax.posterior.draws import Draws
-from bigspatial_jax.posterior.parameters import Values
 
 
 class StationaryModel(AbstractCovarianceModel):
@@ -41,12 +37,8 @@ class StationaryModel(AbstractCovarianceModel):
         return chosen
 
     def guesses(self, scales: priors.Scales) -> list[dict[str, np.ndarray]]:
-        return [
-            guess
-            | dict.fromkeys(("range_1", "range_2"), guess["range"])
-            | {"smoothness": np.asarray(0.8)}
-            for guess in scale_guesses(scales)
-        ]
+        own, axes = {"smoothness": np.asarray(0.8)}, ("range_1", "range_2")
+        return [each | dict.fromkeys(axes, each["range"]) | own for each in scale_guesses(scales)]
 
     def smoothness_at(self, values: Values) -> ArrayLike:
         """ν: a parameter's value, or a plain number that may select a closed form."""

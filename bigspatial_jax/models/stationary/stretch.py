@@ -15,9 +15,7 @@ from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
 from bigspatial_jax.geometry.sphere import regional_axes
-from bigspatial_jax.posterior.covariance_model import wrap_axes
-from bigspatial_jax.posterior.draws import Draws
-from bigspatial_jax.posterior.parameters import Values
+from bigspatial_jax.posterior import Draws, Values, wrap_axes
 
 Matrix = Float[Array, "d d"]
 
@@ -135,10 +133,8 @@ class VolumeStretch(AbstractStretch):
         if others["range"].ndim == along.ndim:
             # Several processes have their own ranges and one stretch.
             along = along[:, :, None]
-        return others | {
-            "anisotropy": np.exp(logs[..., -1] - logs[..., 0]),
-            "axis_range": others["range"][..., None] * along,
-        }
+        ratio = np.exp(logs[..., -1] - logs[..., 0])
+        return others | {"anisotropy": ratio, "axis_range": others["range"][..., None] * along}
 
 
 def _traceless_basis() -> Float[np.ndarray, "5 3 3"]:

@@ -21,11 +21,9 @@ from bigspatial_jax.approximation.tuning import Tuning
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.geometry import blocks
-from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
+from bigspatial_jax.posterior import AbstractCovarianceModel, ParameterSpace, Trend, Values
 from bigspatial_jax.posterior.gaussian import noise_floor, trend_columns
-from bigspatial_jax.posterior.parameters import ParameterSpace, Values
 from bigspatial_jax.posterior.predictive import Components, dealt, nugget_at, require_finite
-from bigspatial_jax.posterior.trend import Trend
 
 _WIDEST = 512
 # Of the matrices of all steps together; a gradient keeps about ten such sets.
@@ -135,10 +133,8 @@ class DynamicModel(eqx.Module):
 
         grams, log_determinants = jax.lax.map(gram, self.tiles)
         grams = jax.ops.segment_sum(grams, self.tiles.steps + beyond[0], self.steps + sum(beyond))
-        persistence = jnp.append(
-            jnp.full(process.n_knots, values["persistence"]),
-            jnp.full(self.tiles.levels.shape[-1], values["level_persistence"]),
-        )
+        levels = jnp.full(self.tiles.levels.shape[-1], values["level_persistence"])
+        persistence = jnp.append(jnp.full(process.n_knots, values["persistence"]), levels)
         n = len(self.known_variance)
         return kalman.kalman_filter(grams, log_determinants.sum(), persistence, n)
 

@@ -1,10 +1,6 @@
 """The options of a fit in time."""
 
-from collections.abc import Iterator
-from typing import Any
-
-from bigspatial_jax.base.abilities import Ability, Trait, all_but
-from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.base import Ability, InputError, Trait, Traits, all_but
 from bigspatial_jax.base.parts import COLUMN, Given, ModelPart, one_of, option
 
 _DYNAMIC_KNOTS = 64
@@ -32,7 +28,7 @@ class TimeOptions(ModelPart):
         if given.get("covariance") is not None and self.time_model and not self.dynamic:
             raise InputError("Your covariance sees time as a site's last entry; drop time_model.")
 
-    def traits(self, given: Given) -> Iterator[Trait]:
+    def traits(self, given: Given) -> Traits:
         offers = all_but(Ability.ONE_FIELD)
         if self.dynamic:
             offers -= {Ability.RESIDUAL, Ability.FLOAT32}
@@ -45,6 +41,6 @@ class TimeOptions(ModelPart):
         else:
             yield Trait("continuous time", "model", offers)
 
-    def requests(self, given: Given) -> dict[str, Any]:
+    def requests(self, given: Given) -> Given:
         knots = {"knots": _DYNAMIC_KNOTS} if self.dynamic else {}
         return {"time": self.time, "steps": self.dynamic} | knots

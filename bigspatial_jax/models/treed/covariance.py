@@ -17,14 +17,12 @@ from bigspatial_jax.models.regional.model import RegionalModel
 from bigspatial_jax.models.treed.notation import require_enough
 from bigspatial_jax.models.treed.prior import TreePrior
 from bigspatial_jax.models.treed.tree import Chart, Separated, Tree, TreeField, charted
+from bigspatial_jax.posterior import Draws, Trend, Values, as_draws, picked
 from bigspatial_jax.posterior.covariance_model import (
     AbstractCovarianceModel,
     Labels,
     axial_difference,
 )
-from bigspatial_jax.posterior.draws import Draws, as_draws, picked
-from bigspatial_jax.posterior.parameters import Values
-from bigspatial_jax.posterior.trend import Trend
 
 # The names under which a random tree, and each region's share of the sites, go with the values.
 TREE_VALUES = ("tree_axis", "tree_cut", "tree_region")

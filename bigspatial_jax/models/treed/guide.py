@@ -116,10 +116,8 @@ class Guide(eqx.Module):
     def _posterior(self, sums: Array, shared: Array) -> Normal:
         k, cells = sums.shape[-2] - len(shared), self.cells
         linear = sums[..., :k, -1] - times(sums[..., :k, k:-1], shared)
-        return normal(
-            linear + (cells.prior_precision * cells.prior_mean)[:k],
-            sums[..., :k, :k] + jnp.diag(cells.prior_precision[:k]),
-        )
+        linear += (cells.prior_precision * cells.prior_mean)[:k]
+        return normal(linear, sums[..., :k, :k] + jnp.diag(cells.prior_precision[:k]))
 
     def regions(self, partition: Partition) -> Normal:
         """The posterior of each region's parameters, given the tree and the shared ones."""

@@ -7,22 +7,17 @@ from typing import Any
 import numpy as np
 
 from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.data.design import Design
-from bigspatial_jax.data.observations import Observations
+from bigspatial_jax.data import Design, Observations
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.regional.model import RegionalModel
 from bigspatial_jax.models.stationary.model import StationaryModel
-from bigspatial_jax.models.treed import notation, regions
+from bigspatial_jax.models.treed import notation, regions, scheme
 from bigspatial_jax.models.treed.covariance import TreedModel
 from bigspatial_jax.models.treed.options import BY_REGION, TreeOptions
 from bigspatial_jax.models.treed.prior import TreePrior
-from bigspatial_jax.models.treed.scheme import SCHEME
 from bigspatial_jax.models.treed.tree import Chart, charted
 from bigspatial_jax.options.assembly import Options
-from bigspatial_jax.posterior.draws import Draws
-from bigspatial_jax.posterior.priors import nugget_prior, resolve_priors
-from bigspatial_jax.posterior.problem import Problem
-from bigspatial_jax.posterior.result import Result
+from bigspatial_jax.posterior import Draws, Problem, Result, nugget_prior, resolve_priors
 
 # The paper's a and b.
 _GROWTH = (0.6, 2.0)
@@ -118,7 +113,7 @@ def _figures(problem: Problem, result: Result) -> dict[str, Any]:
 
 MODEL = Model(
     treed_model,
-    schemes=[SCHEME],
+    schemes=[scheme.SCHEME],
     # However the leaves were fitted, they are knitted together in prediction, unless asked.
     predicting=lambda problem: _with_leaves(problem, False),
     local_columns=_boundaries,

@@ -132,10 +132,7 @@ def random_tree(
     axis = int(rng.choice(np.flatnonzero(may_split)))
     along = groups[0][0][:, axis]
     cut = float(np.quantile(along, rng.uniform(0.3, 0.7)))
-    sides = [
-        [(points[(points[:, axis] > cut) == above], least) for points, least in groups]
-        for above in (False, True)
-    ]
+    sides = [[(p[(p[:, axis] > cut) == up], least) for p, least in groups] for up in (False, True)]
     if cut <= along.min() or any(len(points) < least for side in sides for points, least in side):
         return None
     return axis, cut, *(random_tree(rng, side, may_split, depth - 1) for side in sides)

@@ -1,10 +1,8 @@
 """The options of the treed model."""
 
-from collections.abc import Iterator
 from typing import Any
 
-from bigspatial_jax.base.abilities import Ability, Trait, all_but
-from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.base import Ability, InputError, Trait, Traits, all_but
 from bigspatial_jax.base.parts import NAMES, SWITCH, Given, Kind, count, is_set, one_of, option
 from bigspatial_jax.models.options import VaryOptions
 
@@ -41,7 +39,7 @@ class TreeOptions(VaryOptions):
         for name in (name for name in RANDOM_TREE_ONLY if self.fixed_tree and is_set(given[name])):
             raise InputError(f"{name} is for a random tree; leave out it or fixed_tree.")
 
-    def traits(self, given: Given) -> Iterator[Trait]:
+    def traits(self, given: Given) -> Traits:
         offers = all_but(Ability.STATIONARY, Ability.COPIES, Ability.FLOAT32)
         gibbs = Ability.GAUSSIAN, Ability.ONE_FIELD, Ability.FIXED_KNOTS
         if self.random_tree:
@@ -53,7 +51,7 @@ class TreeOptions(VaryOptions):
             if given["sampler"] == "gibbs":
                 yield Trait("sampler gibbs", needs=gibbs, nearest="sampler auto")
 
-    def requests(self, given: Given) -> dict[str, Any]:
+    def requests(self, given: Given) -> Given:
         return {"longitudes": True, "often": self.random_tree}
 
     @classmethod

@@ -10,21 +10,10 @@ from bigspatial_jax.models.treed.metropolis import Candidate, candidate
 
 # The kinds of step for one region: whether it is drawn towards the guide's mean, and the a and κ
 # of a precision aP + κI that ties it to the present value. The first is an independence proposal.
-KINDS = np.array(
-    [
-        (1, 0, 0),
-        (1, 1, 0),
-        (1, 5, 0),
-        (1, 0, 30),
-        (1, 1, 100),
-        (1, 0, 1e3),
-        (1, 1, 3e3),
-        (1, 0, 3e4),
-        (0, 1, 0),
-        (0, 2, 1e3),
-        (0, 20, 0),
-    ]
-)
+KINDS = np.r_[
+    [(1, 0, 0), (1, 1, 0), (1, 5, 0), (1, 0, 30), (1, 1, 100), (1, 0, 1e3), (1, 1, 3e3)],
+    [(1, 0, 3e4), (0, 1, 0), (0, 2, 1e3), (0, 20, 0)],
+]
 
 
 def update_region(

@@ -10,11 +10,8 @@ from bigspatial_jax.inference.diagnostics import INTERVAL
 from bigspatial_jax.inference.thinning import evenly_spaced
 from bigspatial_jax.models.treed.covariance import TreedModel
 from bigspatial_jax.models.treed.tree import Tree, charted
-from bigspatial_jax.posterior.covariance_model import AbstractWrapper
+from bigspatial_jax.posterior import AbstractWrapper, Problem, Result, Values
 from bigspatial_jax.posterior.draws import Draws, as_draws, draw_count, picked
-from bigspatial_jax.posterior.parameters import Values
-from bigspatial_jax.posterior.problem import Problem
-from bigspatial_jax.posterior.result import Result
 from bigspatial_jax.runtime.devices import numerics
 
 BOUNDARY_CHANCE = "boundary_chance"
@@ -74,11 +71,8 @@ def regions_table(problem: Problem, result: Result) -> pd.DataFrame:
     leaves = np.flatnonzero(tree.region >= 0)
     leaves = leaves[np.argsort(leaves << (tree.max_depth - tree.depths[leaves]))]
     corners, numbers = _corners(model, tree)[leaves], tree.region[leaves]
-    table = {
-        f"{name}_{end}": corners[:, side, axis]
-        for axis, name in enumerate(problem.options.coords)
-        for side, end in enumerate(("from", "to"))
-    }
+    ends = [f"{name}_{end}" for name in problem.options.coords for end in ("from", "to")]
+    table = dict(zip(ends, corners.swapaxes(1, 2).reshape(len(leaves), -1).T, strict=True))
     found = np.asarray(_locate(tree, charted(model.chart, problem.data.distinct_sites()[0])))
     table["sites"] = np.bincount(found, minlength=numbers.max() + 1)[numbers]
     table |= {name: each[numbers] for name, each in sorted(_by_region(model, values).items())}

@@ -1,5 +1,6 @@
 """A Gibbs sampler for a treed model: the tree, each region's parameters, then the trend."""
 
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
@@ -10,14 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bigspatial_jax.inference.chains import AbstractSampler, Record
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.models.treed import region_moves, tree_moves
+from bigspatial_jax.models.treed import metropolis, region_moves, tree_moves
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
-from bigspatial_jax.models.treed.metropolis import (
-    Candidate,
-    PartitionState,
-    build_kernel,
-    candidate,
-)
+from bigspatial_jax.models.treed.metropolis import Candidate, PartitionState
 from bigspatial_jax.runtime import linalg
 
 # In the order of `tree_moves.MOVES`. Grow and prune must be equal.
@@ -96,11 +92,8 @@ class RandomTrees(AbstractSampler):
         # Renewals are closer together early on, when the chain moves fastest.
         count = min(_RENEWALS, 3 + self.warmup // 12)
         renewals = (np.linspace(0, 0.93, count) ** 2 * self.warmup).astype(int)
-        terms = jax.lax.cond(
-            jnp.any(iteration == renewals),
-            lambda: target.guide_terms(state.partition, state.trend),
-            lambda: state.terms,
-        )
+        renewed = partial(target.guide_terms, state.partition, state.trend)
+        terms = jax.lax.cond(jnp.any(iteration == renewals), renewed, lambda: state.terms)
         end = self._moved(moves_key, target, state, Guide(target.cells, terms), iteration)
 
         def recorded() -> tuple[Array, tuple[Point, dict[str, Array]]]:
@@ -151,10 +144,9 @@ class RandomTrees(AbstractSampler):
             # In the tree's order. That of the regions' numbers would depend on the chain's past.
             region = before.tree.region[jnp.argmax(jnp.cumsum(before.tree.region >= 0) >= turn)]
             kind = jax.random.categorical(kind_key, kinds)
+            turns: Any = [_STAY, jax.random.categorical(which_key, np.log(_CHANCES)), _ALL]
             which = jnp.select(
-                [loop.number == 0, loop.number <= self.moves, turn == 0],
-                [_STAY, jax.random.categorical(which_key, np.log(_CHANCES)), _ALL],
-                _REGION,
+                [loop.number == 0, loop.number <= self.moves, turn == 0], turns, _REGION
             )
 
             def in_region(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
@@ -165,12 +157,14 @@ class RandomTrees(AbstractSampler):
 
             moves = [
                 *(tree_moves.MOVES.values() if self.moves else ()),
-                lambda key, partition, guide: candidate(partition, screened=False),
+                lambda key, partition, guide: metropolis.candidate(partition, screened=False),
                 region_moves.update_all,
                 in_region,
             ]
             branch = which + len(moves) - 1 - _REGION
-            kernel = build_kernel(lambda *given: jax.lax.switch(branch, moves, *given), self.screen)
+            kernel = metropolis.build_kernel(
+                lambda *given: jax.lax.switch(branch, moves, *given), self.screen
+            )
             state, info = kernel(
                 kernel_key, loop.state, target.log_prior, target.log_likelihood, guide
             )
@@ -181,21 +175,14 @@ class RandomTrees(AbstractSampler):
                 return jnp.stack([jnp.minimum(moved @ moved, 2.0 * len(moved)), 1.0])
 
             learning = (which == _REGION) & (iteration < self.warmup)
-            return _Loop(
-                loop.number + 1,
-                state,
-                loop.tried.at[which].add(info.is_possible),
-                loop.accepted.at[which].add(info.is_accepted),
-                loop.merit.at[:, kind].add(jax.lax.cond(learning, jump, lambda: jnp.zeros(2))),
-            )
+            tried = loop.tried.at[which].add(info.is_possible)
+            accepted = loop.accepted.at[which].add(info.is_accepted)
+            merit = loop.merit.at[:, kind].add(jax.lax.cond(learning, jump, lambda: jnp.zeros(2)))
+            return _Loop(loop.number + 1, state, tried, accepted, merit)
 
         # The trend has changed, so the first move stays put and only computes the likelihood.
-        stale = PartitionState(
-            chain.partition,
-            target.log_prior(chain.partition),
-            jnp.asarray(-np.inf, dtype=float),
-            target.blank(chain.partition, chain.trend),
-        )
+        never, blank = jnp.asarray(-np.inf, dtype=float), target.blank(chain.partition, chain.trend)
+        stale = PartitionState(chain.partition, target.log_prior(chain.partition), never, blank)
         counts = jnp.zeros(_REGION + 1, dtype=int)
         return jax.lax.while_loop(
             lambda loop: loop.number <= self.moves + self.sweeps * sweep_length(loop),

@@ -11,25 +11,18 @@ from jaxtyping import Array, Float
 
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.tuning import choose_tuning
-from bigspatial_jax.base.abilities import Ability
-from bigspatial_jax.base.errors import FitError
+from bigspatial_jax.base import Ability, FitError
 from bigspatial_jax.inference.chains import Chains, Record, start_chains
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.models.treed import notation
+from bigspatial_jax.models.treed import notation, tree_moves
 from bigspatial_jax.models.treed.covariance import TreedModel
 from bigspatial_jax.models.treed.guide import Guide, Partition
 from bigspatial_jax.models.treed.sampler import RandomTrees
 from bigspatial_jax.models.treed.target import TreedTarget
 from bigspatial_jax.models.treed.tree import Tree
-from bigspatial_jax.models.treed.tree_moves import MOVES
-from bigspatial_jax.posterior.draws import Draws
-from bigspatial_jax.posterior.gaussian import GaussianModel
+from bigspatial_jax.posterior import MOST_DRAWS, Draws, GaussianModel, Result, Scheme
 from bigspatial_jax.posterior.problem import Problem, suited_plan
-from bigspatial_jax.posterior.result import Result
-from bigspatial_jax.posterior.scheme import MOST_DRAWS, Scheme
-from bigspatial_jax.runtime.devices import device_count
-from bigspatial_jax.runtime.progress import announce
-from bigspatial_jax.runtime.transforms import to_host
+from bigspatial_jax.runtime import device_count, progress, transforms
 
 # With a fixed tree and at most this many parameters, the usual samplers are the faster.
 _FEW_PARAMETERS = 16
@@ -71,7 +64,7 @@ def tree_target(problem: Problem, model: GaussianModel) -> TreedTarget:
 
 def begin_trees(problem: Problem, plan: Plan, show: bool = False) -> tuple[Plan, Chains]:
     """Chains at their starting trees, with a rough stationary fit in every region."""
-    announce(show, f"finding a start: {problem.size(plan)}")
+    progress.announce(show, f"finding a start: {problem.size(plan)}")
     target = tree_target(problem, problem.model(plan))
     starts = _starting_trees(problem, target)
     values = np.asarray(target.model.values)
@@ -88,7 +81,7 @@ def begin_trees(problem: Problem, plan: Plan, show: bool = False) -> tuple[Plan,
     )
     each = [Point(Partition(tree, pilot.own, pilot.shared), np.nan, trend) for tree in starts]
     points = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-    found = to_host(problem.space.constrain(target.position(pilot))[0])
+    found = transforms.to_host(problem.space.constrain(target.position(pilot))[0])
     return suited_plan(problem, plan, found), start_chains(sampler, target, points)
 
 
@@ -138,7 +131,7 @@ def _scoring_step(
 def move_rates(statistics: Draws) -> dict[str, Any]:
     """For each tree move, the share accepted of those that could be tried; NaN if none could."""
     rates = {}
-    for name in MOVES:
+    for name in tree_moves.MOVES:
         if (tried := statistics.get(f"{name}_tried")) is not None:
             accepted = statistics[f"{name}_accepted"].sum()
             rates[f"{name}_acceptance_rate"] = float(

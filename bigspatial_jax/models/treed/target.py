@@ -17,8 +17,7 @@ from bigspatial_jax.models.treed.covariance import SHARES, TREE_VALUES, TreedMod
 from bigspatial_jax.models.treed.guide import Cells, Partition
 from bigspatial_jax.models.treed.site_scores import site_scores
 from bigspatial_jax.models.treed.tree import Tree
-from bigspatial_jax.posterior.gaussian import GaussianModel
-from bigspatial_jax.posterior.parameters import Values
+from bigspatial_jax.posterior import GaussianModel, Values
 from bigspatial_jax.runtime.transforms import map_batch
 
 _FEWEST_CELLS, _MOST_CELLS = 64, 4096
@@ -69,16 +68,9 @@ class TreedTarget(eqx.Module):
         real, self.cell_of = members >= 0, jnp.asarray(block_numbers(members))
         entries = np.r_[self.own[0], self.shared]
         middle, spread = model.space.moments(entries, guess) if len(entries) else np.zeros((2, 0))
-        self.cells = Cells(
-            points[members].mean(axis=1, where=real[..., None]),
-            real.sum(axis=1).astype(float),
-            chart.low,
-            chart.high,
-            may_split,
-            treed.prior.min_sites if treed.prior else 0,
-            middle,
-            spread**-2,
-        )
+        centres = points[members].mean(axis=1, where=real[..., None])
+        limits = chart.low, chart.high, may_split, treed.prior.min_sites if treed.prior else 0
+        self.cells = Cells(centres, real.sum(axis=1).astype(float), *limits, middle, spread**-2)
 
     @property
     def treed(self) -> TreedModel:
@@ -186,11 +178,8 @@ class TreedTarget(eqx.Module):
             sites = jnp.c_[model.plan.coords[members], regions[members]]
 
             def matrix(step: Array) -> Array:
-                moved = jax.tree.map(
-                    lambda value, slopes: value + jnp.tensordot(step, slopes, 1),
-                    covariance,
-                    covariances,
-                )
+                both = covariance, covariances
+                moved = jax.tree.map(lambda at, slopes: at + jnp.tensordot(step, slopes, 1), *both)
                 local = jax.vmap(moved.localize)(sites)
                 diagonal = noise[members] + step @ noises[:, members]
                 return cross(moved, local, local) + jnp.eye(len(members)) * diagonal

@@ -236,12 +236,8 @@ def rotate(partition: Partition, guide: Guide, node: Node) -> Candidate:
     The reverse lifts the node's sibling.
     """
     tree, sibling, side = partition.tree, node ^ 1, node & 1
-    rotated = _grafted(
-        tree,
-        (node, 2 * node + side),
-        (2 * sibling + side, 2 * node + 1 - side),
-        (2 * sibling + 1 - side, sibling),
-    )
+    first, last = (node, 2 * node + side), (2 * sibling + 1 - side, sibling)
+    rotated = _grafted(tree, first, (2 * sibling + side, 2 * node + 1 - side), last)
     rotated = _with_rule(rotated, node // 2, _rule_at(tree, node))
     rotated = _with_rule(rotated, sibling, _rule_at(tree, node // 2))
     fits = jnp.sum(rotated.region >= 0) == jnp.sum(tree.region >= 0)

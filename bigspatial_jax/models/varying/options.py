@@ -1,24 +1,12 @@
 """The options of the varying model."""
 
-from collections.abc import Iterator
-from typing import Any
-
-from bigspatial_jax.base.abilities import Ability, Trait, all_but
-from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.base.parts import Given
+from bigspatial_jax.base import Ability, Given, InputError, Trait, Traits, all_but
 from bigspatial_jax.models.options import BasisOptions, ReadingOptions, VaryOptions
 
 # What can vary, and the prior mode of its weights' standard deviation.
-TYPICAL_SPREAD = {
-    "variance": 0.15,
-    "range": 0.07,
-    "anisotropy": 0.03,
-    "range_1": 0.07,
-    "range_2": 0.07,
-    "angle": 0.07,
-    "smoothness": 0.03,
-    "nugget": 0.1,
-}
+TYPICAL_SPREAD = {"variance": 0.15, "range": 0.07, "anisotropy": 0.03}
+TYPICAL_SPREAD |= dict.fromkeys(("range_1", "range_2", "angle"), 0.07)
+TYPICAL_SPREAD |= {"smoothness": 0.03, "nugget": 0.1}
 
 
 class VaryingOptions(ReadingOptions, BasisOptions, VaryOptions):
@@ -36,8 +24,8 @@ class VaryingOptions(ReadingOptions, BasisOptions, VaryOptions):
                 "For several responses, model varying varies the loadings; it has no vary."
             )
 
-    def traits(self, given: Given) -> Iterator[Trait]:
+    def traits(self, given: Given) -> Traits:
         yield Trait("model varying", "model", all_but(Ability.STATIONARY, Ability.FEW_PARAMETERS))
 
-    def requests(self, given: Given) -> dict[str, Any]:
-        return super().requests(given) | {"varying_loadings": bool(given["responses"])}
+    def requests(self, given: Given) -> Given:
+        return {**super().requests(given), "varying_loadings": bool(given["responses"])}
