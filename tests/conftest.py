@@ -1,4 +1,5 @@
 import gc
+import importlib
 import os
 import tempfile
 
@@ -24,6 +25,8 @@ hypothesis.settings.load_profile("quick")
 def pytest_configure(config):
     """Much of the time goes in compiling, so workers and subprocesses share what they compile."""
     if not hasattr(config, "workerinput"):
+        # Workers that import ArviZ 0.x together race to write its stamp of the day.
+        importlib.import_module("arviz")
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name

@@ -3,7 +3,7 @@
 import argparse
 import shlex
 import sys
-from importlib.metadata import version
+from importlib import import_module
 from pathlib import Path
 
 from bigspatial_jax.cli.model_options import LISTS, add_model
@@ -128,12 +128,15 @@ def _add_aggregate(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="FILE", help="write a CSV file, instead of printing")
 
 
+class _Parser(argparse.ArgumentParser):
+    # Looked up only if it is asked for, since that would make --help a third slower.
+    version = property(lambda _: import_module("importlib.metadata").version("bigspatial-jax"))
+
+
 def build_parser() -> argparse.ArgumentParser:
     """The parser of every subcommand."""
-    parser = argparse.ArgumentParser(
-        prog="bigspatial", description="Bayesian geostatistics for large data."
-    )
-    parser.add_argument("--version", action="version", version=version("bigspatial-jax"))
+    parser = _Parser(prog="bigspatial", description="Bayesian geostatistics for large data.")
+    parser.add_argument("--version", action="version")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str, *, takes_run: bool = True) -> argparse.ArgumentParser:

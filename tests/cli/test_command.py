@@ -1,3 +1,4 @@
+import importlib.metadata
 import json
 import subprocess
 import sys
@@ -82,6 +83,12 @@ def test_the_demo_on_a_coarser_grid(tmp_path, capsys, monkeypatch):
 
 def test_help_does_not_load_jax():
     assert python("import sys, bigspatial_jax.cli.main; print('jax' in sys.modules)") == "False\n"
+
+
+def test_the_version_is_the_installed_one(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out.strip() == importlib.metadata.version("bigspatial-jax")
 
 
 def test_the_library_changes_no_jax_setting_and_still_fits_in_float64(frame):
