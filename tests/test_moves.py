@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import bigspatial_jax as bsj
+from bigspatial_jax.options.assembly import Options
 
 # A module of that release on each line, with the names that it defined.
 RELEASED = [line.split() for line in (Path(__file__).parent / "released_names.txt").open()]
@@ -46,7 +47,7 @@ def test_an_old_path_may_be_the_first_import_and_may_use_a_star():
 
 
 def test_options_still_read_and_change_as_one_flat_record():
-    Options = importlib.import_module("bigspatial_jax.workflow.options").Options
+    assert importlib.import_module("bigspatial_jax.workflow.options").Options is Options
     options = Options("x,y", "z", model="treed", max_depth=2)
     assert (options.coords, options.max_depth, options.random_tree) == (("x", "y"), 2, True)
     assert (options.time, options.basis, options.dynamic, options.collapsed) == (
@@ -57,3 +58,9 @@ def test_options_still_read_and_change_as_one_flat_record():
     )
     changed = dataclasses.replace(options, draws=50)
     assert (changed.draws, changed.max_depth, options.draws) == (50, 2, None)
+
+
+@pytest.mark.parametrize("name", ["vary", "vary_with", "split_on", "varying_coefficients"])
+def test_an_empty_list_of_names_asks_for_nothing(name):
+    plain, empty = Options("x,y", "z"), Options("x,y", "z", **{name: ""})
+    assert empty.keywords() == plain.keywords()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import equinox as eqx
 
 from bigspatial_jax.approximation.options import ApproximationOptions
-from bigspatial_jax.base import Given, InputError, ModelPart, Part, is_set
+from bigspatial_jax.base import NAMES, Given, InputError, ModelPart, Part, is_set, name_list
 from bigspatial_jax.base.abilities import Ability, Trait, require_offered
 from bigspatial_jax.inference.options import InferenceOptions
 from bigspatial_jax.options.columns import ColumnOptions
@@ -59,6 +59,8 @@ class Options(eqx.Module):
             raise InputError(f"fit has no option {name!r}. The options are {', '.join(KEYWORDS)}.")
         for name in given.keys() & CHOICES.keys():
             given[name] = _one_of(name, given[name])
+        for name in (name for name in given if DECLARED[name][1].metadata["kind"] is NAMES):
+            given[name] = name_list(given[name])
         self.parts = _grouped(given)
         check_options(self, [name for name in given if is_set(given[name])])
 
