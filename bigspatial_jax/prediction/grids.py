@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bigspatial_jax.base import InputError, name_list
+from bigspatial_jax.base import InputError
 from bigspatial_jax.covariance.base import require_positive
 from bigspatial_jax.data.design import Design
 from bigspatial_jax.geometry.sphere import cartesian_to_lonlat
@@ -32,7 +32,8 @@ def other_columns(design: Design) -> list[str]:
 
 
 def _require_used(design: Design, at: Mapping[str, Any]) -> None:
-    for name in set(at) - {*other_columns(design), design.size, *name_list(design.noise_sd or ())}:
+    errors = map(design.noise_column, range(len(design.responses) or 1))
+    for name in set(at) - {*other_columns(design), design.size, *errors}:
         raise InputError(f"The fit uses no column {name!r} besides its coordinates.")
 
 

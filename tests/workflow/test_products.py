@@ -198,3 +198,8 @@ def test_the_regressor_works_in_scikit_learn(frame):
     np.testing.assert_allclose(found, direct[["mean", "sd"]].T)
     with pytest.raises(ValueError, match="expecting 2 features"):
         copy.predict(np.ones((2, 3)))
+
+
+def test_a_grid_takes_known_errors_whose_column_has_a_comma(frame):
+    fitted = bsj.fit(frame.assign(**{"sd, m": 0.1}), "x,y", "z", noise_sd="sd, m", **PLAIN)
+    assert (fitted.grid(0.5, at={"sd, m": 0.2})["sd, m"] == 0.2).all()
