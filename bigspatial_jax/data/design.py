@@ -265,13 +265,9 @@ class Design(eqx.Module):
 
 
 def _noise_columns(frame: pd.DataFrame, named: ColumnOptions) -> str | tuple[str, ...] | None:
-    if (
-        named.noise_sd is None
-        or "," not in named.noise_sd
-        or columns.has_column(frame, named.noise_sd)
-    ):
-        return named.noise_sd
-    if len(names := name_list(named.noise_sd)) != len(named.response_names):
+    if (given := named.noise_sd) is None or "," not in given or columns.has_column(frame, given):
+        return given
+    if len(names := name_list(given)) != len(named.response_names):
         raise InputError(
             f"noise_sd names {len(names)} columns for {len(named.response_names)} response(s). "
             f"Give one column for all, or one for each in the same order."

@@ -105,6 +105,8 @@ class Predictor:
         if choice.map_tree:
             if choice.parameter_draws is not None:
                 raise InputError("map_tree is one draw; leave out parameter_draws.")
+            if self.result.effects:
+                raise InputError("map_tree is for model treed with a Gaussian response.")
             return [view(self.problem, self.result, "map_tree")]
         if self.result.effects:
             return spread_draws(self.result.effects, int(min(count, most)))

@@ -280,3 +280,11 @@ def test_copies_under_full_noise_keep_unlike_rows_at_one_place_apart():
     with pytest.warns(bsj.DataWarning, match="exact copies"):
         sites = Problem.pose(pd.concat([TRAIN, other, TRAIN]), options).data.rows.sites
     assert sorted(sites[sites[:, 0] == TRAIN["x"][5], -1]) == [1, 1, 2, 2]
+
+
+def test_counts_under_a_fixed_tree_refuse_to_predict_from_one_draw():
+    options = Options("x,y", "t", family="poisson", isotropic=True, **PARTS["tree"])
+    problem, effects = Problem.pose(TRAIN, options), {"latent_weights": np.zeros((1, 1, 0))}
+    result = Result({}, np.zeros((1, 1, 1)), {}, {"method": "mcmc"}, (), effects)
+    with pytest.raises(bsj.InputError, match="Gaussian response"):
+        bsj.Fit(problem, problem.prepare(), result).predict(NEW, map_tree=True)
