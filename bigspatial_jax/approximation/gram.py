@@ -21,6 +21,14 @@ class Gram(NamedTuple):
     matrix: Float[Array, "columns columns"]
     log_determinant: Float[Array, ""]
 
+    def with_repeats(self, within: "Gram | None") -> "Gram":
+        """With the scatter of repeated rows added, in which the knots' columns have no part."""
+        if within is None:
+            return self
+        knots = len(self.matrix) - len(within.matrix)
+        matrix = self.matrix.at[knots:, knots:].add(within.matrix)
+        return Gram(matrix, self.log_determinant + within.log_determinant)
+
 
 class Sites(NamedTuple):
     """What the pass knows of each site. Without `basis`, each chunk computes its own."""

@@ -58,18 +58,25 @@ class TaperedPairs(eqx.Module):
         """The Gram matrix of [knot basis | values]. Only the non-zero entries are evaluated."""
         sites = jax.tree.map(lambda leaf: leaf[self.order], sites)
         basis = process.basis(sites.local)
+        values = jnp.concatenate([basis, sites.values], axis=1)
+        return self.whitened_gram(self.entries(process, sites, basis), values)
+
+    def entries(self, process: SplitProcess, sites: Sites, basis: Array) -> Float[Array, "n width"]:
+        """Of residual and noise, weighted, for `sites` that are in `order`."""
         others = jax.tree.map(lambda leaf: leaf[self.partners], sites.local)
         parent = jax.vmap(jax.vmap(process.covariance.pair, (None, 0)))(sites.local, others)
         residual = parent - jnp.sum(basis[:, None] * basis[self.partners], axis=-1)
-        entries = (self.weights * residual).at[:, 0].add(0.5 * sites.noise)
+        return (self.weights * residual).at[:, 0].add(0.5 * sites.noise)
 
+    def whitened_gram(self, entries: Array, values: Float[Array, "n columns"]) -> Gram:
+        """That of some `values`, in `order`, under the matrix with these `entries`."""
         # Each row has the columns of the slab before its own, then those of its own.
         n, slab = len(entries), self.slab
         rows = np.arange(n + -n % slab)
         band = jnp.zeros((len(rows), 2 * slab)).at[rows[n:], slab + rows[n:] % slab].set(0.5)
         first = (rows[:n, None] // slab - 1) * slab
         band = band.at[rows[:n, None], self.partners - first].add(entries)
-        values = jnp.pad(jnp.concatenate([basis, sites.values], axis=1), ((0, -n % slab), (0, 0)))
+        values = jnp.pad(values, ((0, -n % slab), (0, 0)))
         slabs = tuple(each.reshape(-1, slab, each.shape[1]) for each in (band, values))
         start = (jnp.eye(slab), jnp.zeros_like(slabs[1][0]))
         whitened, log_determinants = jax.lax.scan(_eliminate, start, slabs)[1]

@@ -32,7 +32,7 @@ models.distribution > api.*
 models.dynamic > models.temporal.*
 models.families > families.base families.binomial families.poisson
 models.knots > posterior.knot_prior
-models.local > prediction.*
+models.local > posterior.*
 models.observations > data.*
 models.prediction > posterior.predictive
 models.priors > posterior.priors data.observations options.covariance

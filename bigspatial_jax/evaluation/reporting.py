@@ -14,6 +14,7 @@ from bigspatial_jax.api.fit import Fit
 from bigspatial_jax.base import Ability, InputError
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.evaluation import evidence
+from bigspatial_jax.fitting import probes
 from bigspatial_jax.io import atomic, columns, writing
 from bigspatial_jax.io.tables import Table
 from bigspatial_jax.plots import fits
@@ -56,6 +57,12 @@ def report(fitted: Fit, path: str | Path, *, test: Table | None = None) -> None:
         + (f" They describe the {options.transform} of the response." if options.transform else "")
     )
     page.table(fitted.summary())
+    if not (local := probes.table(fitted.diagnostics)).empty:
+        page.text(
+            f"The chains were also compared at fixed sites. At {probes.SHARE:.0%} of those, each "
+            f"local parameter has at most this R-hat, and at least this effective sample size."
+        )
+        page.table(local)
     _add_local(page, fitted)
     _add_variogram(page, fitted)
     _add_traces(page, fitted)

@@ -5,6 +5,8 @@ from typing import Any, Literal
 import numpy as np
 
 from bigspatial_jax.base.errors import FitError
+from bigspatial_jax.fitting import probes
+from bigspatial_jax.fitting.direct import LARGE
 from bigspatial_jax.inference import diagnostics
 from bigspatial_jax.inference.chains import Chains, Record
 from bigspatial_jax.inference.independence import Independence
@@ -15,6 +17,7 @@ from bigspatial_jax.posterior import Draws, Problem, Scheme, free_traces
 _LEAST_TOTAL, _LEAST_EACH = 800, 100
 # In effective draws an evaluation.
 _STALLED_EFFICIENCY = 0.05
+_MOST_DRIFTED = 0.02
 
 
 def verdict(
@@ -31,14 +34,20 @@ def verdict(
         )
     most = options.draws or scheme.most_draws(problem)
     plain: Literal["go on", "done"] = "done" if draws >= most else "go on"
-    early = draws < max(_LEAST_EACH, _LEAST_TOTAL // options.chains)
+    goal, least = (diagnostics.GOAL_RHAT, diagnostics.GOAL_ESS), _LEAST_TOTAL
+    if problem.covariance.probed() and len(problem.data.response) > LARGE:
+        # A draw takes seconds, so it is enough that nothing would be warned of.
+        goal, least = (diagnostics.POOR_RHAT, diagnostics.POOR_ESS), _LEAST_TOTAL // 2
+    early = draws < max(_LEAST_EACH, least // options.chains)
     if options.draws or scheme.caveat or early or draws % 50:
         return plain
     values, coefficients = scheme.draws(problem, kept)
     traces = free_traces(problem, values, coefficients) | scheme.watched(problem, kept)
-    short = diagnostics.unconverged(traces, diagnostics.GOAL_RHAT, diagnostics.GOAL_ESS)
+    short = diagnostics.unconverged(traces, *goal)
     if not short and not _unconverged_weights(problem, values):
-        return "done"
+        local = probes.diagnosed(problem, values)
+        if not probes.unconverged(local, diagnostics.POOR_RHAT, diagnostics.POOR_ESS):
+            return "done"
     # The proposal may have missed a shoulder of the posterior, on which chains then stick.
     if options.sampler == "auto" and isinstance(chains.sampler, Independence) and draws % 500 == 0:
         bounds = np.inf, _STALLED_EFFICIENCY * draws * options.chains
@@ -60,11 +69,13 @@ def checked(
     scheme: Scheme | None = None,
 ) -> tuple[dict[str, Any], tuple[str, ...]]:
     """The further diagnostics of finished chains, and their warnings."""
-    found: dict[str, Any] = {}
+    local = probes.diagnosed(problem, values)
+    found: dict[str, Any] = probes.summarized(local)
     warnings, statistics = [], kept.statistics
     traces = free_traces(problem, values, coefficients)
     traces |= scheme.watched(problem, kept) if scheme else {}
     poor = diagnostics.unconverged(traces, diagnostics.POOR_RHAT, diagnostics.POOR_ESS)
+    poor = probes.unconverged(local, diagnostics.WEIGHT_RHAT, diagnostics.WEIGHT_ESS) + poor
     if poor := _unconverged_weights(problem, values) + poor:
         advice = "A parameter that the data cannot tell from another may need to be fixed."
         advice = (scheme and scheme.advice(problem)) or advice
@@ -78,6 +89,11 @@ def checked(
             warnings.append(f"{found['divergences']} steps diverged; the tails may be missed.")
     if problem.knot_prior is not None:
         found["knot_acceptance_rate"] = float(statistics["knot_acceptance_rate"].mean())
+        if (drifted := np.mean(statistics.get("knots_drifted", 0))) > _MOST_DRIFTED:
+            warnings.append(
+                f"{drifted:.0%} of the sweeps of the knots lost their precision and were thrown "
+                f"away, which may distort the posterior. Allow a nugget, or a rougher field."
+            )
         capped = np.flatnonzero(statistics["at_cap"].any(axis=1))
         if len(capped) and "n_knots" not in problem.options.fix:
             warnings.append(

@@ -5,18 +5,21 @@ import numpy as np
 from scipy import stats
 
 from bigspatial_jax.inference import importance
+from bigspatial_jax.inference.expansion import Expansion, refine_expansion
 from bigspatial_jax.inference.laplace import AbstractGaussian, Laplace
 from bigspatial_jax.inference.proposal import Proposal
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.inference.whitened import StandardNormal, WhitenedTarget
 from bigspatial_jax.posterior import GaussianModel, Problem, Result, recover
-from bigspatial_jax.runtime import device_count, progress_bar
+from bigspatial_jax.runtime import announce, device_count, progress_bar
 
 _LAPLACE_DRAWS = 1000
 _LAPLACE_EVALUATIONS = 384
 _GAUSSIAN_DRAWS = 128
 # In nats a parameter. A shift of every parameter by a third of its sd would give about this.
 _WORST_MISFIT = 0.05
+# In sites.
+LARGE = 5000
 
 
 def key_for(problem: Problem, purpose: int) -> jax.Array:
@@ -89,8 +92,28 @@ def by_gaussian(
 ) -> Result:
     """Draws of the approximation itself, for more parameters than importance sampling can correct.
 
-    Half the variance of the log weights estimates its Kullback-Leibler divergence.
+    One that fits poorly is refined, and the better of the two is kept.
     """
+    first = _drawn(problem, model, gaussian, show)
+    # On large data a smaller misfit already narrows the intervals of local parameters.
+    limit = _WORST_MISFIT / (2 if len(model.plan.coords) > LARGE else 1)
+    if first.diagnostics["misfit"] <= limit or not isinstance(gaussian, Expansion):
+        return first
+    second = _drawn(problem, model, refined(model, gaussian, show), show)
+    return min(first, second, key=lambda each: (len(each.warnings), each.diagnostics["misfit"]))
+
+
+def refined(model: GaussianModel, expansion: Expansion, show: bool) -> Expansion:
+    """With the observed curvature, at the cost of a gradient for each parameter."""
+    announce(show, f"refining the approximation: {model.space.dimension} parameters")
+    # The search for the mode has compiled this gradient already.
+    return refine_expansion(model.with_plan(model.plan.retuned()), expansion)
+
+
+def _drawn(
+    problem: Problem, model: GaussianModel, gaussian: AbstractGaussian, show: bool
+) -> Result:
+    """Half the variance of the log weights estimates the Kullback-Leibler divergence."""
     count = problem.options.draws or _GAUSSIAN_DRAWS
     normal = StandardNormal(problem.space.dimension)
     if count <= _LAPLACE_EVALUATIONS:

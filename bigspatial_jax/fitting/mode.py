@@ -2,11 +2,13 @@
 
 from functools import partial
 
+import jax
 import numpy as np
 
 from bigspatial_jax.approximation.methods import default_fsa
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base.abilities import Ability
+from bigspatial_jax.fitting import direct
 from bigspatial_jax.fitting.information import Information
 from bigspatial_jax.fitting.shrinkage import Shrinkage
 from bigspatial_jax.inference import laplace
@@ -14,6 +16,7 @@ from bigspatial_jax.inference.expansion import Curvature, fit_expansion
 from bigspatial_jax.inference.laplace import AbstractGaussian, Laplace
 from bigspatial_jax.inference.optimize import MOST_STEPS, climb, evaluate_on_host, maximize
 from bigspatial_jax.inference.target import Point
+from bigspatial_jax.knots.sampler import with_typical_knots
 from bigspatial_jax.posterior import GaussianModel, Problem, draws, result, suited_plan
 
 _COSTLY_EXACT = 800
@@ -21,6 +24,7 @@ _COSTLY_EXACT = 800
 _MANY_PARAMETERS = 40
 _ROUGH_STEPS, _ESCAPE_STEPS = 16, 60
 _PILOT_SITES, _LEAST_STRIDE = 12_000, 4
+_KNOT_ROUNDS = 2
 
 
 def _for_search(problem: Problem, plan: Plan) -> Plan:
@@ -61,8 +65,20 @@ def _from_pilot(model: GaussianModel, pilot: Laplace, stride: int) -> Point:
 
 
 def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
-    """The Laplace fit, under the plan that suits it."""
+    """The Laplace fit, under the plan that suits it. Random knots are at a typical draw."""
     model = problem.model(_for_search(problem, plan))
+    plan, model, gaussian = _fitted(problem, plan, model)
+    if problem.knot_prior is not None and problem.space.dimension:
+        for number in range(_KNOT_ROUNDS):
+            key = jax.random.fold_in(direct.key_for(problem, 4), number)
+            model = with_typical_knots(key, model, gaussian.mode.position)
+            plan, model, gaussian = _fitted(problem, plan, model)
+    return plan, gaussian
+
+
+def _fitted(
+    problem: Problem, plan: Plan, model: GaussianModel
+) -> tuple[Plan, GaussianModel, AbstractGaussian]:
     shrinkage = Shrinkage(problem.space, problem.covariance.shrunk())
     shrunk = shrinkage.is_weight.any()
     expand = shrunk and (len(shrinkage.outer) or len(shrinkage.inner) > _MANY_PARAMETERS)
@@ -81,9 +97,10 @@ def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
         # Near zero such weights have no information, so the expansion must begin away from there.
         mode = maximize(model, [mode.position], _ESCAPE_STEPS, shrinkage.inner)[0]
     if expand:
-        return plan, fit_expansion(model, shrinkage, _curvature(problem, model), mode.position)
+        curvature = _curvature(problem, model)
+        return plan, model, fit_expansion(model, shrinkage, curvature, mode.position)
     if stride > 1:
         mode = _from_pilot(model, laplace.fit_laplace(pilot, mode.position, 1), stride)
     elif shrunk or relaid:
         mode = maximize(model, [mode.position])[0]
-    return plan, laplace.fit_laplace(model, mode.position)
+    return plan, model, laplace.fit_laplace(model, mode.position)

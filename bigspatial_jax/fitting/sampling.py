@@ -1,5 +1,6 @@
 """From a problem to a result: which scheme, method and kernel, and the loop that runs it."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -11,17 +12,18 @@ import numpy as np
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.fitting import convergence, direct, latent, precision
 from bigspatial_jax.fitting.mode import find_mode
-from bigspatial_jax.inference import importance, nuts
+from bigspatial_jax.inference import importance, nuts, random_knots
 from bigspatial_jax.inference.chains import AbstractSampler, Chains, advance, start_chains
+from bigspatial_jax.inference.expansion import Expansion
 from bigspatial_jax.inference.hamiltonian import SplitHMC
 from bigspatial_jax.inference.independence import Independence
 from bigspatial_jax.inference.laplace import AbstractGaussian, Laplace
 from bigspatial_jax.inference.optimize import evaluate_on_host
 from bigspatial_jax.inference.patchwork import Patchwork
 from bigspatial_jax.inference.proposal import Proposal
-from bigspatial_jax.inference.random_knots import RandomKnots
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.inference.whitened import StandardNormal, Whitened, place
+from bigspatial_jax.knots.sampler import KnotSweeps, scattered, sweep_length
 from bigspatial_jax.posterior import GaussianModel, Problem, Result, Scheme
 from bigspatial_jax.runtime import announce, progress_bar, trimming
 
@@ -55,7 +57,9 @@ _FROM_MODE = Scheme(
     _from_mode,
     lambda _, model, __: (model, direct.spare_devices(model)),
 )
-_SCHEMES = (latent.SCHEME, _FROM_MODE)
+# No new fit takes the sampler that computes every move of a knot in full, but saved chains may.
+_SAVED = dataclasses.replace(_FROM_MODE, sampler=random_knots.RandomKnots, suits=lambda _: False)
+_SCHEMES = (latent.SCHEME, _SAVED, _FROM_MODE)
 
 
 def _schemes(problem: Problem) -> list[Scheme]:
@@ -86,15 +90,20 @@ def begin_chains(
     if isinstance(gaussian, Laplace) and knots is None and options.sampler != "hmc":
         sampler, points = _adapted(problem, model, gaussian, show)
     else:
+        large = len(model.plan.coords) > direct.LARGE and problem.covariance.probed()
+        if large and knots is None and isinstance(gaussian, Expansion):
+            gaussian = direct.refined(model, gaussian, show)
         # Each chain is evaluated once here, which would not repay a long compilation.
         model = model.with_plan(model.plan.retuned())
         sampler, points = _whitened(problem, model, gaussian)
-    if knots is not None:
-        sampler = RandomKnots(sampler, knots.log_mass, *knots.start())
     # The least probable half of these draws may be absurd.
     density = points.log_density
     plausible = np.flatnonzero(density >= np.median(density[np.isfinite(density)]))
-    return start_chains(sampler, model, points.take(np.resize(plausible, options.chains)))
+    points = points.take(np.resize(plausible, options.chains))
+    if knots is not None:
+        sampler = KnotSweeps(sampler, sweep_length(model.plan))
+        points = Point(points.position, points.log_density, scattered(problem))
+    return start_chains(sampler, model, points)
 
 
 def _adapted(

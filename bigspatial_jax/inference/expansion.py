@@ -27,6 +27,10 @@ Curvature = Callable[[Vector, int], Matrix]
 _ROUNDS, _STEPS_A_ROUND = 20, 6
 # How far h may go on the strength of one expansion, and how that shrinks each time it turns back.
 _LONGEST_STEP, _DAMPING = 1.5, 0.4
+# In refining: the step of a difference, in sds, and the least observed over expected curvature.
+_DIFFERENCE, _LEAST_RATIO = 1e-3, 0.2
+# Its rounds, the opposite pairs of draws in each, and how far u and h go.
+_CENTRINGS, _PAIRS, _CENTRING_STEP, _REFINED_STEP = 8, 4, 0.7, 0.2
 
 
 class AbstractHierarchy(eqx.Module):
@@ -164,7 +168,58 @@ def fit_expansion(
             information, stale = _information(hierarchy, curvature, state[0].position, offset), 0.0
         elif converged := bool(left < 0.01 * size and abs(outer_gain) < 1.0):
             break
-    quadratic, centre = _expand(hierarchy, information, state), state[0].position
-    outer = fit_laplace(quadratic, centre[hierarchy.outer], steps=1)
+    return _about(target, _expand(hierarchy, information, state), state[0].position, converged)
+
+
+def _about(target: Target, quadratic: Quadratic, centre: Vector, converged: bool) -> Expansion:
+    outer = fit_laplace(quadratic, centre[quadratic.hierarchy.outer], steps=1)
     mode, held = evaluate_on_host(target, centre)[0], to_host(quadratic)
     return Expansion(mode=mode, converged=converged, quadratic=held, outer_scale=outer.scale)
+
+
+def _observed(target: Target, position: Vector, inner: np.ndarray, factor: Matrix) -> Matrix:
+    """Minus the Hessian in u, whitened by the `factor` of an earlier one: a gradient an entry."""
+    steps = np.zeros((len(inner), len(position)))
+    steps[:, inner] = whitener = solve_triangular(factor, np.eye(len(inner)), lower=True)
+    here = evaluate_on_host(target, position)[1]
+    near = np.array([evaluate_on_host(target, position + _DIFFERENCE * step)[1] for step in steps])
+    return (here - near)[:, inner] @ whitener.T / _DIFFERENCE
+
+
+def refine_expansion(target: Target, first: Expansion) -> Expansion:
+    """The same with the observed curvature, and centred by the gradients at many draws.
+
+    Expected information can be far from the observed in hundreds of directions at once, as on
+    data with heavy tails, and so no correction of low rank will do.
+    """
+    hierarchy, position = first.quadratic.hierarchy, np.asarray(first.mode.position)
+    inner, limit = hierarchy.inner, np.full(len(hierarchy.outer), _REFINED_STEP)
+    factor = _rescale(first.quadratic, position, 0 * limit)[1]
+    if not np.isfinite(whitened := _observed(target, position, inner, factor)).all():
+        return first
+    ratios, axes = np.linalg.eigh((whitened + whitened.T) / 2)
+    matrix, axes = np.zeros((len(position),) * 2), factor @ axes
+    matrix[np.ix_(inner, inner)] = axes * np.maximum(ratios, _LEAST_RATIO) @ axes.T
+    information = _information(hierarchy, lambda *_: matrix, position, 0 * position)
+    quadratic = Quadratic(hierarchy, information, first.quadratic.pull)
+
+    rng, pulls = np.random.default_rng(0), []
+    for number in range(_CENTRINGS):
+        factor, offsets = (
+            _rescale(quadratic, position, 0 * limit)[1],
+            np.zeros((_PAIRS, len(position))),
+        )
+        drawn = rng.standard_normal((len(inner), _PAIRS))
+        offsets[:, inner] = solve_triangular(factor, drawn, trans=True, lower=True).T
+        points, slopes = zip(*(_averaged(target, each, position) for each in offsets), strict=True)
+        if not all(np.isfinite(point.log_density) for point in points):
+            return first
+        # A whole Newton step would overshoot where the curvature grows.
+        slope = _CENTRING_STEP * np.mean(slopes, axis=0)
+        pulls.append(_expand(hierarchy, information, (points[0], slope)).pull)
+        settling = pulls[min(number, _CENTRINGS // 2) :]
+        quadratic = Quadratic(hierarchy, information, np.mean(settling, axis=0))
+        position = _rescale(quadratic, position, limit)[0]
+        root, centre, _ = quadratic.given(position[hierarchy.outer])
+        position[inner] = solve_triangular(root, centre, trans=True, lower=True)[:, 0]
+    return _about(target, quadratic, position, first.converged)

@@ -118,6 +118,10 @@ class AbstractCovarianceModel(eqx.Module):
         """The reported names that the data may leave certain, and so with nothing to converge."""
         return ()
 
+    def probed(self) -> Collection[str]:
+        """Which of the local variance, range and nugget must converge at fixed sites."""
+        return ()
+
     def read(self, sites: Float[np.ndarray, "n e"]) -> Float[np.ndarray, "n read"]:
         """As much of some sites as `build`, `nugget` and `fields` see."""
         return sites
@@ -144,7 +148,7 @@ class AbstractWrapper(AbstractCovarianceModel):
 
     shrunk, aligned, report, labels, certain = _left_within("shrunk aligned report labels certain")
     nugget, by_site, in_ranges, settable = _left_within("nugget by_site in_ranges settable")
-    read, require_knots, density = _left_within("read require_knots density")
+    read, require_knots, density, probed = _left_within("read require_knots density probed")
 
 
 def scale_guesses(scales: Scales) -> list[dict[str, np.ndarray]]:

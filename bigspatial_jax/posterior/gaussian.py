@@ -8,7 +8,9 @@ from jaxtyping import Array, Float, Int
 from bigspatial_jax.approximation.gram import Gram
 from bigspatial_jax.approximation.kriging import Conditioned
 from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.weights import integrate_weights
+from bigspatial_jax.covariance.base import Local
 from bigspatial_jax.data.observations import Observations
 from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.posterior.knot_prior import KnotPrior
@@ -85,23 +87,26 @@ class GaussianModel(eqx.Module):
             lambda model: model.space, self, ParameterSpace(self.space.priors, fixed)
         )
 
+    def knots(self, values: Values) -> tuple[Float[Array, "knots e"], Array | None]:
+        """The knots as sites; and if they are random, how many of them are in use."""
+        if self.knot_prior is None:
+            return self.plan.knots, None
+        return self.knot_prior.sites(values["knots"], self.plan.coords), values["n_knots"]
+
     def condition(self, values: Values) -> tuple[Float[Array, ""], Conditioned]:
         """The marginal log-likelihood at these parameters, and what prediction needs."""
-        knots = count = None
-        if self.knot_prior is not None:
-            knots = self.knot_prior.sites(values["knots"], self.plan.coords)
-            count = values["n_knots"]
-        process = self.plan.process(self.covariance.build(values), knots, count)
+        process, local, noise, columns, within = self.at_sites(values)
+        gram = self.plan.gram(process, noise, columns, local).with_repeats(within)
+        log_likelihood, weights = integrate_weights(gram, len(self.values))
+        return log_likelihood, Conditioned(process, noise, columns, weights)
+
+    def at_sites(self, values: Values) -> tuple[SplitProcess, Local, Array, Array, Gram | None]:
+        """The process, the sites as it sees them, and all that `pooled` gives."""
+        process = self.plan.process(self.covariance.build(values), *self.knots(values))
         # Together, so that a basis that they share is evaluated once.
         both = process.covariance, self.covariance.nugget(values)
         local, nugget = self.plan.at_sites(lambda f, site: (f[0].localize(site), f[1](site)), both)
-        noise, columns, within = self.pooled(nugget, self.values)
-        gram = self.plan.gram(process, noise, columns, local)
-        if within is not None:
-            matrix = gram.matrix.at[process.n_knots :, process.n_knots :].add(within.matrix)
-            gram = Gram(matrix, gram.log_determinant + within.log_determinant)
-        log_likelihood, weights = integrate_weights(gram, len(self.values))
-        return log_likelihood, Conditioned(process, noise, columns, weights)
+        return process, local, *self.pooled(nugget, self.values)
 
     def pooled(self, nugget: Float[Array, " n"], values: Array) -> tuple[Array, Array, Gram | None]:
         """From each site's nugget and each row's values to each site's noise and values.

@@ -25,7 +25,7 @@ def _recovered(problem: Problem, kept: Record) -> tuple[Draws, np.ndarray]:
 class Scheme:
     """A new fit takes the first scheme that `suits` it; saved chains, that of their `sampler`."""
 
-    sampler: type
+    sampler: type | tuple[type, ...]
     suits: Callable[[Problem], bool]
     # From (problem, plan, show progress): the final plan, and the chains or else the result.
     begin: Callable[[Problem, Plan, bool], tuple[Plan, Chains | Result]]

@@ -13,8 +13,8 @@ from bigspatial_jax.geometry.sphere import east_and_north
 from bigspatial_jax.inference.diagnostics import INTERVAL
 from bigspatial_jax.io.columns import numbered
 from bigspatial_jax.posterior import Draws, Problem, Values, wrap_axes
+from bigspatial_jax.posterior.local import local_parameters
 from bigspatial_jax.prediction import grids
-from bigspatial_jax.prediction.local import local_parameters
 from bigspatial_jax.prediction.predictor import Choice, Predictor, tabulated
 from bigspatial_jax.runtime.devices import numerics
 

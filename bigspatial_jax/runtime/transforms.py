@@ -97,6 +97,11 @@ def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, device
         return jax.vmap(lambda row: function(shared, row))(rows)
 
     def piece(shared: Any, part: Any) -> Any:
+        # Work on `shared` alone would be hoisted out of the loop, once for each of its uses. XLA
+        # would then not see what they have in common, such as the values of a basis.
+        arrays = [leaf for leaf in jax.tree.leaves(shared) if eqx.is_inexact_array(leaf)]
+        tied = {id(leaf): jax.lax.optimization_barrier((leaf, part))[0] for leaf in arrays}
+        shared = jax.tree.map(lambda leaf: tied.get(id(leaf), leaf), shared)
         return jax.checkpoint(jax.vmap(lambda row: function(shared, row)))(part)
 
     padded = jnp.pad(rows, ((0, -n % (_PIECE * devices)), (0, 0)), mode="edge")

@@ -11,7 +11,7 @@ from scipy import stats
 from bigspatial_jax.fitting.shrinkage import Shrinkage
 from bigspatial_jax.inference.chains import advance, start_chains
 from bigspatial_jax.inference.diagnostics import convergence
-from bigspatial_jax.inference.expansion import fit_expansion
+from bigspatial_jax.inference.expansion import fit_expansion, refine_expansion
 from bigspatial_jax.inference.hamiltonian import SplitHMC
 from bigspatial_jax.inference.laplace import differenced_curvature
 from bigspatial_jax.inference.optimize import evaluate_on_host
@@ -55,6 +55,26 @@ def quadrature(target):
         moments.append([[log, mean], [log**2, mean**2 + variance - explained]])
     first, second = np.average(moments, axis=0, weights=np.exp(masses - np.max(masses)))
     return first, np.sqrt(second - first**2)
+
+
+def test_refining_mends_a_curvature_that_is_wrong_in_every_direction():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(N, SIZE)) * 0.98 ** np.arange(SIZE)
+    target = Regression(design, 1 + design @ rng.normal(0, 1.0, SIZE) + rng.normal(size=N))
+    mean, sd = quadrature(target)
+
+    def too_sharp(at, _):
+        return 3 * differenced_curvature(target, at, evaluate_on_host(target, at)[1])
+
+    shrinkage = Shrinkage(SPACE, [Shrunk("weights", "spread", np.zeros(SIZE, dtype=int))])
+    first = fit_expansion(target, shrinkage, too_sharp, np.r_[0, -2, np.zeros(SIZE)])
+    standard, found = rng.normal(size=(400, SIZE + 2)), []
+    for gaussian in (first, refine_expansion(target, first)):
+        positions = np.array([place(gaussian, draw) for draw in standard])
+        found.append(np.c_[positions[:, 1], np.exp(positions[:, 1]) * positions[:, 2]])
+    assert found[0][:, 1].std() < 0.7 * sd[1]
+    np.testing.assert_allclose(found[1].std(axis=0), sd, rtol=0.15)
+    assert np.abs((found[1].mean(axis=0) - mean) / sd).max() < 0.3
 
 
 @pytest.mark.parametrize(

@@ -155,6 +155,7 @@ def test_each_draw_of_a_familys_parameter_goes_with_its_own_predictor():
         ({"family": Tilt}, "an instance of Tilt"),
         ({"model": bsj.Matern()}, "goes in covariance"),
         ({"model": Tilted(), "covariance": bsj.Matern()}, "not both"),
+        ({"covariance": bsj.Matern(), "vary_with": "x"}, "vary_with"),
         ({"model": Tilted(), "basis": 4}, "basis is for model varying or spectral"),
         ({"model": Tilted(), "response": "z,minus"}, "several responses with your own model"),
     ],

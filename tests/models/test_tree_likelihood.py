@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from bigspatial_jax.approximation import tuning
+from bigspatial_jax.knots.basis import KnotBasis
 from bigspatial_jax.models.treed.guide import Partition
 from bigspatial_jax.models.treed.notation import to_arrays
 from bigspatial_jax.models.treed.scheme import tree_target
@@ -84,6 +85,25 @@ def test_each_update_equals_the_dense_likelihood(leaves, options, monkeypatch):
             matrix = reference.tapered(kernel, np.asarray(plan.knots), plan.taper)(sites, sites)
             expected = stats.multivariate_normal(cov=matrix + np.diag(nugget(sites))).logpdf(z)
         assert found == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("leaves", ["separate", "joint"])
+def test_random_knots_take_the_place_of_the_plans(leaves):
+    target = target_of(leaves=leaves, approx="pp", knots="random", max_knots=9)
+    unit, sites = np.random.default_rng(1).random((9, 2)), FRAME[["x", "y"]].to_numpy()
+    knots = np.asarray(target.model.knot_prior.positions(unit[:6]))
+    target = target.with_knots(jnp.asarray(unit), jnp.asarray(6))
+    workings = target.blank(partition(), NO_TREND)
+    for step in WALK:
+        found, workings = update(target, partition(*step), workings)
+        kernel, nugget = dense(*step, leaves == "separate")
+        matrix = reference.low_rank(kernel, knots, sites, sites) + np.diag(nugget(sites))
+        expected = stats.multivariate_normal(cov=matrix).logpdf(FRAME["z"])
+        assert found == pytest.approx(expected, abs=1e-5)
+    model, values = target.given(partition(*step), NO_TREND)
+    assert eqx.filter_jit(KnotBasis.at)(model, values).log_density == pytest.approx(
+        expected, abs=1e-5
+    )
 
 
 def test_repeats_known_errors_and_a_trend_are_exact():

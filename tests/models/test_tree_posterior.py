@@ -62,10 +62,11 @@ def regions_of(values):
 
 
 @pytest.mark.parametrize("known_sd", [1e5, 0.1], ids=["flat likelihood", "posterior"])
+@pytest.mark.parametrize("large", [False, True], ids=["as on small data", "as on large"])
 @pytest.mark.slow
-def test_the_sampler_matches_the_enumeration(known_sd, monkeypatch):
-    # As on large data, so that the screen is tested too.
-    monkeypatch.setattr(tree_chains, "_SMALL", 0)
+def test_the_sampler_matches_the_enumeration(known_sd, large, monkeypatch):
+    # Large data have the search, the screen and nudges, and half the other moves.
+    monkeypatch.setattr(tree_chains, "_SMALL", 0 if large else 100)
     fitted = bsj.fit(
         pd.DataFrame({"x": SITES[:, 0], "y": SITES[:, 1], "z": Z, "sd": known_sd}),
         "x,y",
@@ -78,7 +79,7 @@ def test_the_sampler_matches_the_enumeration(known_sd, monkeypatch):
         min_sites=LEAST,
         fix={"range": RANGE, "nugget": NUGGET},
         priors={"variance": f"LogNormal(0, {SPREAD})", "intercept": f"Normal(0, {TREND_SD})"},
-        draws=1000,
+        draws=8000 if large else 3000,
         progress=False,
     )
     prior = enumerated(np.arange(9), SITES.min(axis=0), SITES.max(axis=0), 0)
@@ -98,5 +99,45 @@ def test_the_sampler_matches_the_enumeration(known_sd, monkeypatch):
     # These run from 0.2 to 2.1, and the Monte Carlo error of the least is 0.05.
     variances = np.take_along_axis(fitted.result.values["variance"].reshape(-1, 4), regions, 1)
     np.testing.assert_allclose(np.log(variances).mean(axis=0), chances @ logs, atol=0.17)
-    for move in ("grow", "prune", "change", "shift", "swap", "transpose", "rotate"):
-        assert fitted.diagnostics[f"{move}_acceptance_rate"] > 0.005, move
+    for move in (
+        "grow",
+        "prune",
+        "change",
+        "shift",
+        "swap",
+        "transpose",
+        "rotate",
+        *["nudge"] * large,
+    ):
+        assert fitted.diagnostics[f"{move}_acceptance_rate"] > 0.002, move
+
+
+@pytest.mark.slow
+def test_with_random_knots_a_flat_likelihood_gives_both_priors():
+    fitted = bsj.fit(
+        pd.DataFrame({"x": SITES[:, 0], "y": SITES[:, 1], "z": Z, "sd": 1e5}),
+        "x,y",
+        "z",
+        noise_sd="sd",
+        model="treed",
+        isotropic=True,
+        tree_prior=(A, B),
+        max_depth=2,
+        min_sites=LEAST,
+        approx="mpp",
+        knots="random",
+        max_knots=4,
+        fix={"range": RANGE, "nugget": NUGGET},
+        priors={"variance": f"LogNormal(0, {SPREAD})", "n_knots": "Poisson(2)"},
+        draws=1500,
+        progress=False,
+    )
+    prior = enumerated(np.arange(9), SITES.min(axis=0), SITES.max(axis=0), 0)
+    sizes = np.bincount([len(partition) for partition in prior], list(prior.values()))
+    counts = (
+        fitted.posterior["posterior"][name].values.ravel() for name in ("n_regions", "n_knots")
+    )
+    for drawn, mass in zip(counts, (sizes, [1, 2, 2, 4 / 3, 2 / 3]), strict=True):
+        np.testing.assert_allclose(np.bincount(drawn) / len(drawn), mass / np.sum(mass), atol=0.025)
+    assert fitted.diagnostics["sampler"] == "gibbs + trees + knots"
+    assert np.isfinite(fitted.predict(pd.DataFrame({"x": [0.5], "y": 0.5, "sd": 1.0}))["sd"]).all()

@@ -35,6 +35,8 @@ SAMPLERS = {
     "stationary": "",
     "random knots": "--isotropic --approx mpp --knots random --max-knots 6 --sampler independence",
     "treed": "--isotropic --model treed --max-depth 1 --vary variance --chains 2",
+    "both": "--isotropic --model treed --max-depth 1 --vary variance --chains 2 --approx mpp "
+    "--knots random --max-knots 6",
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.base.errors.ConvergenceWarning")

@@ -143,7 +143,7 @@ def test_the_ways_to_write_a_tree(square, tree, cuts):
         ({"fixed_tree": True}, "needs a tree"),
         ({"fixed_tree": True, "tree": "x/2", "min_sites": 5}, "for a random tree"),
         ({"method": "laplace"}, "needs method mcmc"),
-        ({"knots": "random"}, "needs fixed knots"),
+        ({"knots": "random", "min_knots": 2}, "needs fixed knots"),
         ({"min_knots": 3}, "there are 0 knots"),
         ({"fix": {"n_regions": 2}}, "tree_prior"),
         ({"fix": {"variance": [1, 2]}}, "must be fixed at a number"),

@@ -26,6 +26,10 @@ class CustomOptions(ReadingOptions):
             raise InputError("covariance must be an instance of a subclass of AbstractCovariance.")
         if self.covariance is not None and not isinstance(given["model"], str):
             raise InputError("Give your own model or your own covariance, not both.")
+        if self.covariance is not None and self.vary_with:
+            raise InputError(
+                "vary_with is for a model; a covariance would take it for a coordinate."
+            )
         if given["isotropic"] or given["smoothness"] is not None:
             raise InputError(
                 "isotropic and smoothness describe the built-in model, not your covariance."

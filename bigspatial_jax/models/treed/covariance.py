@@ -124,6 +124,9 @@ class TreedModel(AbstractCovarianceModel):
     def certain(self) -> Collection[str]:
         return ("n_regions",)
 
+    def probed(self) -> Collection[str]:
+        return self.regional.vary if self.prior else ()
+
     def require_knots(self, knots: np.ndarray, data: Observations, trend: Trend) -> None:
         require_knots(self, knots, self.regional.within.axis_names)
 

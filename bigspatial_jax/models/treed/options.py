@@ -41,15 +41,18 @@ class TreeOptions(VaryOptions):
 
     def traits(self, given: Given) -> Traits:
         offers = all_but(Ability.STATIONARY, Ability.COPIES, Ability.FLOAT32)
-        gibbs = Ability.GAUSSIAN, Ability.ONE_FIELD, Ability.FIXED_KNOTS
+        gibbs = Ability.GAUSSIAN, Ability.ONE_FIELD
         if self.random_tree:
             offers -= {Ability.FIXED_PARAMETERS, Ability.FEW_PARAMETERS}
             nearest = "a tree of your own, with fixed_tree"
             yield Trait("model treed", "model", offers, (Ability.CHAINS, *gibbs), nearest)
+            if self.min_knots:
+                yield Trait("min_knots", needs=(Ability.FIXED_KNOTS,))
         else:
             yield Trait("a fixed tree", "model", offers)
             if given["sampler"] == "gibbs":
-                yield Trait("sampler gibbs", needs=gibbs, nearest="sampler auto")
+                needs = *gibbs, Ability.FIXED_KNOTS
+                yield Trait("sampler gibbs", needs=needs, nearest="sampler auto")
 
     def requests(self, given: Given) -> Given:
         return {"longitudes": True, "often": self.random_tree}

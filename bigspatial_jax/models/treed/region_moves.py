@@ -1,9 +1,10 @@
 """Moves of the parameters, given the tree: one region's, or all of them by one common step."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from bigspatial_jax.models.treed.guide import Guide, Partition, normal, times
 from bigspatial_jax.models.treed.metropolis import Candidate, candidate
@@ -14,6 +15,8 @@ KINDS = np.r_[
     [(1, 0, 0), (1, 1, 0), (1, 5, 0), (1, 0, 30), (1, 1, 100), (1, 0, 1e3), (1, 1, 3e3)],
     [(1, 0, 3e4), (0, 1, 0), (0, 2, 1e3), (0, 20, 0)],
 ]
+# To cover the tails, a redrawn region has this share of the guide's information, and Student's t.
+_TRUST, _FREEDOM = 0.9, 7
 
 
 def update_region(
@@ -31,6 +34,56 @@ def update_region(
     new = now + normal(force, (1 + share) * about.precision + tie * jnp.eye(len(now))).mean
     moved = Partition(partition.tree, partition.own.at[region].set(new), partition.shared)
     return candidate(moved, pull * (about.log_density(now) - about.log_density(new)), False)
+
+
+class Straightened(eqx.Module):
+    """A guide's `terms` in which the nugget, at `place`, stands as itself and not as its logarithm.
+
+    The likelihood is far nearer a Gaussian in it. Its `log_prior` is known on a `grid` of logs.
+    """
+
+    terms: Float[Array, "cells parameters parameters_and_one"]
+    grid: Float[Array, " grid"]
+    log_prior: Float[Array, " grid"]
+    place: int = eqx.field(static=True)
+
+
+def redraw_region(
+    key: PRNGKeyArray, partition: Partition, guide: Guide, straight: Straightened, region: Array
+) -> Candidate:
+    """An independence proposal: the nugget from its skewed marginal, and the others given it."""
+    cells, now, j = guide.cells, partition.own[region], straight.place
+    k, inside = len(now), jax.vmap(partition.tree.locate)(cells.centres) == region
+    sums = _TRUST * jnp.tensordot(1.0 * inside, straight.terms, 1)[:k]
+    linear, rest = sums[:, -1] - times(sums[:, k:-1], partition.shared), np.delete(np.arange(k), j)
+    given = normal(
+        (linear + (cells.prior_precision * cells.prior_mean)[:k])[rest],
+        (sums[:, :k] + jnp.diag(cells.prior_precision[:k]))[np.ix_(rest, rest)],
+    )
+    slope = given.solve(sums[rest, j])
+    pull, precision = linear[j] - sums[rest, j] @ given.mean, sums[j, j] - sums[rest, j] @ slope
+
+    # The density of the logarithm is constant between edges, which are close where the data speak.
+    close = jnp.log(pull / precision + np.linspace(-6, 6, 49) * jax.lax.rsqrt(precision))
+    close = jnp.clip(jnp.nan_to_num(close, nan=-np.inf), straight.grid[0], straight.grid[-1])
+    edges = jnp.sort(jnp.r_[straight.grid, close])
+    middles, widths = (edges[1:] + edges[:-1]) / 2, jnp.diff(edges)
+    heights = jnp.exp(middles) * (pull - 0.5 * precision * jnp.exp(middles))
+    heights += jnp.interp(middles, straight.grid, straight.log_prior)
+
+    def log_density(theta: Array) -> Array:
+        height = jnp.r_[-np.inf, heights, -np.inf][jnp.sum(edges < theta[j])]
+        standard = given.standardize(theta[rest] + slope * jnp.exp(theta[j]))
+        return height - (_FREEDOM + k - 1) / 2 * jnp.log1p(standard @ standard / _FREEDOM)
+
+    bin_key, place_key, rest_key = jax.random.split(key, 3)
+    chosen = jax.random.categorical(bin_key, heights + jnp.log(widths))
+    nugget = edges[chosen] + widths[chosen] * jax.random.uniform(place_key)
+    standard, spare = jnp.split(jax.random.normal(rest_key, (k - 1 + _FREEDOM,)), [k - 1])
+    others = given.place(standard * jax.lax.rsqrt(jnp.mean(spare**2))) - slope * jnp.exp(nugget)
+    new = now.at[rest].set(others).at[j].set(nugget)
+    moved = Partition(partition.tree, partition.own.at[region].set(new), partition.shared)
+    return candidate(moved, log_density(now) - log_density(new), False)
 
 
 def update_all(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:

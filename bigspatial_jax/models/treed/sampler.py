@@ -18,10 +18,14 @@ from bigspatial_jax.runtime import linalg
 
 # In the order of `tree_moves.MOVES`. Grow and prune must be equal.
 _CHANCES = np.array([0.2, 0.2, 0.08, 0.3, 0.06, 0.06, 0.1])
-_STAY, _ALL, _REGION = range(len(_CHANCES), len(_CHANCES) + 3)
+_STAY, _ALL, _REGION, _NUDGE = range(len(_CHANCES), len(_CHANCES) + 4)
 # Of the warm-up: the most renewals of the guide, and the part that only seeks a higher density.
 _RENEWALS, _CLIMBING = 8, 0.3
 _TREND_EVERY = 5
+# Of each cut in a sweep, for chains that start from a search.
+_NUDGES = 2
+# Every other sweep redraws the regions, but less often if under half of that is accepted.
+_LEAST_REDRAWS = 0.2
 
 
 class TreeTarget(Protocol):
@@ -43,12 +47,16 @@ class TreeTarget(Protocol):
 
 
 class TreeChain(eqx.Module):
-    """One chain. `merit` is each kind of region step's total squared jump, and its tries."""
+    """One chain. `merit` is each kind of region step's total squared jump, and its tries.
+
+    If the chain starts from a search, a last column has the redraws that were accepted, and tried.
+    """
 
     partition: Partition
     trend: Float[Array, " p"]
     terms: Float[Array, "cells parameters parameters_and_one"]
     merit: Float[Array, "2 kinds"]
+    straightened: region_moves.Straightened | None = None
 
 
 class _Loop(NamedTuple):
@@ -69,6 +77,10 @@ class RandomTrees(AbstractSampler):
     sweeps: int = eqx.field(static=True)
     warmup_steps: int = eqx.field(static=True)
     screen: float = eqx.field(static=True)
+    # Of the searches, if the chains start with guides from those, which then stay as they are.
+    searches: dict[str, float] | None = None
+    # Whether a sweep begins with one step of all the regions together.
+    together: bool = eqx.field(static=True, default=True)
 
     @property
     def name(self) -> str:
@@ -92,8 +104,9 @@ class RandomTrees(AbstractSampler):
         # Renewals are closer together early on, when the chain moves fastest.
         count = min(_RENEWALS, 3 + self.warmup // 12)
         renewals = (np.linspace(0, 0.93, count) ** 2 * self.warmup).astype(int)
-        renewed = partial(target.guide_terms, state.partition, state.trend)
-        terms = jax.lax.cond(jnp.any(iteration == renewals), renewed, lambda: state.terms)
+        renewed, terms = partial(target.guide_terms, state.partition, state.trend), state.terms
+        if self.searches is None:
+            terms = jax.lax.cond(jnp.any(iteration == renewals), renewed, lambda: state.terms)
         end = self._moved(moves_key, target, state, Guide(target.cells, terms), iteration)
 
         def recorded() -> tuple[Array, tuple[Point, dict[str, Array]]]:
@@ -113,11 +126,12 @@ class RandomTrees(AbstractSampler):
         for number, name in enumerate(tree_moves.MOVES if self.moves else ()):
             statistics[f"{name}_tried"] = end.tried[number]
             statistics[f"{name}_accepted"] = end.accepted[number]
+        if self.moves and self.searches is not None:
+            statistics |= {"nudge_tried": end.tried[_NUDGE], "nudge_accepted": end.accepted[_NUDGE]}
         statistics["log_likelihood"] = point.log_density - end.state.logprior
         merit = jnp.where(adapting, 0.95 * end.merit + 0.01, state.merit)
-        return TreeChain(end.state.partition, trend, terms, merit), Record(
-            point, statistics, others
-        )
+        moved = TreeChain(end.state.partition, trend, terms, merit, state.straightened)
+        return moved, Record(point, statistics, others)
 
     def _moved(
         self,
@@ -128,29 +142,41 @@ class RandomTrees(AbstractSampler):
         iteration: Array,
     ) -> _Loop:
         """All the moves of one draw, in one loop, so that the likelihood is compiled once."""
-        climbing = iteration < _CLIMBING * self.warmup
-        payoff = (chain.merit[0] / chain.merit[1]) ** 2
+        climbing = iteration < _CLIMBING * self.warmup * (self.searches is None)
+        payoff, redrawn = jnp.split(chain.merit[0] / chain.merit[1], [len(region_moves.KINDS)])
+        payoff, redraw_chance = payoff**2, jnp.clip(2 * redrawn.sum(), _LEAST_REDRAWS, 1.0)
         kinds = jnp.log(payoff / payoff.sum() + 0.015)
 
+        nudges = _NUDGES if self.moves and self.searches is not None else 0
+
+        def leaves(loop: _Loop) -> Array:
+            return jnp.sum(loop.state.partition.tree.region >= 0)
+
         def sweep_length(loop: _Loop) -> Array:
-            return 1 + jnp.sum(loop.state.partition.tree.region >= 0)
+            return self.together + leaves(loop) + nudges * (leaves(loop) - 1)
 
         def advance(loop: _Loop) -> _Loop:
             which_key, kind_key, kernel_key = jax.random.split(
                 jax.random.fold_in(key, loop.number), 3
             )
             before = loop.state.partition
-            turn = (loop.number - 1 - self.moves) % sweep_length(loop)
+            sweep, turn = divmod(loop.number - 1 - self.moves, sweep_length(loop))
+            turn += not self.together
+            redrawing = jax.random.bernoulli(jax.random.fold_in(kind_key, 1), redraw_chance)
+            redrawing &= (sweep % 2 == 0) & (chain.straightened is not None)
             # In the tree's order. That of the regions' numbers would depend on the chain's past.
             region = before.tree.region[jnp.argmax(jnp.cumsum(before.tree.region >= 0) >= turn)]
             kind = jax.random.categorical(kind_key, kinds)
             turns: Any = [_STAY, jax.random.categorical(which_key, np.log(_CHANCES)), _ALL]
-            which = jnp.select(
-                [loop.number == 0, loop.number <= self.moves, turn == 0], turns, _REGION
-            )
+            phases = [loop.number == 0, loop.number <= self.moves, turn == 0, turn > leaves(loop)]
+            which = jnp.select(phases, [*turns, _NUDGE], _REGION)
 
             def in_region(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
                 found = region_moves.update_region(key, partition, guide, region, kind)
+                if (straight := chain.straightened) is not None:
+                    given = key, partition, guide, straight, region
+                    redraw = partial(region_moves.redraw_region, *given)
+                    found = jax.lax.cond(redrawing, redraw, lambda: found)
                 # Far out in the guide's tail, the true ratio may refuse a step up the density.
                 floor = jnp.where(climbing, 0.0, -jnp.inf)
                 return found._replace(log_ratio=jnp.maximum(found.log_ratio, floor))
@@ -160,8 +186,9 @@ class RandomTrees(AbstractSampler):
                 lambda key, partition, guide: metropolis.candidate(partition, screened=False),
                 region_moves.update_all,
                 in_region,
+                *[tree_moves.nudge] * bool(nudges),
             ]
-            branch = which + len(moves) - 1 - _REGION
+            branch = which - (0 if self.moves else len(_CHANCES))
             kernel = metropolis.build_kernel(
                 lambda *given: jax.lax.switch(branch, moves, *given), self.screen
             )
@@ -172,18 +199,20 @@ class RandomTrees(AbstractSampler):
             def jump() -> Array:
                 about = guide.regions(before).take(region)
                 moved = about.root @ (state.partition.own - before.own)[region]
-                return jnp.stack([jnp.minimum(moved @ moved, 2.0 * len(moved)), 1.0])
+                length = jnp.minimum(moved @ moved, 2.0 * len(moved))
+                return jnp.stack([jnp.where(redrawing, info.is_accepted, length), 1.0])
 
             learning = (which == _REGION) & (iteration < self.warmup)
             tried = loop.tried.at[which].add(info.is_possible)
             accepted = loop.accepted.at[which].add(info.is_accepted)
-            merit = loop.merit.at[:, kind].add(jax.lax.cond(learning, jump, lambda: jnp.zeros(2)))
+            gained = jax.lax.cond(learning, jump, lambda: jnp.zeros(2))
+            merit = loop.merit.at[:, jnp.where(redrawing, -1, kind)].add(gained)
             return _Loop(loop.number + 1, state, tried, accepted, merit)
 
         # The trend has changed, so the first move stays put and only computes the likelihood.
         never, blank = jnp.asarray(-np.inf, dtype=float), target.blank(chain.partition, chain.trend)
         stale = PartitionState(chain.partition, target.log_prior(chain.partition), never, blank)
-        counts = jnp.zeros(_REGION + 1, dtype=int)
+        counts = jnp.zeros(_NUDGE + 1, dtype=int)
         return jax.lax.while_loop(
             lambda loop: loop.number <= self.moves + self.sweeps * sweep_length(loop),
             advance,

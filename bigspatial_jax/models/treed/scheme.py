@@ -12,14 +12,17 @@ from jaxtyping import Array, Float
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.tuning import choose_tuning
 from bigspatial_jax.base import Ability, FitError
-from bigspatial_jax.inference.chains import Chains, Record, start_chains
+from bigspatial_jax.inference.chains import CHUNK, Chains, Record, start_chains
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.models.treed import notation, tree_moves
+from bigspatial_jax.knots.sampler import scattered, sweep_length
+from bigspatial_jax.models.treed import notation, region_moves, tree_moves
 from bigspatial_jax.models.treed.covariance import TreedModel
 from bigspatial_jax.models.treed.guide import Guide, Partition
-from bigspatial_jax.models.treed.sampler import RandomTrees
+from bigspatial_jax.models.treed.sampler import RandomTrees, TreeChain
+from bigspatial_jax.models.treed.starts import settling
 from bigspatial_jax.models.treed.target import TreedTarget
 from bigspatial_jax.models.treed.tree import Tree
+from bigspatial_jax.models.treed.with_knots import TreesAndKnots
 from bigspatial_jax.posterior import MOST_DRAWS, Draws, GaussianModel, Result, Scheme
 from bigspatial_jax.posterior.problem import Problem, suited_plan
 from bigspatial_jax.runtime import device_count, progress, transforms
@@ -28,7 +31,8 @@ from bigspatial_jax.runtime import device_count, progress, transforms
 _FEW_PARAMETERS = 16
 _PILOT_BLOCKS, _PILOT_STEPS = 1500, 30
 _SMALL, _LARGE = 5000, 50_000
-_START_DEPTH = 3
+_LEAST_AGREEMENT = 0.9
+_START_DEPTH, _SCREEN = 3, 2.5
 
 
 def uses_gibbs(problem: Problem) -> bool:
@@ -45,8 +49,10 @@ def uses_gibbs(problem: Problem) -> bool:
 
 
 def most_draws(problem: Problem) -> int:
-    """Where chains stop, short of the goal. On large data they seldom agree on a tree anyway."""
-    return int(np.clip(2_000_000 // len(problem.data.response) // 50 * 50, 100, MOST_DRAWS))
+    """Where chains stop, short of the goal."""
+    rows = len(problem.data.response)
+    work = 2_000_000 if rows <= _SMALL else 3_000_000
+    return int(np.clip(work // rows // 50 * 50, 100, MOST_DRAWS))
 
 
 def _guess(problem: Problem) -> Float[Array, " dimension"]:
@@ -63,26 +69,63 @@ def tree_target(problem: Problem, model: GaussianModel) -> TreedTarget:
 
 
 def begin_trees(problem: Problem, plan: Plan, show: bool = False) -> tuple[Plan, Chains]:
-    """Chains at their starting trees, with a rough stationary fit in every region."""
+    """Chains at their starting trees, and any random knots."""
+    plan, chains = _with_trees(problem, plan, show)
+    if problem.knot_prior is not None:
+        assert isinstance(chains.sampler, RandomTrees)
+        states = chains.states, transforms.to_host(scattered(problem))
+        chains = Chains(TreesAndKnots(chains.sampler, sweep_length(plan)), states, 0, None)
+    return plan, chains
+
+
+def _with_trees(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains]:
+    """On small data, every region starts from a rough stationary fit."""
     progress.announce(show, f"finding a start: {problem.size(plan)}")
     target = tree_target(problem, problem.model(plan))
-    starts = _starting_trees(problem, target)
     values = np.asarray(target.model.values)
     products = values.T @ values
     trend = np.linalg.solve(products[:-1, :-1] + np.eye(len(products) - 1), products[:-1, -1])
-    pilot = _pilot(problem, target, trend)
     n, fixed = len(plan.coords), problem.options.fixed_tree
+    if n > _SMALL and target.own.size:
+        return _from_searches(problem, plan, target, trend, show)
+    starts, pilot = _starting_trees(problem, target), _pilot(problem, target, trend)
     sampler = RandomTrees(
         moves=0 if fixed else 32 if n <= _SMALL else 64,
         sweeps=2 if n <= _LARGE else 1,
         warmup_steps=(25 if fixed else 50) * (2 if n <= _LARGE else 1),
         # Of small regions the guide is a poor judge, and their likelihood is cheap.
-        screen=0.0 if n <= _SMALL else 2.5,
+        screen=0.0 if n <= _SMALL else _SCREEN,
     )
     each = [Point(Partition(tree, pilot.own, pilot.shared), np.nan, trend) for tree in starts]
     points = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    return _suited(problem, plan, target, pilot), start_chains(sampler, target, points)
+
+
+def _suited(problem: Problem, plan: Plan, target: TreedTarget, pilot: Partition) -> Plan:
     found = transforms.to_host(problem.space.constrain(target.position(pilot))[0])
-    return suited_plan(problem, plan, found), start_chains(sampler, target, points)
+    return suited_plan(problem, plan, found)
+
+
+def _from_searches(
+    problem: Problem, plan: Plan, target: TreedTarget, trend: np.ndarray, show: bool
+) -> tuple[Plan, Chains]:
+    """Each chain at the end of a search, or at the user's tree, with the guide about it."""
+    options, treed = problem.options, target.treed
+    pilot = settling.pilot(target, target.partition(treed.tree, _guess(problem)), trend)
+    if (suited := _suited(problem, plan, target, pilot)) is not plan:
+        target = tree_target(problem, problem.model(suited))
+    searching = treed.prior is not None and options.tree is None
+    progress.announce(show and searching, f"searching for trees, from {options.chains} starts")
+    trees = _starting_trees(problem, target)
+    settled = settling.settle(target, pilot, trees, trend, options.seed, searching)
+    found = {"searches_kept": settled.kept, "search_agreement": settled.agreement}
+    together = not treed.separate or bool(len(pilot.shared))
+    moves = 0 if treed.prior is None else 16
+    sampler = RandomTrees(moves, 3, CHUNK, _SCREEN, found if searching else {}, together)
+    merit: Any = np.ones((2, len(region_moves.KINDS) + 1))
+    starts: list[Any] = settled.starts
+    each = [TreeChain(s.partition, s.trend, s.terms, merit, s.straightened) for s in starts]
+    return suited, Chains(sampler, jax.tree.map(lambda *leaves: np.stack(leaves), *each), 0, None)
 
 
 def _starting_trees(problem: Problem, target: TreedTarget) -> list[Tree]:
@@ -110,7 +153,7 @@ def _pilot(problem: Problem, target: TreedTarget, trend: Float[np.ndarray, " p"]
         if not remaining > 0.5:
             break
     if not np.isfinite(remaining):
-        raise FitError("No start was found for the parameters; check fixed values and priors.")
+        raise FitError(settling.NO_START)
     return partition
 
 
@@ -131,7 +174,7 @@ def _scoring_step(
 def move_rates(statistics: Draws) -> dict[str, Any]:
     """For each tree move, the share accepted of those that could be tried; NaN if none could."""
     rates = {}
-    for name in tree_moves.MOVES:
+    for name in (*tree_moves.MOVES, "nudge"):
         if (tried := statistics.get(f"{name}_tried")) is not None:
             accepted = statistics[f"{name}_accepted"].sum()
             rates[f"{name}_acceptance_rate"] = float(
@@ -141,8 +184,18 @@ def move_rates(statistics: Draws) -> dict[str, Any]:
 
 
 def _with_rates(problem: Problem, chains: Chains, result: Result) -> Result:
-    found = result.diagnostics | move_rates(result.statistics)
-    return dataclasses.replace(result, diagnostics=found)
+    sampler = chains.sampler.trees if isinstance(chains.sampler, TreesAndKnots) else chains.sampler
+    assert isinstance(sampler, RandomTrees)
+    found = result.diagnostics | move_rates(result.statistics) | (sampler.searches or {})
+    warnings = result.warnings
+    if (share := found.get("search_agreement", 1.0)) < _LEAST_AGREEMENT:
+        warnings += (
+            f"Searches from different starts ended on different trees, and agree on the local "
+            f"parameters at only {share:.0%} of the sites. The chains describe the best of those "
+            f"trees, and a better one may exist: boundaries and the intervals of local parameters "
+            f"are less certain than they look. If the field changes gradually, try model varying.",
+        )
+    return dataclasses.replace(result, diagnostics=found, warnings=warnings)
 
 
 def _watched(problem: Problem, kept: Record) -> Draws:
@@ -154,11 +207,11 @@ def _watched(problem: Problem, kept: Record) -> Draws:
 
 
 _ADVICE = (
-    "On large data, chains seldom agree on one tree: predictions then average over theirs, but "
-    "the chances of the trees are not to be trusted."
+    "If the chains keep to different trees, predictions average over those, but the chances of "
+    "the trees are not to be trusted."
 )
 SCHEME = Scheme(
-    RandomTrees,
+    (RandomTrees, TreesAndKnots),
     suits=uses_gibbs,
     begin=begin_trees,
     target=lambda problem, model, _: (tree_target(problem, model), device_count()),

@@ -33,6 +33,10 @@ class Workings(NamedTuple):
     known: Bool[Array, ""]
 
 
+def _tree_values(tree: Tree) -> Values:
+    return dict(zip(TREE_VALUES, (tree.axis, tree.cut, tree.region), strict=True))
+
+
 class TreedTarget(eqx.Module):
     """See `sampler.TreeTarget`. The model's plan must be for one device."""
 
@@ -90,6 +94,18 @@ class TreedTarget(eqx.Module):
     def _values(self, partition: Partition) -> Values:
         return self.model.space.constrain(self.position(partition))[0]
 
+    def with_knots(self, knots: Array, count: Array) -> "TreedTarget":
+        """The same target, given random knots."""
+        model = self.model.with_knots(knots, count)
+        places = jax.vmap(self.treed.chart.__call__)(model.knots(model.space.fixed)[0])
+        points = self.points.at[len(self.cell_of) :].set(places)
+        return eqx.tree_at(lambda target: (target.model, target.points), self, (model, points))
+
+    def given(self, partition: Partition, trend: Array) -> tuple[GaussianModel, Values]:
+        """The model of the response less this trend, and its values at a partition."""
+        model = eqx.tree_at(lambda model: model.values, self.model, self._residual(trend)[:, None])
+        return model, self._values(partition) | _tree_values(partition.tree)
+
     def _regions(self, tree: Tree) -> Int[Array, " sites_and_knots"]:
         return jax.vmap(tree.locate)(self.points)
 
@@ -144,9 +160,9 @@ class TreedTarget(eqx.Module):
             regions, allowed = jax.lax.cond(same, lambda: (old.regions, allowed), relocate)
 
         values = self._values(partition)
-        process = model.plan.process(
-            treed.build(values, RegionField), jnp.c_[model.plan.knots, regions[n:]]
-        )
+        knots, count = model.knots(values)
+        covariance = treed.build(values, RegionField)
+        process = model.plan.process(covariance, jnp.c_[knots, regions[n:]], count)
         noise, y, within = model.pooled(treed.nuggets(values)[regions[:n]], old.residual[:, None])
         changed = self.changed(partition, regions, old) & allowed
         terms = self.partial.update(
@@ -160,6 +176,13 @@ class TreedTarget(eqx.Module):
 
     def guide_terms(self, partition: Partition, trend: Array, stride: int = 1) -> Array:
         """Each cell's [H | h], expanded about this partition, from one block in `stride`."""
+        systems = self.systems[::stride]
+        terms = self.system_terms(partition, trend, systems)
+        cells = self.cell_of[systems[:, -self.block :]]
+        return jnp.zeros((len(self.cells.sizes), *terms.shape[2:])).at[cells].add(terms)
+
+    def system_terms(self, partition: Partition, trend: Array, systems: Array) -> Array:
+        """The same for each site of the blocks of some `systems`."""
         model, treed, k = self.model, self.treed, partition.own.shape[1]
         size, regions = k + len(partition.shared), self._regions(partition.tree)
         site_regions, residual = regions[: len(self.cell_of)], self._residual(trend)[:, None]
@@ -191,16 +214,26 @@ class TreedTarget(eqx.Module):
             terms = jnp.concatenate([information, linear[..., None]], axis=2)
             return jnp.where(jnp.isfinite(terms).all(), terms, 0.0)
 
-        systems = self.systems[::stride]
-        terms = map_batch(block_terms, None, systems, 1)
-        cells = self.cell_of[systems[:, -self.block :]]
-        return jnp.zeros((len(self.cells.sizes), size, size + 1)).at[cells].add(terms)
+        return map_batch(block_terms, None, systems, 1)
+
+    def nugget_place(self) -> int | None:
+        """Among a region's own parameters, if the nugget is one of them."""
+        places = self.model.space.places().get("nugget", -1)
+        return next(iter(np.flatnonzero(np.isin(self.own[0], places)).tolist()), None)
+
+    @eqx.filter_jit
+    def own_prior(self, partition: Partition, place: int) -> tuple[Array, Array]:
+        """A grid across the prior of one of a region's parameters, and the log density there."""
+        mean, precision = self.cells.prior_mean[place], self.cells.prior_precision[place]
+        grid, position = mean + np.linspace(-12, 6, 121) / precision**0.5, self.position(partition)
+        positions = jax.vmap(position.at[self.own[0, place]].set)(grid)
+        return grid, jax.vmap(self.model.space.constrain)(positions)[1]
 
     def record(self, partition: Partition) -> tuple[Point, Values]:
         """The posterior density with the trend integrated out, and what goes with the values."""
         tree, others = partition.tree, {}
         if self.treed.prior is not None:
-            others = dict(zip(TREE_VALUES, (tree.axis, tree.cut, tree.region), strict=True))
+            others = _tree_values(tree)
             others[SHARES] = self.counts(self._regions(tree))[0] / len(self.cell_of)
         log_likelihood, state = self.model.condition(self._values(partition) | others)
         trend = tuple(state.weights.last(self.model.values.shape[1] - 1))

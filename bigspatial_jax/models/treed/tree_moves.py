@@ -28,6 +28,8 @@ _PULLS = np.array([1.0, 1.0, 1.0, 1.0, 1.0, 0.0])
 _WEIGHTS = np.array([0.35, 0.2, 0.1, 0.05, 0.2, 0.1])
 # A shift has a log-uniform length between these shares of its node's width.
 _SHORTEST, _LONGEST = 3e-4, 0.3
+# A nudge passes a log-uniform number of sites, from one up to about so many.
+_MOST_PASSED = 30.0
 
 
 class Rule(NamedTuple):
@@ -265,6 +267,16 @@ def _random_shift(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Cand
     length = _SHORTEST * (_LONGEST / _SHORTEST) ** jax.random.uniform(length_key)
     node = _pick(node_key, partition.tree.axis >= 0)
     return shift(partition, guide, node, length * jax.random.normal(step_key))
+
+
+def nudge(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
+    """A shift past a few sites. On large data, a cut's whole posterior is no wider."""
+    node_key, length_key, step_key = jax.random.split(key, 3)
+    node, cells = _pick(node_key, partition.tree.axis >= 0), guide.cells
+    low, high = (corner[node] for corner in guide.boxes(partition.tree))
+    inside = jnp.all((low <= cells.centres) & (cells.centres <= high), axis=1)
+    sites = _MOST_PASSED ** jax.random.uniform(length_key) * jax.random.normal(step_key)
+    return shift(partition, guide, node, sites / (1 + inside @ cells.sizes))
 
 
 MOVES: dict[str, Move] = {

@@ -1,6 +1,6 @@
 """A Matérn whose parameters vary smoothly, shrunk towards a stationary one (Katzfuss 2013)."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -75,6 +75,9 @@ class VaryingModel(AbstractWrapper):
         return [
             Shrunk(f"{name}_weights", f"{name}_spread", self._level_of(name)) for name in self.vary
         ]
+
+    def probed(self) -> Collection[str]:
+        return {"range" if name in BY_AXES[:2] else name for name in self.vary}
 
     def guesses(self, scales: Scales) -> list[dict[str, np.ndarray]]:
         spreads = {f"{name}_spread": np.asarray(TYPICAL_SPREAD[name]) for name in self.vary}

@@ -3,12 +3,17 @@
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bigspatial_jax.posterior import AbstractCovarianceModel, Values
+from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
+from bigspatial_jax.posterior.draws import Draws, draw_count
+from bigspatial_jax.posterior.parameters import Values
 from bigspatial_jax.runtime.transforms import map_rows, to_host
+
+_BATCH = 100
 
 
 @eqx.filter_jit
@@ -35,6 +40,28 @@ def local_parameters(
     """
     found = [_readable(to_host(_at_sites(model, v, sites)), frames) for v in parameters]
     return {name: np.stack([each[name] for each in found]) for name in found[0]}
+
+
+@eqx.filter_jit
+def _for_draws(model: AbstractCovarianceModel, draws: Draws, sites: np.ndarray) -> dict[str, Array]:
+    return jax.lax.map(lambda values: _at_sites(model, values, sites), draws)
+
+
+def local_traces(
+    model: AbstractCovarianceModel,
+    draws: Draws,
+    sites: Float[np.ndarray, "n e"],
+    frames: Float[np.ndarray, "n 2 3"] | None,
+) -> dict[str, Float[np.ndarray, "chain draw n"]]:
+    """The same for every draw, at a few sites."""
+    count, shape = draw_count(draws), next(iter(draws.values())).shape[:2]
+    numbers = np.arange(count + -count % _BATCH).reshape(-1, _BATCH) % count
+    frames, found = None if frames is None else np.tile(frames, (_BATCH, 1, 1)), []
+    for places in (np.unravel_index(each, shape) for each in numbers):
+        local = to_host(_for_draws(model, {name: v[places] for name, v in draws.items()}, sites))
+        found.append(_readable({n: v.reshape(-1, *v.shape[2:]) for n, v in local.items()}, frames))
+    joined = {name: np.concatenate([each[name] for each in found]) for name in found[0]}
+    return {name: v[: count * len(sites)].reshape(*shape, -1) for name, v in joined.items()}
 
 
 def _readable(local: dict[str, np.ndarray], frames: np.ndarray | None) -> dict[str, np.ndarray]:

@@ -1,0 +1,146 @@
+"""The search for a tree, and the proposals of the chains that start from it."""
+
+import itertools
+from collections import Counter
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import bigspatial_jax as bsj
+from bigspatial_jax.models.treed import metropolis, region_moves, scheme
+from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
+from bigspatial_jax.models.treed.starts.boxes import Spans, Subtrees, box_sums
+from bigspatial_jax.models.treed.starts.scores import log_integral
+from bigspatial_jax.models.treed.tree import Tree
+from tests.support import gaussian_field
+
+EDGES = np.array([0.0, 0.2, 0.7, 1.0]), np.array([0.0, 3.0, 4.0])
+AXES = [Spans(each) for each in EDGES]
+
+
+@given(st.integers(0, 2**30))
+def test_a_box_has_the_sum_of_its_points(seed):
+    rng = np.random.default_rng(seed)
+    points, values = rng.integers(1, 11, (30, 2)) / 10 * [1, 4], rng.random((30, 2))
+    found = box_sums(AXES, points, values)
+    for box in np.ndindex(found.shape[:2]):
+        ends = [axis.edges[[axis.low[k], axis.high[k]]] for axis, k in zip(AXES, box, strict=True)]
+        low, high = np.transpose(ends)
+        inside = np.all((low < points) & (points <= high), axis=1)
+        np.testing.assert_allclose(found[box], values[inside].sum(axis=0), atol=1e-12)
+
+
+def every_tree(evidence, chances, ends):
+    """Each tree of a box, which is given by the numbers of its edges, with its mass."""
+    box = tuple(axis.number[pair] for axis, pair in zip(AXES, ends, strict=True))
+    yield None, (1 - chances[0]) * np.exp(evidence[box])
+    for axis, (low, high) in enumerate(ends if chances[0] else ()):
+        for inner, edges in itertools.product(range(low + 1, high), [EDGES[axis]]):
+            share = (edges[inner + 1] - edges[inner - 1]) / 2 / (edges[high] - edges[low])
+            sides = [
+                [*ends[:axis], pair, *ends[axis + 1 :]] for pair in ((low, inner), (inner, high))
+            ]
+            for (a, p), (b, q) in itertools.product(
+                *(every_tree(evidence, chances[1:], s) for s in sides)
+            ):
+                yield (axis, edges[inner], a, b), chances[0] / 2 * share * p * q
+
+
+def test_the_programme_sums_and_draws_every_tree():
+    rng, chances = np.random.default_rng(0), np.array([0.8, 0.7, 0.0])
+    evidence = rng.normal(0.5, 0.5, (6, 3))
+    growth = np.log(np.c_[1 - chances, np.maximum(chances, 1e-300)])
+    subtrees = Subtrees(AXES, evidence, growth, np.ones(2, dtype=bool))
+    masses = dict(every_tree(evidence, chances, [(0, 3), (0, 2)]))
+    total = sum(masses.values())
+    assert subtrees.mass[0][-1, -1] == pytest.approx(np.log(total))
+    drawn = Counter(subtrees.draw(rng) for _ in range(3000))
+    expected = 3000 * np.array([*masses.values()]) / total
+    assert stats.chisquare([drawn[tree] for tree in masses], expected).pvalue > 0.001
+
+
+def test_a_boxs_evidence_is_the_gaussian_integral():
+    rng = np.random.default_rng(0)
+    roots, linear = rng.normal(size=(5, 3, 3)), rng.normal(size=(5, 3))
+    precision = roots @ roots.mT
+    means = np.linalg.solve(precision, linear[..., None])[..., 0]
+    at_zero = [
+        stats.multivariate_normal(m, np.linalg.inv(p)).logpdf([0] * 3)
+        for m, p in zip(means, precision, strict=True)
+    ]
+    found = log_integral(np.dstack([precision, linear])) + 1.5 * np.log(2 * np.pi)
+    np.testing.assert_allclose(found, -np.array(at_zero))
+
+
+@pytest.mark.parametrize("weight", [0.0, 1.0], ids=["flat likelihood", "posterior"])
+def test_redrawing_a_region_gives_the_posterior_of_a_quadrature(weight):
+    def log_prior(nugget, other):
+        return 0.5 * nugget - jnp.exp(nugget) - 0.5 * other**2
+
+    def log_likelihood(nugget, other):
+        return -8 * weight * ((jnp.exp(nugget) + 0.5 * other - 0.4) ** 2 + 0.3 * other**2)
+
+    # The guide is wrong, and has a part for a shared parameter.
+    terms = jnp.array([[[5.0, 2, 1, 2], [2, 3, 0, 1], [1, 0, 1, 0]]]) * (0.1 + weight)
+    ones, grid = np.ones(1), jnp.linspace(-30, 3, 40)
+    cells = Cells(
+        0.5 * ones[None], ones, 0 * ones, ones, ones > 0, 1, np.zeros(3), 0.5 * np.ones(3)
+    )
+    guide, straight = (
+        Guide(cells, terms),
+        region_moves.Straightened(terms, grid, 0.4 * grid - jnp.exp(grid), 0),
+    )
+    kernel = metropolis.build_kernel(lambda *now: region_moves.redraw_region(*now, straight, 0))
+    densities = (
+        lambda now: log_prior(*now.own[0]),
+        lambda now, _: (log_likelihood(*now.own[0]), None),
+    )
+    start = jax.tree.map(jnp.asarray, Partition(Tree.stump(0), np.zeros((1, 2)), 0.3 * ones))
+
+    def chain(key):
+        def step(state, key):
+            return kernel(key, state, *densities, guide)[0], None
+
+        first = metropolis.init(start, *densities, None)
+        return jax.lax.scan(step, first, jax.random.split(key, 40))[0].partition.own[0]
+
+    found = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 3000))
+    axes = np.linspace(-30, 3, 3000), np.linspace(-5, 5, 1000)
+    nodes = np.meshgrid(*axes, indexing="ij")
+    mass = np.exp(log_prior(*nodes) + log_likelihood(*nodes))
+    for k, axis in enumerate(axes):
+        below = np.cumsum(marginal := mass.sum(axis=1 - k)) - marginal / 2
+        assert (
+            stats.kstest(np.interp(found[:, k], axis, below / mass.sum()), "uniform").pvalue > 0.001
+        )
+
+
+def three_boxes():
+    rng = np.random.default_rng(0)
+    sites = rng.random((1500, 2))
+    box, z = (sites[:, 0] > 0.4) * (1 + (sites[:, 1] > 0.7)), np.zeros(1500)
+    for k, (variance, nugget) in enumerate([(1, 0.02), (12, 0.02), (0.3, 1.0)]):
+        z[box == k] = gaussian_field(rng, sites[box == k], variance, 0.05, 0.5, nugget)
+    return pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "z": z})
+
+
+@pytest.mark.filterwarnings("ignore::bigspatial_jax.ConvergenceWarning")
+@pytest.mark.slow
+def test_searches_from_unlike_starts_find_the_boxes_and_a_saved_run_goes_on(monkeypatch, tmp_path):
+    monkeypatch.setattr(scheme, "_SMALL", 1000)
+    options = {"model": "treed", "leaves": "separate", "isotropic": True, "progress": False}
+    whole = bsj.fit(three_boxes(), "x,y", "z", draws=100, **options)
+    regions, found = whole.regions(), whole.diagnostics
+    np.testing.assert_allclose(regions[["x_to", "y_to"]], [[0.4, 1], [1, 0.7], [1, 1]], atol=0.01)
+    assert (found["searches_kept"], found["search_agreement"] > 0.97) == (4, True)
+    assert max(found[f"local_{name}_rhat"] for name in ("variance", "range", "nugget")) < 1.05
+    bsj.fit(three_boxes(), "x,y", "z", draws=25, out=tmp_path / "run", **options)
+    resumed = bsj.resume(tmp_path / "run", draws=100, progress=False)
+    assert resumed.posterior.equals(whole.posterior)
+    assert resumed.diagnostics["searches_kept"] == 4
