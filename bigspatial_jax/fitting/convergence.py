@@ -89,10 +89,13 @@ def checked(
             warnings.append(f"{found['divergences']} steps diverged; the tails may be missed.")
     if problem.knot_prior is not None:
         found["knot_acceptance_rate"] = float(statistics["knot_acceptance_rate"].mean())
-        if (drifted := np.mean(statistics.get("knots_drifted", 0))) > _MOST_DRIFTED:
+        if (
+            drifted := np.mean(statistics.get("knots_drifted", [0]), axis=-1).max()
+        ) > _MOST_DRIFTED:
             warnings.append(
-                f"{drifted:.0%} of the sweeps of the knots lost their precision and were thrown "
-                f"away, which may distort the posterior. Allow a nugget, or a rougher field."
+                f"{drifted:.0%} of one chain's sweeps of the knots lost their precision and "
+                f"were thrown away, which may distort the posterior. Allow a nugget, or a rougher "
+                f"field."
             )
         capped = np.flatnonzero(statistics["at_cap"].any(axis=1))
         if len(capped) and "n_knots" not in problem.options.fix:

@@ -36,7 +36,7 @@ def diagnosed(problem: Problem, values: Draws) -> Diagnosed:
     found = {}
     for name in (name for name in names if name in traces):
         # A fixed parameter is constant, but for rounding.
-        if np.ptp(trace := traces[name]) > 1e-9 * np.abs(trace).max():
+        if not np.ptp(trace := traces[name], axis=(0, 1)).max() <= 1e-9 * np.abs(trace).max():
             found[name] = np.array([convergence(each) for each in np.moveaxis(trace, 2, 0)]).T
     return found
 
@@ -56,7 +56,7 @@ def summarized(local: Diagnosed) -> dict[str, float]:
 def unconverged(local: Diagnosed, rhat: float, ess: float) -> list[str]:
     """A phrase for each local parameter that misses these bounds at too many sites."""
     poor = {name: _bounds(each) for name, each in local.items()}
-    poor = {name: (r, e) for name, (r, e) in poor.items() if r > rhat or e < ess}
+    poor = {name: (r, e) for name, (r, e) in poor.items() if not (r <= rhat and e >= ess)}
     return [f"local {name} (R-hat {r:.3f}, ESS {e:.0f})" for name, (r, e) in poor.items()]
 
 

@@ -57,12 +57,15 @@ def swept(
     basis = KnotBasis.at(model, values | recorded(knots))
     moved, info = sweep(key, basis, knots, jnp.asarray(model.knot_prior.log_mass), moves)
     log_likelihood, state = model.condition(values | recorded(moved))
-    # Single precision has an error of its own, which is checked when the fit ends.
-    most = np.inf if model.plan.single else _MOST_DRIFT
-    drifted = ~(jnp.abs(log_likelihood - info.log_density) < most)
+    afresh = log_likelihood
+    if model.plan.single:
+        # The updates are in double precision, and the end of the fit checks the difference.
+        afresh = KnotBasis.at(model, values | recorded(moved)).log_density
+    drifted = ~(jnp.abs(afresh - info.log_density) < _MOST_DRIFT)
     births = jnp.where(warming, _MEMORY * knots.births + info.born, knots.births)
     moved = _unless(drifted, Knots(moved.places, moved.count, births), knots)
-    found = {"knot_acceptance_rate": info.acceptance_rate, "at_cap": info.at_cap}
+    found = {"knot_acceptance_rate": info.acceptance_rate * ~drifted}
+    found["at_cap"] = info.at_cap & ~drifted
     trend = state.weights.last(model.values.shape[1] - 1)
     return moved, found | {"knots_drifted": drifted}, (log_likelihood, trend)
 

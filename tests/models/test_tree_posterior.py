@@ -10,6 +10,8 @@ from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
 from bigspatial_jax.models.treed import scheme as tree_chains
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.ConvergenceWarning")
 
@@ -141,3 +143,77 @@ def test_with_random_knots_a_flat_likelihood_gives_both_priors():
         np.testing.assert_allclose(np.bincount(drawn) / len(drawn), mass / np.sum(mass), atol=0.025)
     assert fitted.diagnostics["sampler"] == "gibbs + trees + knots"
     assert np.isfinite(fitted.predict(pd.DataFrame({"x": [0.5], "y": 0.5, "sd": 1.0}))["sd"]).all()
+
+
+def weighted_prior(matrices, count=200_000):
+    """Draws of the partition and of a log parameter at each site, weighted by the likelihood."""
+    rng, prior = np.random.default_rng(0), enumerated(np.arange(9), SITES.min(0), SITES.max(0), 0)
+    regions = [[next(r for r, part in enumerate(p) if s in part) for s in range(9)] for p in prior]
+    regions = rng.choice(regions, count, p=np.array([*prior.values()]) / prior.total())
+    logs = np.take_along_axis(SPREAD * rng.standard_normal((count, 4)), regions, 1)
+    matrix = matrices(rng, regions, logs) + TREND_SD**2
+    weights = np.exp(-0.5 * (np.linalg.slogdet(matrix)[1] + np.linalg.solve(matrix, Z) @ Z))
+    return regions.max(axis=1) + 1, logs, weights / weights.sum()
+
+
+def assert_matches(name, sizes, logs, weights, **options):
+    fitted = bsj.fit(
+        pd.DataFrame({"x": SITES[:, 0], "y": SITES[:, 1], "z": Z}),
+        "x,y",
+        "z",
+        **{"model": "treed", "isotropic": True, "tree_prior": (A, B), "max_depth": 2} | options,
+        min_sites=LEAST,
+        vary=name,
+        priors={name: f"LogNormal(0, {SPREAD})", "intercept": f"Normal(0, {TREND_SD})"}
+        | ({"n_knots": "Poisson(2)"} if "knots" in options else {}),
+        draws=4000,
+        progress=False,
+    )
+    values, regions = fitted.result.values, regions_of(fitted.result.values)
+    counts = fitted.posterior["posterior"]["n_regions"].values.ravel()
+    np.testing.assert_allclose(
+        np.bincount(counts) / len(counts), np.bincount(sizes, weights), atol=0.03
+    )
+    local = np.log(np.take_along_axis(values[name].reshape(-1, 4), regions, 1))
+    np.testing.assert_allclose(local.mean(axis=0), weights @ logs, atol=0.15)
+    return fitted
+
+
+@pytest.mark.slow
+def test_separate_leaves_with_redrawn_nuggets_have_the_posterior(monkeypatch):
+    def matrices(_, regions, logs):
+        same = regions[:, None] == regions[..., None]
+        return 0.05 * same * np.exp(-cdist(SITES, SITES) / RANGE) + np.exp(logs)[:, None] * np.eye(
+            9
+        )
+
+    monkeypatch.setattr(tree_chains, "_SMALL", 0)
+    options = {"leaves": "separate", "fix": {"range": RANGE, "variance": 0.05}}
+    fitted = assert_matches("nugget", *weighted_prior(matrices), **options)
+    assert fitted.chains.states.straightened is not None
+    assert not fitted.chains.sampler.together
+
+
+@pytest.mark.slow
+def test_a_random_tree_with_random_knots_has_the_posterior():
+    options = {"approx": "mpp", "knots": "random", "max_knots": 4}
+    options["fix"] = {"range": 1.5, "nugget": NUGGET}
+    frame = pd.DataFrame({"x": SITES[:, 0], "y": SITES[:, 1], "z": Z})
+    box, counts = Problem.pose(frame, Options("x,y", "z", **options)).knot_prior, []
+
+    def matrices(rng, _, logs):
+        counts.extend(rng.choice(5, len(logs), p=np.array([1, 2, 2, 4 / 3, 2 / 3]) / 7))
+        used = np.arange(4) < np.array(counts)[:, None]
+        knots = rng.uniform(box.low, box.high, (len(logs), 4, 2))
+        among, across = (
+            np.exp(-np.linalg.norm(knots[:, :, None] - other, axis=3) / 1.5) * used[..., None]
+            for other in (knots[:, None], SITES)
+        )
+        kriged = across.mT @ np.linalg.solve(np.where(np.eye(4), 1, among * used[:, None]), across)
+        scales = np.exp(0.5 * (logs[:, None] + logs[..., None]))
+        return scales * np.where(np.eye(9), 1, kriged) + NUGGET * np.eye(9)
+
+    sizes, logs, weights = weighted_prior(matrices)
+    drawn = assert_matches("variance", sizes, logs, weights, **options).result.values["n_knots"]
+    assert abs(weights @ counts - np.mean(counts)) > 0.4
+    assert drawn.mean() == pytest.approx(weights @ counts, abs=0.1)
