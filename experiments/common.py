@@ -84,9 +84,12 @@ def _in_box(frame: pd.DataFrame, coords: list[str], box: list[float]) -> np.ndar
 
 
 def keywords(cell: Cell) -> dict[str, Any]:
-    """The keywords of the cell's `fit`."""
+    """The keywords of the cell's `fit`. A config that is silent on the smoothness means ½."""
     roles = ("coords", "response", "covariates", "lonlat", "noise_sd")
-    return {role: getattr(cell.config.data, role) for role in roles} | fit_options(cell.config)
+    options = fit_options(cell.config)
+    if "smoothness" not in {*options["fix"], *options["priors"], *options.get("vary", ())}:
+        options.setdefault("smoothness", 0.5)
+    return {role: getattr(cell.config.data, role) for role in roles} | options
 
 
 def pose(cell: Cell, train: pd.DataFrame) -> Problem:

@@ -12,18 +12,18 @@ import xarray as xr
 from jaxtyping import Float
 
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.base.errors import ConvergenceWarning, InputError, require_count
+from bigspatial_jax.base.errors import ConvergenceWarning, DataWarning, InputError, require_count
 from bigspatial_jax.families.options import FAMILIES, FamilyOptions
 from bigspatial_jax.inference.chains import Chains
 from bigspatial_jax.inference.options import LEAST_DRAWS
-from bigspatial_jax.io import codec, geo, rasters
+from bigspatial_jax.io import codec, geo, rasters, vectors
 from bigspatial_jax.io.columns import with_columns
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.models.base import view
 from bigspatial_jax.options.table import MODELS
 from bigspatial_jax.posterior import Problem, Result, Values, as_datatree, summary_table
-from bigspatial_jax.prediction import aggregates, grids, maps, outputs
+from bigspatial_jax.prediction import grids, maps, outputs
 from bigspatial_jax.prediction.predictor import Choice, Predictor
 from bigspatial_jax.runtime import hosts, numerics
 
@@ -67,8 +67,13 @@ class Fit:
     def diagnostics(self) -> dict[str, Any]:
         """The method, its own checks, the numbers of chains and draws, and any warnings."""
         chains, draws = self.result.coefficients.shape[:2]
-        counts = {"chains": chains, "draws": draws, "warnings": list(self.result.warnings)}
+        counts = {"chains": chains, "draws": draws, "warnings": self.warnings}
         return self.result.diagnostics | counts
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of inference, and then those of the check on held-out rows."""
+        return [*self.result.warnings, *self.result.doubts]
 
     @property
     def posterior(self) -> xr.DataTree:
@@ -79,6 +84,8 @@ class Fit:
         """Issue the warnings that inference ended with."""
         for message in self.result.warnings:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        for message in self.result.doubts:
+            warnings.warn(message, DataWarning, stacklevel=3)
 
     def summary(self) -> pd.DataFrame:
         """A row a parameter: mean, sd, lower, upper, rhat and ess_bulk.
@@ -107,7 +114,7 @@ class Fit:
         fit can predict from its `map_tree` alone, or with `separate_leaves`, each from its own
         data. A `threshold` adds `exceedance`, the chance of a value above it, and `quantiles` add
         columns such as q0.1. Several responses each have their columns, as NAME_mean and so on; or
-        one `response` has the plain names.
+        one `response` has the plain names. A polygon gets the noise-free mean over its area.
         """
         frame, choice = self.table(sites), Choice(parameter_draws, map_tree, separate_leaves)
         given = response, latent, choice, threshold, quantiles
@@ -164,20 +171,19 @@ class Fit:
         parameter_draws: int | None = None,
         n_frequencies: int | None = None,
         response: str | None = None,
+        regions: Table | None = None,
     ) -> pd.DataFrame:
         """The mean of the noise-free field over all `sites`, or over each label in a column `by`.
 
         It has a mean, sd, lower and upper (95%). A `threshold` adds the chance that the mean is
         above it, and the share of the sites that are. A column of `weights` gives their areas.
+        The `sites` may be polygons. Or polygons in `regions` group them, and have the column `by`.
         """
-        frame = self.table(sites).reset_index(drop=True)
         require_count("draws", draws, LEAST_DRAWS)
-        number, *others = outputs.prefixes(self.problem.options, response)
-        if others:
-            raise InputError("A regional mean is of one response; name it in response.")
-        rows, choice = self.predictor.rows(frame, True, number), Choice(parameter_draws)
-        drawn = self.predictor.maps(rows, True, choice, draws, seed, n_frequencies)
-        return aggregates.aggregate(frame, by, weights, threshold, (some for _, some in drawn))
+        polygons = None if regions is None else as_frame(regions)
+        given = self.table(sites), polygons, by, weights, threshold, response
+        drawing = Choice(parameter_draws), draws, seed, n_frequencies
+        return outputs.aggregated(self.predictor, *given, drawing)
 
     def table(self, sites: Table) -> pd.DataFrame:
         """`sites` as a data frame that has the fit's coordinates."""
@@ -189,15 +195,15 @@ class Fit:
     @property
     def crs(self) -> str | None:
         """The coordinate system, if it is known."""
-        return self.problem.options.crs or (geo.WGS84 if self.problem.options.lonlat else None)
+        return self.problem.crs
 
     def grid(
         self,
-        resolution: float,
+        resolution: float | Sequence[float],
         bounds: Sequence[float] | None = None,
         at: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
-        """The centres of square cells over the data, to predict at.
+        """The centres of cells over the data, with one `resolution` or one for each coordinate.
 
         `bounds` are the least and the greatest of each coordinate in turn. `at` gives one value to
         each other column that the model needs, such as a time.
@@ -213,6 +219,8 @@ class Fit:
         `seed` add joint draws. Other keywords are those of `predict`.
         """
         frame = self.table(sites).reset_index(drop=True)
+        if vectors.are_polygons(frame).any():
+            raise InputError("Polygons do not make a raster; write a table, or predict on a grid.")
         geo.warn_of_relabelling(crs, self.crs)
         crs = crs or self.crs or frame.attrs.get("crs")
         empty = rasters.empty_raster(frame, self.problem.options.coords, crs)
@@ -258,8 +266,14 @@ class Fit:
     def _with_local(
         self, table: pd.DataFrame, sites: pd.DataFrame, count: int | None
     ) -> pd.DataFrame:
-        found = maps.local_columns(self.predictor, maps.local_sites(self.problem, sites), count)
-        return with_columns(table, list(found.columns), found.to_numpy())
+        kept = (
+            grids.with_covariates(self.problem.design, sites, True)
+            if "axes" in sites.attrs
+            else sites
+        )
+        found = maps.local_columns(self.predictor, maps.local_sites(self.problem, kept), count)
+        values = outputs.spread(found.to_numpy().T, sites, kept).T
+        return with_columns(table, list(found.columns), values)
 
     def local_maps(self, sites: Table | None = None) -> "Figure":
         """Maps of those that vary, at `sites` or else at the training sites."""

@@ -1,6 +1,7 @@
 """The models as a scikit-learn regressor."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -15,25 +16,39 @@ if not TYPE_CHECKING:
     optional("sklearn", "SpatialRegressor")
 
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import (
+    check_is_fitted,
+    check_random_state,
+    column_or_1d,
+    validate_data,
+)
+
+
+def _named(frame: pd.DataFrame, given: Any) -> str:
+    if not isinstance(given, Integral):
+        return str(column(frame, given).name)
+    if not -frame.shape[1] <= int(given) < frame.shape[1]:
+        raise InputError(f"X has {frame.shape[1]} feature(s), and so no column {given}.")
+    return str(frame.columns[int(given)])
 
 
 class SpatialRegressor(RegressorMixin, BaseEstimator):
-    """The `coords` are the first so many columns of X, or those named; the rest are covariates.
+    """The `coords` are the first so many columns of X, or those named or numbered;
+     the rest are covariates.
 
     `options` holds any other keywords of `fit`. After fitting, `fit_` is the `Fit`.
     """
 
     def __init__(
         self,
-        coords: int | Sequence[str] = 2,
+        coords: int | Sequence[str | int] = 2,
         *,
         lonlat: bool = False,
         model: Any = MODEL_NAMES[0],
         isotropic: bool = False,
         smoothness: float | str | None = None,
         method: str = "mcmc",
-        random_state: int | None = 0,
+        random_state: int | np.random.RandomState | None = 0,
         options: dict[str, Any] | None = None,
     ) -> None:
         self.coords, self.lonlat, self.model, self.isotropic = coords, lonlat, model, isotropic
@@ -45,7 +60,7 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
         frame, values = self._frame(X, reset=True), column_or_1d(y, warn=True)
         if len(values) != len(frame):
             raise InputError(f"X has {len(frame)} rows, and y has {len(values)}.")
-        coords = self.coords
+        coords: Any = int(self.coords) if isinstance(self.coords, Integral) else self.coords
         if isinstance(coords, int) and coords > frame.shape[1]:
             raise InputError(
                 f"X has {frame.shape[1]} feature(s), too few for {coords} coordinates."
@@ -53,8 +68,11 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
         if isinstance(coords, int):
             coords = list(frame.columns[:coords])
         coords = coords.split(",") if isinstance(coords, str) else coords
-        coords = [str(column(frame, name).name) for name in coords]
-        options: dict[str, Any] = {"seed": self.random_state or 0, "progress": False}
+        coords = [_named(frame, each) for each in coords]
+        seed: Any = self.random_state or 0
+        if not isinstance(seed, Integral):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        options: dict[str, Any] = {"seed": int(seed), "progress": False}
         options |= self.options or {}
         roles = [
             options.get(role) for role in ("time", "trials", "exposure", "noise_sd", "regions")

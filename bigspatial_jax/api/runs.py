@@ -18,7 +18,9 @@ from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.options.config import overlay, read_config
 from bigspatial_jax.options.declared import KEYWORDS
-from bigspatial_jax.posterior.problem import Problem
+from bigspatial_jax.posterior import Problem, Result
+from bigspatial_jax.prediction import residuals
+from bigspatial_jax.prediction.predictor import Predictor
 from bigspatial_jax.runtime import hosts, memory, numerics
 
 # With fewer, a fit leaves too little behind to be worth a collection.
@@ -142,7 +144,7 @@ def _complete(problem: Problem, plan: Plan, folder: RunFolder | None, show: bool
         folder.write("plan", plan.stored())
     if isinstance(begun, Chains):
         return _finish(_sample(problem, plan, begun, folder, show), folder)
-    return _finish(Fit(problem, plan, precision.checked(problem, plan, begun)), folder)
+    return _finish(Fit(problem, plan, _checked(problem, plan, begun)), folder)
 
 
 def _sample(
@@ -157,7 +159,12 @@ def _sample(
     save(chains)
     model = problem.model(precision.for_sampling(problem, plan))
     result = sampling.by_chains(problem, model, chains, save, show)
-    return Fit(problem, plan, precision.checked(problem, plan, result), chains)
+    return Fit(problem, plan, _checked(problem, plan, result), chains)
+
+
+def _checked(problem: Problem, plan: Plan, result: Result) -> Result:
+    result = precision.checked(problem, plan, result)
+    return dataclasses.replace(result, doubts=residuals.doubts(Predictor(problem, plan, result)))
 
 
 def _finish(fitted: Fit, folder: RunFolder | None) -> Fit:

@@ -218,6 +218,13 @@ class Plan(eqx.Module):
 
         It searches for neighbours on the host, so it cannot be traced.
         """
+        given = jax.tree.leaves((covariance, nugget, y, sites))
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in given):
+            raise InputError(
+                "plan.predict searches for neighbours on the host, so it cannot be used under "
+                "jax.grad, jit or vmap. Differentiate plan.log_likelihood, or krige with "
+                "covariance.matrix; for the slope of a map, difference two predictions."
+            )
         nugget, y = self._checked(nugget, y)
         log_density, process, weights = _condition(self, covariance, nugget, y)
         if not np.isfinite(log_density):

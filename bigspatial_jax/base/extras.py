@@ -7,7 +7,7 @@ from bigspatial_jax.base.errors import MissingExtraError
 
 _EXTRAS = {
     "cluster": ("hydra_plugins.hydra_submitit_launcher",),
-    "geo": ("geopandas", "pyogrio", "pyproj", "rasterio"),
+    "geo": ("geopandas", "pyogrio", "pyproj", "rasterio", "shapely"),
     "tables": ("openpyxl", "pyarrow", "python_calamine"),
     "sklearn": ("sklearn",),
 }

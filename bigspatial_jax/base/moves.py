@@ -27,6 +27,7 @@ evaluation.{mixture,rescaled} > families.*
 inference.partition_kernel > models.treed.metropolis
 inference.random_trees > models.treed.sampler
 inference.{guide,region_moves,tree_moves} > models.treed.*
+io.geo > io.grids.reading io.vectors
 models.collapsed > models.spectral.*
 models.distribution > api.*
 models.dynamic > models.temporal.*
@@ -70,7 +71,8 @@ workflow.trees > models.treed.notation
 workflow.{spectral,varying} > models.*.model
 workflow.{adequacy,evidence,reporting,validation} > evaluation.*
 workflow.{aggregates,grids,maps,outputs,predictor} > prediction.*
-workflow.{checks,design} > data.*
+workflow.checks > data.checks data.fills
+workflow.design > data.*
 workflow.{convergence,direct,mode,precision} > fitting.*
 workflow.{demo,simulation} > cli.*
 workflow.{problem,result,scheme} > posterior.*

@@ -2,13 +2,15 @@
 
 import itertools
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from bigspatial_jax.api import runs
-from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.api.fit import Fit
+from bigspatial_jax.base import InputError, name_list
 from bigspatial_jax.cli import printing, simulation
 from bigspatial_jax.cli.parser import MATERN_DEFAULTS, READING
 from bigspatial_jax.io import atomic, rasters, times
@@ -35,9 +37,15 @@ def demo(arguments: Namespace) -> None:
     print(f"\nThe map is {out / 'map.png'}; the run and its data are in {out}.")
 
 
-def _read(path: Path, arguments: Namespace) -> pd.DataFrame:
-    frame = read_table(path, **{name: getattr(arguments, name, None) for name in READING})
-    return renamed(frame, dict(names)) if (names := getattr(arguments, "rename", None)) else frame
+def _read(path: Path, arguments: Namespace, coords: Sequence[str] = ()) -> pd.DataFrame:
+    names = dict(getattr(arguments, "rename", None) or ())
+    old = {new: name for name, new in names.items()}
+    needed = [
+        old.get(each, each)
+        for each in coords or name_list(getattr(arguments, "coords", None) or ())
+    ]
+    frame = read_table(path, needed=needed, **{n: getattr(arguments, n, None) for n in READING})
+    return renamed(frame, names) if names else frame
 
 
 def _keywords(given: dict[str, Any], *others: str) -> dict[str, Any]:
@@ -48,8 +56,8 @@ def _keywords(given: dict[str, Any], *others: str) -> dict[str, Any]:
     return options | ({"fix": dict(options["fix"])} if "fix" in options else {})
 
 
-def _require_other(out: Path | None, source: Path, what: str) -> None:
-    if out and out.exists() and source.exists() and out.samefile(source):
+def _require_other(out: Path | None, source: Path | None, what: str) -> None:
+    if out and source and out.exists() and source.exists() and out.samefile(source):
         raise InputError(f"--out would replace the {what} in {source}; choose another file.")
 
 
@@ -98,7 +106,11 @@ def report(arguments: Namespace) -> None:
     from bigspatial_jax.evaluation import reporting
 
     fitted, out = runs.load(arguments.run), arguments.out or arguments.run / "report.html"
-    reporting.report(fitted, out, test=arguments.test and _read(arguments.test, arguments))
+    reporting.report(
+        fitted,
+        out,
+        test=arguments.test and _read(arguments.test, arguments, fitted.problem.design.coords),
+    )
     print(f"The report is {out}.")
 
 
@@ -120,10 +132,10 @@ def _predicting(arguments: Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names}
 
 
-def _sites(arguments: Namespace) -> pd.DataFrame:
+def _sites(arguments: Namespace, fitted: Fit | None = None) -> pd.DataFrame:
     """The table in SITES, which --out may not replace."""
     _require_other(arguments.out, arguments.sites, "sites")
-    return _read(arguments.sites, arguments)
+    return _read(arguments.sites, arguments, fitted.problem.design.coords if fitted else ())
 
 
 def predict(arguments: Namespace) -> None:
@@ -133,8 +145,9 @@ def predict(arguments: Namespace) -> None:
     if arguments.grid is None and arguments.bounds:
         raise InputError("--bounds is for --grid.")
     (require_place if gridded else require_writable)(out)
-    sites = None if arguments.sites is None else _sites(arguments)
+    _require_other(out, arguments.sites, "sites")
     fitted = runs.load(arguments.run)
+    sites = None if arguments.sites is None else _sites(arguments, fitted)
     at = dict(arguments.at or ())
     if sites is None:
         sites = fitted.grid(arguments.grid, arguments.bounds, at)
@@ -156,8 +169,10 @@ def aggregate(arguments: Namespace) -> None:
     if arguments.out is not None:
         require_writable(arguments.out)
     names = ("by", "weights", "threshold", "draws", "seed", "parameter_draws", "response")
-    sites, options = _sites(arguments), {name: getattr(arguments, name) for name in names}
-    table = runs.load(arguments.run).aggregate(sites, **options)
+    for source, what in ((arguments.sites, "sites"), (arguments.regions, "regions")):
+        _require_other(arguments.out, source, what)
+    fitted, options = runs.load(arguments.run), {name: getattr(arguments, name) for name in names}
+    table = fitted.aggregate(_sites(arguments, fitted), regions=arguments.regions, **options)
     if arguments.out is None:
         printing.print_table(table)
     else:
@@ -188,7 +203,9 @@ def maps(arguments: Namespace) -> None:
 
 def score(arguments: Namespace) -> None:
     fitted = runs.load(arguments.run)
-    scores = fitted.score(_read(arguments.test, arguments), **_predicting(arguments))
+    scores = fitted.score(
+        _read(arguments.test, arguments, fitted.problem.design.coords), **_predicting(arguments)
+    )
     if arguments.json:
         printing.print_json(scores)
     else:

@@ -1,6 +1,7 @@
 """The command's arguments. Nothing heavy is imported here, so that --help is quick."""
 
 import argparse
+import re
 import shlex
 import sys
 from importlib import import_module
@@ -14,7 +15,7 @@ _LISTS = [name.replace("_", "-") for name in (*LISTS, "models", "quantiles")]
 # Of `bigspatial simulate`.
 MATERN_DEFAULTS = {"variance": 1.0, "smoothness": 0.5, "nugget": 0.0}
 MATERN_DEFAULTS |= {"anisotropy": 1.0, "angle": 0.0}
-_TABLE = "CSV, TSV, Excel, Parquet, NetCDF, GeoTIFF or GeoPackage"
+_TABLE = "CSV, TSV, Excel, Parquet, NetCDF, GeoTIFF, GeoPackage, Shapefile or GeoJSON"
 
 
 def _numbers(text: str) -> list[float]:
@@ -93,7 +94,8 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     lacking = "one value of a covariate or a time that the sites lack; repeatable"
     add("--at", type=_setting, action="append", metavar="NAME=VALUE", help=lacking)
     add = parser.add_argument_group("a grid, in place of SITES").add_argument
-    add("--grid", type=float, metavar="RESOLUTION", help="a cell's side, in the coordinates' units")
+    side = "a cell's side in the coordinates' units, or one for each as in 50,50,2"
+    add("--grid", type=_numbers, metavar="RESOLUTION", help=side)
     add("--bounds", type=_numbers, metavar="X0,X1,Y0,Y1", help="default: around the data")
     add("--crs", metavar="EPSG:N", help="label a raster with this system; nothing is reprojected")
 
@@ -119,6 +121,7 @@ def _add_aggregate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("sites", type=Path, metavar="SITES", help="coordinates and any covariates")
     add = parser.add_argument
     add("--by", metavar="COLUMN", help="the label of each site's region (default: all are one)")
+    add("--regions", type=Path, metavar="FILE", help="polygons, if SITES are not; --by labels them")
     add("--response", metavar="Z", help="which, if the fit has several")
     add("--weights", metavar="COLUMN", help="each site's area (default: equal)")
     add("--threshold", type=float, metavar="T", help="also the share of each region above T")
@@ -209,8 +212,10 @@ def _warn_of_repeats(words: list[str]) -> None:
 def parse(words: list[str]) -> argparse.Namespace:
     """The arguments of any command but run."""
     parser = build_parser()
-    # argparse would take bounds that begin with a minus for an option.
-    words = "\0".join(words).replace("\0--bounds\0", "\0--bounds=").split("\0") if words else []
+    # argparse would take a list that begins with a minus for an option.
+    words = (
+        re.sub("\0(--bounds|--missing)\0", "\0\\1=", "\0".join(words)).split("\0") if words else []
+    )
     arguments, rest = parser.parse_known_args(words)
     _warn_of_repeats(words)
     # Before Python 3.13, it gives up on an optional SITES when it meets the first option.

@@ -108,7 +108,13 @@ def localize_all(covariance: AbstractCovariance, sites: ArrayLike) -> Local:
 
 def cross(covariance: AbstractCovariance, rows: Local, columns: Local) -> Float[Array, "n m"]:
     """The covariance matrix of two lists of localized sites."""
-    return jax.vmap(jax.vmap(covariance.pair, (None, 0)), (0, None))(rows, columns)
+    matrix = jax.vmap(jax.vmap(covariance.pair, (None, 0)), (0, None))(rows, columns)
+    if matrix.ndim != 2:
+        raise InputError(
+            f"{type(covariance).__name__} gives an array of shape {matrix.shape[2:]} for a pair of "
+            f"sites, and not one number. Make each parameter a scalar, as by jnp.squeeze."
+        )
+    return matrix
 
 
 def squared_distance(a: Site, b: Site) -> Value:

@@ -53,7 +53,7 @@ class MaternCorrelation(AbstractCovariance):
     def precompute(self) -> Self:
         if self.smoothness is None:
             return self
-        table = bessel.tabulate(self.smoothness)
+        table = bessel.tabulate(jnp.squeeze(self.smoothness))
         return eqx.tree_at(lambda m: m.table, self, table, is_leaf=lambda node: node is None)
 
     def pair(self, a: Site, b: Site) -> Value:
@@ -62,7 +62,7 @@ class MaternCorrelation(AbstractCovariance):
     def at(self, squared: Value) -> Value:
         """The correlation at a squared distance."""
         if self.closed_form is None:
-            smoothness = jnp.asarray(self.smoothness, dtype=float)
+            smoothness = jnp.asarray(self.smoothness, dtype=float).squeeze()
             table = bessel.tabulate(smoothness) if self.table is None else self.table
             return bessel.correlation(table, smoothness, 2 * smoothness * squared)
         if self.closed_form == 0.5:
@@ -93,14 +93,14 @@ class Matern(_AbstractStationary):
         return self._correlation.closed_form or self._correlation.smoothness
 
     def pair(self, a: Site, b: Site) -> Value:
-        return self._correlation.pair(a, b) * self.variance
+        return self._correlation.pair(a, b) * jnp.squeeze(self.variance)
 
 
 class SquaredExponential(_AbstractStationary):
     """variance · exp(−½ (distance / range)²), the Matérn's limit of infinite smoothness."""
 
     def pair(self, a: Site, b: Site) -> Value:
-        return jnp.exp(-0.5 * squared_distance(a, b)) * self.variance
+        return jnp.exp(-0.5 * squared_distance(a, b)) * jnp.squeeze(self.variance)
 
 
 class PoweredExponential(_AbstractStationary):
@@ -114,8 +114,8 @@ class PoweredExponential(_AbstractStationary):
     def pair(self, a: Site, b: Site) -> Value:
         squared = squared_distance(a, b)
         same = squared == 0
-        powered = jnp.exp(0.5 * self.power * jnp.log(jnp.where(same, 1.0, squared)))
-        return jnp.where(same, 1.0, jnp.exp(-powered)) * self.variance
+        powered = jnp.exp(0.5 * jnp.squeeze(self.power) * jnp.log(jnp.where(same, 1.0, squared)))
+        return jnp.where(same, 1.0, jnp.exp(-powered)) * jnp.squeeze(self.variance)
 
 
 def kanter(t: Value) -> Value:

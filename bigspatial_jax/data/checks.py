@@ -1,6 +1,5 @@
 """What is wrong with a data set, or suspicious about it, said before any fitting."""
 
-from collections.abc import Iterable
 from itertools import permutations
 
 import numpy as np
@@ -10,16 +9,15 @@ from scipy import stats
 
 from bigspatial_jax.base.errors import InputError, warn_of_data
 from bigspatial_jax.data.design import Design
+from bigspatial_jax.data.fills import standing_apart
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.families.rescaled import SCALES
-from bigspatial_jax.io import columns, geo, times
+from bigspatial_jax.io import columns, degrees, geo, times
 from bigspatial_jax.options.columns import ColumnOptions
 
 # In multiples of the distance between the response's 10th and 90th percentiles.
 _WILD = 25
 _SKEWED = 1.5
-_NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
-_FILL_VALUES = (*(-each for each in _NINES), *_NINES[3:], -32768, -32767, 32767, 65535)
 
 
 def without_copies(data: Observations) -> Observations:
@@ -35,34 +33,9 @@ def without_copies(data: Observations) -> Observations:
     return data.take(first)
 
 
-def _fills(values: Float[np.ndarray, " n"]) -> np.ndarray:
-    """Which are usual codes for "missing", and lie well apart from all the other values."""
-    coded = np.isin(values, _FILL_VALUES) | (np.abs(values) >= 1e20)
-    rest = values[~coded & ~np.isnan(values)]
-    if not coded.any() or not len(rest):
-        return np.zeros_like(coded)
-    low, high = np.quantile(rest, [0.1, 0.9])
-    # A negative code stands out from positive values, however widely those are spread.
-    least = 0.0 if rest.min() >= 0 else rest.min() - (high - low)
-    return coded & ((values < least) | (values > rest.max() + (high - low)))
-
-
-def warn_of_fill_values(frame: pd.DataFrame, names: Iterable[str]) -> None:
-    """Name the first likely fill value in each of these numeric columns."""
-    for name in dict.fromkeys(names):
-        values = columns.numbers(columns.column(frame, name), allow_missing=True)
-        if (found := _fills(values)).any():
-            first = found.argmax()
-            warn_of_data(
-                f"{name!r} is {values[first]:g} in data row {frame.index[first] + 1}, which looks "
-                f"like a fill value ({found.sum():,} in all). It is used as a measurement; if "
-                f"it means that there is none, blank it."
-            )
-
-
 def warn_of_degrees(frame: pd.DataFrame, options: ColumnOptions) -> None:
     """Longitude and latitude that are swapped, or are used as if they were planar."""
-    axes = [geo.axis_of(name) for name in options.coords]
+    axes = [degrees.hemispheres(columns.column(frame, n)) or geo.axis_of(n) for n in options.coords]
     if options.lonlat:
         if axes[0] in ("lat", "y") and axes[1] in ("lon", "x"):
             warn_of_data(
@@ -73,19 +46,23 @@ def warn_of_degrees(frame: pd.DataFrame, options: ColumnOptions) -> None:
     named, labelled = {"lon", "lat"} <= {*axes}, options.crs and geo.in_degrees(options.crs)
     if labelled and (fault := geo.not_degrees(frame, options.coords)):
         warn_of_data(fault)
-    elif len(axes) == 2 and (named or labelled):
-        latitude = geo.east_first(options.coords)[1]
+    elif len(axes) > 1 and (named or labelled):
+        latitude = options.coords[axes.index("lat")] if named else geo.east_first(options.coords)[1]
         if np.abs(columns.numbers(columns.column(frame, latitude))).max() <= 90:
             warn_of_data(
-                f"{' and '.join(map(repr, options.coords))} look like degrees, but are used as "
+                f"{' and '.join(map(repr, options.coords[:2]))} look like degrees, but are used as "
                 f"planar coordinates. For distances on the Earth, in km, add --lonlat."
             )
 
 
 def warn_of_twin_labels(design: Design) -> None:
-    """Labels that differ only in letter case are usually one."""
+    """Labels that differ only in letter case, or by a last full stop, are usually one."""
+
+    def plain(label: str) -> str:
+        return label.casefold().rstrip(". ")
+
     for name, levels in design.levels.items():
-        if twins := [a for a, b in permutations(levels, 2) if a.casefold() == b.casefold()]:
+        if twins := [a for a, b in permutations(levels, 2) if plain(a) == plain(b)]:
             warn_of_data(f"In {name!r}, {twins[0]!r} and {twins[1]!r} count as different labels.")
 
 
@@ -126,7 +103,7 @@ def warn_of_stray_sites(positions: Float[np.ndarray, "n d"], numbers: np.ndarray
 
 def warn_of_wild_values(response: Float[np.ndarray, " n"], numbers: np.ndarray, name: str) -> None:
     """Name a response that is far from the rest. `numbers` counts the rows from zero."""
-    if _fills(response).any():
+    if standing_apart(response):
         return
     low, middle, high = np.quantile(response, [0.1, 0.5, 0.9])
     distance = np.abs(response - middle)

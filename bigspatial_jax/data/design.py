@@ -65,6 +65,7 @@ class Design(eqx.Module):
         given.pop(asked.time, None)  # type: ignore[arg-type]
         # Regions are labels even where they are written as numbers.
         text = [n for n, series in given.items() if n == asked.regions or columns.is_text(series)]
+        text = [n for n in text if n == asked.regions or n not in named.coords]
         names = text if asked.regions is None else [*text, asked.regions]
         centre = None
         if named.lonlat and (named.coords[0] in given or asked.longitudes):
@@ -261,7 +262,9 @@ class Design(eqx.Module):
 
     def embed(self, coordinates: Float[np.ndarray, "n given"]) -> Float[np.ndarray, "n d"]:
         """The coordinates that the covariance sees."""
-        return lonlat_to_cartesian(coordinates) if self.lonlat else coordinates
+        if not self.lonlat:
+            return coordinates
+        return np.c_[lonlat_to_cartesian(coordinates[:, :2]), coordinates[:, 2:]]
 
 
 def _noise_columns(frame: pd.DataFrame, named: ColumnOptions) -> str | tuple[str, ...] | None:
@@ -277,7 +280,7 @@ def _noise_columns(frame: pd.DataFrame, named: ColumnOptions) -> str | tuple[str
 
 def with_response(frame: pd.DataFrame, name: str) -> tuple[pd.DataFrame, Float[np.ndarray, " n"]]:
     """The rows that have a response, still numbered as in `frame`, and their responses."""
-    frame = frame.reset_index(drop=True)
+    frame = columns.numbered(frame)
     response = columns.numbers(columns.column(frame, name), allow_missing=True)
     present = ~np.isnan(response)
     if not present.any():

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from bigspatial_jax.base.errors import InputError, warn_of_data
-from bigspatial_jax.data import checks
+from bigspatial_jax.base import InputError, name_list, warn_of_data
+from bigspatial_jax.data import checks, fills, neighbors
 from bigspatial_jax.data.design import Design, with_response
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.families.options import FamilyOptions
@@ -13,24 +13,31 @@ from bigspatial_jax.io import columns
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.options.columns import ColumnOptions
 from bigspatial_jax.runtime.transforms import concatenate
+from bigspatial_jax.terms.options import TermOptions
 
 
 def observe(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations]:
     """Refuse what cannot be fitted, and warn of what is suspicious."""
     named, chosen = options.of(ColumnOptions), options.of(FamilyOptions)
+    measured = measured_columns(frame, options)
+    frame = fills.without_codes(frame, measured, named.response_names, named.missing)
     if named.responses:
-        return _several(frame.reset_index(drop=True), options)
+        return _several(frame, options)
     frame, response = with_response(frame, named.response)
     design, family = _design(frame, options), chosen.likelihood()
     response = family.modelled(columns.column(frame, named.response), response)
     data = Observations(design.rows(frame), response)
     checks.warn_of_stray_sites(data.rows.positions, frame.index.to_numpy())
+    near = _neighbors(design, data.rows)
+    for name in (name for name in design.measured_covariates if name in measured):
+        neighbors.warn_of_directions(near, columns.numbers(columns.column(frame, name)), name)
     if data.rows.size is None:
-        data = checks.without_copies(data)
+        whole, kept = data, _originals(frame, design, data.rows, response, near)
+        data = checks.without_copies(data if kept.all() else data.take(kept))
         checks.require_informative(data, design, named.response)
-        checks.warn_of_wild_values(response, frame.index.to_numpy(), named.response)
+        sound = _warn_of_values(frame, named.response, whole, near)
         if chosen.transform is None and named.noise_sd is None:
-            checks.warn_of_skew(response, named.response)
+            checks.warn_of_skew(response[sound], named.response)
     else:
         require_counts(frame, options, response, data.rows.size)
         rates = family.shown(response, data.rows.size)
@@ -38,12 +45,63 @@ def observe(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations
     return design, data
 
 
+def measured_columns(frame: pd.DataFrame, options: Options) -> list[str]:
+    """The columns of numbers in which a fill value can stand."""
+    named, asked = options.of(ColumnOptions), options.requests
+    others = [*options.of(TermOptions).covariates, *asked.vary_with, *asked.varying_coefficients]
+    others += [named.noise_sd or "", *name_list(named.noise_sd or "")]
+    others = [n for n in others if n and n not in (*named.coords, asked.time, asked.regions)]
+    others = [name for name in others if columns.has_column(frame, name)]
+    numeric = (name for name in others if not columns.is_text(columns.column(frame, name)))
+    return [*named.response_names, *numeric]
+
+
+def _neighbors(design: Design, rows: Rows) -> neighbors.Neighbors:
+    times = None if design.clock is None else rows.sites[:, -1 - design.marks]
+    return neighbors.Neighbors.of(rows.positions, design.lonlat, times)
+
+
+def _originals(
+    frame: pd.DataFrame, design: Design, rows: Rows, values: np.ndarray, near: neighbors.Neighbors
+) -> Bool[np.ndarray, " n"]:
+    """All rows but the copies with rounded coordinates, which would prove a zero nugget."""
+    if rows.known_variance.all():
+        return np.ones(len(frame), dtype=bool)
+    terms = zip(design.covariates, design.by_term(rows.covariates), strict=False)
+    measured = [own for name, (_, own) in terms if not design.is_coordinate(name)]
+    if design.clock is not None:
+        measured.append(rows.sites[:, -1 - design.marks])
+    coordinates, compared = columns.matrix(frame, design.coords), [values, *measured]
+    copies = neighbors.rounded_copies(near, coordinates, np.column_stack(compared))
+    if copies.any():
+        warn_of_data(
+            f"Dropped {copies.sum():,} rows that are copies of other rows but for the rounding "
+            f"of their coordinates, such as data row {frame.index[copies.argmax()] + 1}."
+        )
+    return ~copies
+
+
+def _warn_of_values(
+    frame: pd.DataFrame, name: str, data: Observations, near: neighbors.Neighbors
+) -> Bool[np.ndarray, " n"]:
+    """Say what is suspicious in a response, and return the rows that are not."""
+    shown, numbers = columns.numbers(columns.column(frame, name)), frame.index.to_numpy()
+    neighbors.warn_of_directions(near, shown, name)
+    if not (sound := ~np.isin(shown, fills.standing_apart(shown))).all():
+        # Codes have had their warning, and must not hide another fault.
+        shown, modelled = (np.where(sound, v, np.median(v[sound])) for v in (shown, data.response))
+        data = Observations(data.rows, modelled)
+    sound[neighbors.warn_of_absurd_rows(near, data.residual(), shown, numbers, name)] = False
+    checks.warn_of_wild_values(data.response[sound], numbers[sound], name)
+    return sound
+
+
 def _design(frame: pd.DataFrame, options: Options) -> Design:
     design, responses = Design.learn(frame, options), options.of(ColumnOptions).response_names
     named = [*responses, *design.coords, *design.covariates, *design.vary_with]
     named += filter(None, map(design.noise_column, range(len(responses))))
     others = {*design.levels, options.requests.time}
-    checks.warn_of_fill_values(frame, (name for name in named if name not in others))
+    fills.warn_of_fill_values(frame, (name for name in named if name not in others))
     checks.warn_of_degrees(frame, options.of(ColumnOptions))
     checks.warn_of_twin_labels(design)
     checks.warn_of_dates_as_labels(design)
@@ -77,6 +135,10 @@ def _several(frame: pd.DataFrame, options: Options) -> tuple[Design, Observation
         warn_of_data(message)
     frame, values, present = frame[used], values[used], present[used]
     design = _design(frame, options)
+    whole = design.rows(frame, with_noise=False)
+    if design.noise_sd is None:
+        kept = _originals(frame, design, whole, values, _neighbors(design, whole))
+        frame, values, present = frame[kept], values[kept], present[kept]
     for k, name in enumerate(responses):
         values[:, k] = family.modelled(columns.column(frame, name), values[:, k])
     checks.warn_of_stray_sites(design.positions(frame), frame.index.to_numpy())
@@ -90,7 +152,8 @@ def _several(frame: pd.DataFrame, options: Options) -> tuple[Design, Observation
             checks.require_informative(own, design, name)
         except InputError as error:
             raise InputError(f"Among the rows that have {name!r}: {error}") from None
-        checks.warn_of_wild_values(parts[k].response, frame.index.to_numpy()[present[:, k]], name)
+        alone = parts[k].by_response()[k]
+        _warn_of_values(frame[present[:, k]], name, alone, _neighbors(design, parts[k].rows))
     return design, data
 
 

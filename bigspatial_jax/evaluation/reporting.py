@@ -39,7 +39,7 @@ def report(fitted: Fit, path: str | Path, *, test: Table | None = None) -> None:
     page.text(f"{fitted.describe()}. Written by bigspatial_jax {version('bigspatial-jax')}.")
 
     page.heading("Warnings")
-    messages = [*fitted.problem.notes, *fitted.result.warnings, *_miscalibration(fitted, found)]
+    messages = [*fitted.problem.notes, *fitted.warnings, *_miscalibration(fitted, found)]
     if options.method == "map":
         messages.append(
             "This is one best guess at the parameters, so the uncertainty is too small."

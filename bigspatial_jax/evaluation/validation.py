@@ -17,10 +17,11 @@ from bigspatial_jax.base.errors import (
     require_count,
     warn_of_data,
 )
-from bigspatial_jax.data.design import with_response
+from bigspatial_jax.data import fills, reading, with_response
 from bigspatial_jax.evaluation.folds import assign_folds, compare
 from bigspatial_jax.io import columns, times
 from bigspatial_jax.io.tables import Table, as_frame
+from bigspatial_jax.options.columns import ColumnOptions
 from bigspatial_jax.options.config import overlay
 from bigspatial_jax.options.declared import NAMED_MODELS, SPLITS
 from bigspatial_jax.options.table import MODEL_NAMES, MODELS
@@ -68,7 +69,11 @@ def cross_validate(
         problems = _posed(frame, chosen)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        frame = with_response(frame, problems[0].options.response)[0].reset_index(drop=True)
+        named = problems[0].options.of(ColumnOptions)
+        for each in problems:
+            measured = reading.measured_columns(frame, each.options)
+            frame = fills.without_codes(frame, measured, [named.response], each.options.missing)
+        frame = with_response(frame, named.response)[0].reset_index(drop=True)
     for time in {each.design.clock.column for each in problems if each.design.clock}:
         frame = times.settled(frame, time)
     positions = problems[0].design.positions(frame)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Bool
 from scipy.special import ndtr, roots_legendre
 
 from bigspatial_jax.families.mixture import Mixture, PerSite
@@ -10,6 +11,8 @@ from bigspatial_jax.families.mixture import Mixture, PerSite
 _NODES, _WEIGHTS = roots_legendre(48)
 # In sds: beyond this a component has no mass to speak of.
 _REACH = 6.0
+# The greatest relative error of an sd that passes without a word.
+_STEADY = 0.06
 
 
 class _Log:
@@ -65,6 +68,16 @@ class Rescaled:
 
     def sd(self) -> PerSite:
         return self._components().sd()
+
+    def unsteady(self) -> Bool[np.ndarray, " sites"]:
+        """Where other draws of the parameters would give quite another sd."""
+        with np.errstate(all="ignore"):
+            mean, variance = self._components()
+            squares = variance + (mean - mean.mean(axis=0)) ** 2
+            # A few draws understate a heavy tail, so the spread of the logarithms counts too.
+            spread = squares.var(axis=0) / squares.mean(axis=0) ** 2
+            spread = np.maximum(spread, np.expm1(np.log(variance).var(axis=0)))
+        return (self.transform == "log") & (np.sqrt(spread / len(mean)) / 2 > _STEADY)
 
     def quantile(self, probability: float) -> PerSite:
         return SCALES[self.transform].back(self.modelled.quantile(probability))

@@ -24,7 +24,7 @@ _COSTLY_EXACT = 800
 _MANY_PARAMETERS = 40
 _ROUGH_STEPS, _ESCAPE_STEPS = 16, 60
 _PILOT_SITES, _LEAST_STRIDE = 12_000, 4
-_KNOT_ROUNDS = 2
+_KNOT_ROUNDS, _CLIMBS = 2, 3
 
 
 def _for_search(problem: Problem, plan: Plan) -> Plan:
@@ -76,6 +76,13 @@ def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
     return plan, gaussian
 
 
+def _tried(model: GaussianModel, starts: list[np.ndarray], free: np.ndarray) -> list[np.ndarray]:
+    """Where short climbs from the best few starts end. The best start may be by a false mode."""
+    heights = np.array([evaluate_on_host(model, each)[0].log_density for each in starts])
+    best = [k for k in np.argsort(-heights)[:_CLIMBS] if np.isfinite(heights[k])]
+    return [maximize(model, [starts[k]], _ROUGH_STEPS, free)[0].position for k in best] or starts
+
+
 def _fitted(
     problem: Problem, plan: Plan, model: GaussianModel
 ) -> tuple[Plan, GaussianModel, AbstractGaussian]:
@@ -88,6 +95,8 @@ def _fitted(
     plain = shrinkage.inner[~shrinkage.is_weight]
     stride = 1 if shrunk else _pilot_stride(model)
     pilot = model.with_plan(plan.thinned(stride)) if stride > 1 else model
+    if problem.covariance.axis_lengths() is not None:
+        starts = _tried(pilot, starts, plain)
     mode = maximize(pilot, starts, _ROUGH_STEPS if expand else MOST_STEPS, plain)[0]
     values = result.recover(problem, mode.take((None, None)), at_mean=True)[0]
     suited = suited_plan(problem, plan, draws.picked(values, [0])[0])

@@ -1,6 +1,8 @@
 """The Hydra application behind `bigspatial run`."""
 
+import argparse
 import os
+import re
 import shutil
 import socket
 import sys
@@ -12,17 +14,21 @@ from pathlib import Path
 import hydra
 import pandas as pd
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from bigspatial_jax.base.extras import optional
+from bigspatial_jax.base import InputError, optional
 from bigspatial_jax.harness import cells, record, schema
 from bigspatial_jax.harness.study import Study
 from bigspatial_jax.io.archive import read_tree, write_tree
 from bigspatial_jax.io.tables import read_table
 from bigspatial_jax.io.writing import write_table
 from bigspatial_jax.options.config import CONFIG_MODULE, config_error, typed
+
+# The endings of the keys whose values are paths.
+_PATHS = ("out", "path", "file", "dir")
 
 Studies = Mapping[str, Study]
 
@@ -88,12 +94,41 @@ def _as_command_line(words: list[str]) -> Iterator[None]:
     if not words or {"-h", "--help"} & set(words):
         # Hydra composes a config before it prints help, and so needs some experiment.
         words, flags = ["experiment=holdout", "--help"], []
-    sys.argv = ["bigspatial run", *flags, *(word for word in words if word not in flags)]
+    sys.argv = [
+        "bigspatial run",
+        *flags,
+        *(_quoted(word, bool(flags)) for word in words if word not in flags),
+    ]
+    # From 3.14 argparse checks each help text, and one of Hydra 1.3's is no string.
+    check = vars(argparse._ActionsContainer).get("_check_help")
+    if check:
+        argparse._ActionsContainer._check_help = lambda *_: None  # type: ignore[attr-defined]
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         yield
     finally:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, full_error
+        if check:
+            argparse._ActionsContainer._check_help = check  # type: ignore[attr-defined]
+
+
+def _quoted(word: str, sweeping: bool) -> str:
+    """An override whose value is a path, in the quotes that Hydra's grammar may need."""
+    key, equals, value = word.partition("=")
+    if not equals or word.startswith("-") or value.startswith(("'", '"')):
+        return word
+    quoted = f"{key}='" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + "\\'" * len(m[2]), value) + "'"
+    try:
+        swept = OverridesParser.create().parse_override(word).is_sweep_override()
+    except HydraException:
+        if not key.endswith(_PATHS):
+            raise InputError(
+                f"Cannot read the override {word}. If its value is plain text, put it in two "
+                f'pairs of quotes, as in "{quoted}".'
+            ) from None
+        return quoted
+    whole = not sweeping or Path(value).exists()
+    return quoted if swept and whole and key.endswith(_PATHS) else word
 
 
 def _collate(finished: list[tuple[Path, list[str]]]) -> None:

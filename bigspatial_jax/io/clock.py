@@ -14,15 +14,21 @@ from bigspatial_jax.io import columns, times
 _TOLERANCE = 0.02
 # In days, less a change of the clocks.
 _SHORTEST_MONTH = 27.9
+_CLOCK_CHANGE = 1.01 / 24
 
 
 class Clock(eqx.Module):
-    """Times in a `unit` of "number", "day" or "month"; with a `step`, steps from the `origin`."""
+    """Times in a `unit` of "number", "day" or "month"; with a `step`, steps from the `origin`.
+
+    With a `time_of_day`, in days, a stamp within an hour of that stands for its local date,
+    as does the plain date.
+    """
 
     column: str
     unit: str
     origin: float = 0.0
     step: float | None = None
+    time_of_day: float | None = None
 
     @classmethod
     def learn(cls, frame: pd.DataFrame, name: str, discrete: bool) -> Self:
@@ -41,14 +47,22 @@ class Clock(eqx.Module):
             months = np.unique(cls(name, "month").elapsed(frame))
             if len(months) == len(seen):
                 clock, seen, gaps = cls(name, "month"), months, np.diff(months)
+        if clock.unit == "day" and np.any(gaps % 1):
+            clock = cls(name, "day", time_of_day=_daily(columns.column(frame, name)))
+            gaps = np.diff(seen := np.unique(clock.elapsed(frame)))
         # The mean of the gaps is free of the rounding in any one.
         step = gaps.sum() / np.round(gaps / gaps[gaps < 1.1 * gaps.min()].mean()).sum()
         on_grid = np.abs((seen - seen[0]) / step - np.round((seen - seen[0]) / step)) <= _TOLERANCE
-        return cls(name, clock.unit, float(seen[0]), float(step if on_grid.all() else gaps.min()))
+        step = float(step if on_grid.all() else gaps.min())
+        return cls(name, clock.unit, float(seen[0]), step, clock.time_of_day)
 
     def elapsed(self, frame: pd.DataFrame) -> Float[np.ndarray, " n"]:
         """The times in the unit."""
         series = columns.column(frame, self.column)
+        if self.time_of_day is not None:
+            days = times.local_days(series)
+            days = np.where(days % 1, days - self.time_of_day, days)
+            return np.where(np.abs(days - np.round(days)) <= _CLOCK_CHANGE, np.round(days), days)
         if self.unit != "number":
             return (times.days if self.unit == "day" else times.months)(series)
         if times.holds_dates(series):
@@ -66,3 +80,13 @@ class Clock(eqx.Module):
         series, off = columns.column(frame, self.column), np.abs(steps - np.round(steps))
         columns.refuse_rows(series, off > _TOLERANCE, "is between two steps", advice)
         return np.round(steps)
+
+
+def _daily(series: pd.Series) -> float | None:
+    """The one time of day of all the stamps, but for a change of the clocks; or else None."""
+    days = np.unique(times.local_days(series))
+    # Local midnight may be written in UTC, as late on the day before.
+    phase = (days[0] + 0.25) % 1 - 0.25
+    dates = np.round(days - phase)
+    one_a_day = len(np.unique(dates)) == len(days) > 1
+    return float(phase) if one_a_day and np.ptp(days - dates) <= _CLOCK_CHANGE else None

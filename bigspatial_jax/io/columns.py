@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from bigspatial_jax.base.errors import InputError, warn_of_data
+from bigspatial_jax.io import degrees
 
 # The name of an index that has the rows' numbers from before some were dropped.
 ROW_NUMBERS = "data row - 1"
@@ -106,8 +107,11 @@ def _parse(series: pd.Series) -> tuple[Float[np.ndarray, " n"], Bool[np.ndarray,
 
 
 def numbers(series: pd.Series, *, allow_missing: bool = False) -> Float[np.ndarray, " n"]:
-    """A numeric column."""
+    """A numeric column. Angles in it may be in degrees, minutes and seconds."""
     values, words = _parse(series)
+    if words.any():
+        values[words] = degrees.in_degrees(series[words].astype(str).str.strip())
+        words = words & np.isnan(values)
     advice = "Write numbers with a decimal point and no units."
     if words.any() and re.fullmatch(r"\s*[-+]?\d{1,3},\d{3}\s*", str(series[words].iloc[0])):
         advice = "Its comma may mark decimals or thousands: set decimal to comma or point."
@@ -148,15 +152,33 @@ def is_text(series: pd.Series) -> bool:
     return bool(words.sum() - decimal_commas.sum() > np.isfinite(values).sum())
 
 
-def labels(series: pd.Series) -> pd.Series:
-    """A column of labels, as stripped text."""
+def labels(series: pd.Series, known: Sequence[str] = ()) -> pd.Series:
+    """A column of labels, as stripped text in one Unicode form, or as they are `known`."""
     codes, distinct = pd.factorize(series)
     # Missing values have code −1, and so take the last name.
-    names = np.array([*map(_label, distinct), ""], dtype=object)
+    spelt = {_composed(each): each for each in known}
+    found = (each if each in known else _composed(each) for each in map(_label, distinct))
+    names = np.array(
+        [*(each if each in known else spelt.get(each, each) for each in found), ""], object
+    )
     text = pd.Series(names[codes], index=series.index, name=series.name)
     blank = text.str.lower().isin(_MISSING).to_numpy()
     refuse_rows(series, blank, "has no value", "Fill in or drop those rows.")
     return text
+
+
+def _composed(text: str) -> str:
+    """With composed accents, and letters of the usual width. NFKC would also make m² into m2."""
+    if text.isascii():
+        return text
+    widths = ("<wide>", "<narrow>")
+    plain = (
+        unicodedata.normalize("NFKC", each)
+        if unicodedata.decomposition(each).startswith(widths)
+        else each
+        for each in text
+    )
+    return _label(unicodedata.normalize("NFC", "".join(plain)))
 
 
 def _label(value: Any) -> str:

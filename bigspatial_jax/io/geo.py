@@ -1,20 +1,14 @@
-"""Tables from grids and from points with a geometry, and their coordinate systems.
+"""Coordinate systems, and the names of axes. A table's system is text in `frame.attrs["crs"]`."""
 
-A table's coordinate system is text in `frame.attrs["crs"]`, and "raster" there marks a GeoTIFF's.
-"""
-
-import math
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bigspatial_jax.base import InputError, optional, warn_of_data
-from bigspatial_jax.io import columns, limits, sheets
+from bigspatial_jax.io import columns
 
 WGS84 = "EPSG:4326"
 _WORDS = {
@@ -42,14 +36,58 @@ def parse_crs(text: str) -> Any:
 
 def in_degrees(crs: str) -> bool:
     """Whether it is geographic. Well-known text says so without any package."""
-    return crs == WGS84 or crs.lstrip().startswith(("GEOGCRS", "GEOGCS"))
+    return crs == WGS84 or ("PROJC" not in crs and bool(re.search(r"\bGEOGCR?S\[", crs)))
+
+
+def is_rotated(crs: str) -> bool:
+    """Whether its degrees are measured from another pole than the Earth's."""
+    return in_degrees(crs) and "DERIVINGCONVERSION" in crs
+
+
+def _horizontal(text: str) -> Any:
+    """Without any height, or any way to reach another datum."""
+    crs = parse_crs(text)
+    while crs.is_compound or crs.is_bound:
+        crs = crs.sub_crs_list[0] if crs.is_compound else crs.source_crs
+    return crs.to_2d()
+
+
+def _same_plane(one: str, other: str) -> bool:
+    """Whether they give the same coordinates, however they are spelt.
+
+    A PROJ string or a CF mapping may name no datum, and is then judged by its projection alone.
+    """
+    pair = _horizontal(one), _horizontal(other)
+    if pair[0].equals(pair[1], ignore_axis_order=True):
+        return True
+    named = [
+        not re.match("(?i)unknown|undefined|unnamed", each.datum.name)
+        for each in pair
+        if each.datum
+    ]
+    if len(named) < 2 or pair[0].is_projected != pair[1].is_projected:
+        return False
+    if all(named) and len({each.datum.name.removesuffix(" ensemble") for each in pair}) > 1:
+        return False
+    transformer = optional("pyproj", "A coordinate system").Transformer
+    lon, lat = np.mgrid[-175:180:10, -85:90:10].reshape(2, -1)
+    if use := pair[0].area_of_use or pair[1].area_of_use:
+        lon, lat = np.meshgrid([use.west, use.east], [use.south, use.north])
+    bases = [each.geodetic_crs if each.is_projected else each.source_crs or each for each in pair]
+    first, second = (
+        np.array(transformer.from_crs(base, each, always_xy=True).transform(lon, lat))
+        for base, each in zip(bases, pair, strict=True)
+    )
+    near = np.abs(first).max(axis=0) < 1e7
+    tolerance = 1e-7 * np.abs(first[:, near]).max(initial=0)
+    return bool(near.any() and np.allclose(first[:, near], second[:, near], 0, tolerance))
 
 
 def warn_of_relabelling(given: str | None, own: str | None) -> None:
     """A map that is labelled with another system than its fit's is seldom in the right place."""
-    if given is None or own is None or given == own or (given == WGS84 and in_degrees(own)):
+    if given is None or own is None or given == own:
         return
-    if given == WGS84 or not parse_crs(given).equals(parse_crs(own), ignore_axis_order=True):
+    if not (in_degrees(own) and not is_rotated(own) if given == WGS84 else _same_plane(given, own)):
         warn_of_data(f"The fit has another coordinate system than {given}; nothing is reprojected.")
 
 
@@ -58,46 +96,33 @@ def require_same_crs(frame: pd.DataFrame, crs: str | None) -> None:
     own = frame.attrs.get("crs")
     if not isinstance(own, str) or crs is None or own == crs:
         return
-    if in_degrees(own) and in_degrees(crs):
-        if not all(each == WGS84 or re.match(r'\w+\["WGS.(19)?84', each) for each in (own, crs)):
+    if all(in_degrees(each) and not is_rotated(each) for each in (own, crs)):
+        if not all(each == WGS84 or re.search(r'\["WGS.(19)?84', each) for each in (own, crs)):
             warn_of_data(
                 "The sites' degrees may be on another datum than the fit's; none is shifted."
             )
-        return
-    theirs, ours = parse_crs(own), parse_crs(crs)
-    if not theirs.equals(ours, ignore_axis_order=True):
-        raise InputError(f"The sites are in {theirs.name}, and the fit in {ours.name}; reproject.")
+    elif not _same_plane(own, crs):
+        theirs, ours = map(_described, (own, crs))
+        raise InputError(f"The sites are in {theirs}, and the fit in {ours}; reproject.")
 
 
-def has_geometry(frame: pd.DataFrame) -> bool:
-    """Whether it is a GeoPandas frame with a geometry."""
-    return getattr(type(frame), "to_crs", None) is not None and bool(frame.active_geometry_name)
+def _described(text: str) -> str:
+    crs = parse_crs(text)
+    how = _horizontal(text).coordinate_operation
+    if crs.name.lower() not in ("unknown", "undefined") or how is None:
+        return str(crs.name)
+    return f"{how.method_name} ({', '.join(f'{each.value:g}' for each in how.params)})"
 
 
-def with_coordinates(frame: Any, names: Sequence[str], crs: str | None) -> pd.DataFrame:
-    """A GeoPandas frame, with those `names` that it lacks taken from its points, in `crs`."""
-    frame = frame.copy()
-    axes = {name: axis_of(name) for name in names if not columns.has_column(frame, name)}
-    axes = {name: axis for name, axis in axes.items() if axis}
-    points = frame.geometry
-    if axes:
-        kinds = points.geom_type.reset_index(drop=True).rename("geometry")
-        bad = (kinds != "Point").to_numpy() | points.is_empty.to_numpy()
-        columns.refuse_rows(kinds, bad, "is not a point", "Drop it, or use the centroids.")
-        target = WGS84 if {"lon", "lat"} & set(axes.values()) else crs
-        points = points if None in (target, points.crs) else points.to_crs(target)
-    for name, axis in axes.items():
-        frame[name] = points.x if axis in ("lon", "x") else points.y
-    # Columns of the user's own need not be in the geometry's system.
-    own = [columns.numbers(columns.column(frame, n), allow_missing=True) for n in names[:1]]
-    labelled = not axes and "crs" in frame.attrs
-    if (
-        points.crs is not None
-        and own
-        and not labelled
-        and np.allclose(own[0], points.bounds["minx"])
-    ):
-        frame.attrs["crs"] = points.crs.to_wkt()
+def for_coordinates(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """A projected or rotated grid may also list each cell's true degrees, which are in neither."""
+    crs, axes = frame.attrs.get("crs"), frame.attrs.get("axes")
+    if not (axes and isinstance(crs, str) and names) or (in_degrees(crs) and not is_rotated(crs)):
+        return frame
+    listed = not any(columns.same_name(name, axis) for name in names[:2] for axis in axes)
+    if listed and {*map(axis_of, names[:2])} == {"lon", "lat"}:
+        frame = frame.copy(deep=False)
+        frame.attrs = frame.attrs | {"crs": WGS84}
     return frame
 
 
@@ -123,59 +148,5 @@ def not_degrees(frame: pd.DataFrame, names: Sequence[str]) -> str | None:
 
 def east_first(names: Sequence[str]) -> Sequence[str]:
     """Coordinates in the order of a map, if their names show that they are the other way round."""
-    return names[::-1] if [*map(axis_of, names)] in (["lat", "lon"], ["y", "x"]) else names
-
-
-def from_xarray(data: xr.Dataset | xr.DataArray, source: object = "The array") -> pd.DataFrame:
-    """A row for each cell of the largest variable, with whatever else lies along its axes."""
-    if isinstance(data, xr.DataArray):
-        data = data.to_dataset(name=data.name or "value")
-    variables = data.variables
-    bounds = {each.attrs.get("bounds") for each in variables.values()}
-    measured = [variables[name] for name in data.data_vars if name not in bounds]
-    axes = max(measured, key=lambda each: each.size).dims if measured else tuple(data.dims)
-    if not axes:
-        raise InputError(f"{source} has no variable with any dimension.")
-    kept = [name for name, each in variables.items() if each.dims and {*each.dims} <= {*axes}]
-    limits.require_values(source, len(kept) * math.prod(data.sizes[axis] for axis in axes))
-    frame = data.drop_vars(variables.keys() - kept).to_dataframe(list(axes)).reset_index()
-    for each in variables.values():
-        if text := each.attrs.get("crs_wkt") or each.attrs.get("spatial_ref"):
-            frame.attrs["crs"] = str(text)
-    return frame
-
-
-def read_netcdf(path: Path, classic: bool) -> pd.DataFrame:
-    """Fill values become missing, and packed values are unpacked."""
-    with xr.open_dataset(path, engine="scipy" if classic else "h5netcdf") as data:
-        return from_xarray(data, path)
-
-
-def read_geotiff(path: Path) -> pd.DataFrame:
-    """The centres of the cells as x and y, and as lon and lat if in degrees; and each band."""
-    with optional("rasterio", "Reading a GeoTIFF").open(path, driver="GTiff") as raster:
-        limits.require_values(path, raster.width * raster.height * (raster.count + 2))
-        if raster.transform.is_identity:
-            raise InputError(f"{path} is an image without coordinates.")
-        down, across = np.indices(raster.shape).reshape(2, -1) + 0.5
-        a, b, c, d, e, f = raster.transform[:6]
-        table = {"x": a * across + b * down + c, "y": d * across + e * down + f}
-        if raster.crs and raster.crs.is_geographic:
-            table |= {"lon": table["x"], "lat": table["y"]}
-        for k, name in enumerate(raster.descriptions):
-            band = raster.read(k + 1, masked=True).astype(float).filled(np.nan).ravel()
-            name = name if name and name not in table else f"band_{k + 1}"
-            table[name] = band * raster.scales[k] + raster.offsets[k]
-        frame = pd.DataFrame(table)
-        frame.attrs = {"raster": True} | ({"crs": raster.crs.to_wkt()} if raster.crs else {})
-    return frame
-
-
-def read_geopackage(path: Path, layer: str | None) -> pd.DataFrame:
-    """One layer, as a GeoPandas frame."""
-    optional("geopandas", "Reading a GeoPackage")
-    pyogrio = optional("pyogrio", "Reading a GeoPackage")
-    layer = sheets.choose_part(path, [name for name, _ in pyogrio.list_layers(path)], layer)
-    about = pyogrio.read_info(path, layer)
-    limits.require_values(path, about["features"] * (len(about["fields"]) + 2))
-    return pyogrio.read_dataframe(path, layer)
+    turned = [*map(axis_of, names[:2])] in (["lat", "lon"], ["y", "x"])
+    return (*names[1::-1], *names[2:]) if turned else names

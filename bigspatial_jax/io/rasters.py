@@ -14,6 +14,9 @@ from bigspatial_jax.io import atomic, columns, geo, limits, writing
 SUFFIXES = (".nc", ".tif", ".tiff")
 # In cells.
 _TOLERANCE = 0.02
+# The least gap between the sites may be so many cells.
+_MOST_SKIPPED = 4
+_ROUNDING = 1e-3
 _WGS84 = {
     "grid_mapping_name": "latitude_longitude",
     "semi_major_axis": 6378137.0,
@@ -48,16 +51,23 @@ def empty_raster(frame: pd.DataFrame, coords: Sequence[str], crs: str | None) ->
         return raster
     mapping = _WGS84 if crs == geo.WGS84 else geo.parse_crs(crs).to_cf()
     raster["crs"] = xr.DataArray(np.int32(0), attrs=mapping)
-    names = ("projection_x_coordinate", "projection_y_coordinate")
-    degrees = geo.in_degrees(str(mapping["crs_wkt"]))
-    if degrees and (fault := geo.not_degrees(frame, coords)):
+    text = str(mapping["crs_wkt"])
+    if geo.in_degrees(text) and (fault := geo.not_degrees(frame, coords)):
         raise InputError(fault)
-    for k, name in enumerate(coords[:2]):
-        standard = ("longitude", "latitude")[k] if degrees else names[k]
-        raster[name].attrs = {"axis": "XY"[k], "standard_name": standard}
-        if degrees:
-            raster[name].attrs["units"] = ("degrees_east", "degrees_north")[k]
+    for name, axis, (standard, units) in zip(coords, "XY", _axis_labels(text), strict=False):
+        raster[name].attrs = {"axis": axis, "standard_name": standard, "units": units}
     return raster
+
+
+def _axis_labels(crs: str) -> list[tuple[str, str]]:
+    """CF's standard name and units, of the eastward axis and of the northward one."""
+    if geo.is_rotated(crs):
+        return [("grid_longitude", "degrees"), ("grid_latitude", "degrees")]
+    if geo.in_degrees(crs):
+        return [("longitude", "degrees_east"), ("latitude", "degrees_north")]
+    metres = geo.parse_crs(crs).axis_info[0].unit_conversion_factor
+    units = {1: "m", 1000: "km"}.get(metres, f"{metres:.15g} m")
+    return [(f"projection_{axis}_coordinate", units) for axis in "xy"]
 
 
 def filled(raster: xr.Dataset, frame: pd.DataFrame, names: Sequence[str]) -> xr.Dataset:
@@ -91,10 +101,14 @@ def _geotiff(raster: xr.Dataset) -> bytes:
     bands = {str(name): each for name, each in raster.data_vars.items() if each.ndim}
     y, x = (raster[axis].to_numpy() for axis in next(iter(bands.values())).dims)
     dx, dy = np.ptp(x) / (len(x) - 1), np.ptp(y) / (len(y) - 1)
+    crs = raster["crs"].attrs["crs_wkt"] if "crs" in raster else None
+    if crs and geo.is_rotated(crs):
+        raise InputError("A GeoTIFF cannot hold a rotated pole; use .nc.")
+    dtype = "float32" if _fits_single({n: b.to_numpy() for n, b in bands.items()}) else "float64"
     profile = {
         "transform": rasterio.Affine(dx, 0, x[0] - dx / 2, 0, -dy, y[-1] + dy / 2),
-        "crs": raster["crs"].attrs["crs_wkt"] if "crs" in raster else None,
-        "dtype": "float32",
+        "crs": crs,
+        "dtype": dtype,
         "nodata": np.nan,
         "compress": "deflate",
         "bigtiff": "if_safer",
@@ -102,19 +116,31 @@ def _geotiff(raster: xr.Dataset) -> bytes:
     with rasterio.MemoryFile() as memory:
         with memory.open("GTiff", len(x), len(y), len(bands), **profile) as file:
             for k, (name, band) in enumerate(bands.items(), start=1):
-                file.write(band.to_numpy()[::-1].astype("float32"), k)
+                file.write(band.to_numpy()[::-1].astype(dtype), k)
                 file.set_band_description(k, name)
         return bytes(memory.getbuffer())
+
+
+def _fits_single(bands: dict[str, np.ndarray]) -> bool:
+    """Whether float32's rounding is negligible beside each band's spread, and beside any sd."""
+    for name, band in bands.items():
+        if len(values := band[np.isfinite(band)]):
+            sd = bands.get(name.removesuffix("mean") + "sd", band * np.nan)
+            scale = np.nanmin(np.r_[values.std() or np.inf, sd[sd > 0]])
+            with np.errstate(over="ignore"):
+                if np.abs(values.astype("float32") - values).max() > _ROUNDING * scale:
+                    return False
+    return True
 
 
 def _axis(series: pd.Series) -> tuple[float, float, int]:
     """The first and last value, and the number of cells."""
     seen = np.unique(columns.numbers(series))
     gaps = np.diff(seen)
-    if len(seen) > 1:
-        steps = np.round(gaps / gaps[gaps < 1.1 * gaps.min()].mean())
+    for cells in range(1, _MOST_SKIPPED + 1) if len(seen) > 1 else ():
+        steps = np.round(cells * gaps / gaps[gaps < 1.1 * gaps.min()].mean())
         places = (seen[1:] - seen[0]) / np.ptp(seen) * steps.sum()
-        if np.abs(places - np.cumsum(steps)).max() <= _TOLERANCE:
+        if np.abs(places - np.cumsum(steps)).max() <= _TOLERANCE / cells:
             return seen[0], seen[-1], int(steps.sum()) + 1
     raise InputError(
         f"The sites are not on a regular grid along {series.name!r}. Write a table, or predict "

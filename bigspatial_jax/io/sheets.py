@@ -57,8 +57,10 @@ def from_text(path: Path, text: str, decimal: str | None) -> pd.DataFrame:
     return decimals.with_decimal_points(frame, decimal)
 
 
-def from_workbook(path: Path, sheet: str | None, decimal: str | None) -> pd.DataFrame:
-    """The table on that sheet of an Excel or OpenDocument file."""
+def from_workbook(
+    path: Path, sheet: str | None, decimal: str | None, needed: Sequence[str] = ()
+) -> pd.DataFrame:
+    """The table on that sheet of an Excel or OpenDocument file, or the first that has `needed`."""
     calamine = optional("python_calamine", "Reading a workbook")
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
@@ -66,6 +68,10 @@ def from_workbook(path: Path, sheet: str | None, decimal: str | None) -> pd.Data
     with path.open("rb") as file:
         book = calamine.CalamineWorkbook.from_filelike(file)
         filled = [name for name in book.sheet_names if book.get_sheet_by_name(name).height]
+        if sheet is None and needed:
+            filled = [
+                name for name in filled if _has(book.get_sheet_by_name(name), needed)
+            ] or filled
         values = book.get_sheet_by_name(choose_part(path, filled, sheet)).to_python()
     rows = [[_text(value) for value in row] for row in values]
     start = _header(rows[:_SAMPLE])
@@ -75,6 +81,12 @@ def from_workbook(path: Path, sheet: str | None, decimal: str | None) -> pd.Data
     frame, typed = frame.reset_index(drop=True), typed.reshape(frame.shape)
     respelt = decimals.with_decimal_points(frame.where(typed, ""), decimal)
     return respelt.where(typed, frame.to_numpy()).astype(str)
+
+
+def _has(sheet: Any, names: Sequence[str]) -> bool:
+    rows = [[_text(value) for value in row] for row in sheet.to_python(nrows=_SAMPLE)]
+    header = rows[_header(rows)] if rows else []
+    return all(any(columns.same_name(name, cell) for cell in header) for name in names)
 
 
 def choose_part(path: Path, names: Sequence[str], wanted: str | None) -> str:

@@ -12,6 +12,7 @@ from bigspatial_jax.io import columns
 _EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
 _ORDERS = {"day-first": r"\3-\2-\1\4", "month-first": r"\3-\1-\2\4"}
 _YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})(\D.*|)$"
+_OFFSET = r"([T ]\d\d(?::?\d\d){0,2}(?:\.\d+)?)\s*[-+]\d\d(?::?\d\d)?\s*$"
 _MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 
 
@@ -96,6 +97,15 @@ def _dates(series: pd.Series) -> pd.Series:
 def days(series: pd.Series) -> Float[np.ndarray, " n"]:
     """Days since 1970 began."""
     return ((_dates(series) - _EPOCH) / pd.Timedelta(days=1)).to_numpy(dtype=float)
+
+
+def local_days(series: pd.Series) -> Float[np.ndarray, " n"]:
+    """`days`, as the clock on the wall shows them in each stamp's own zone."""
+    if isinstance(series.dtype, pd.DatetimeTZDtype):
+        return days(series.dt.tz_localize(None))
+    if isinstance(series.dtype, pd.PeriodDtype) or pd.api.types.is_datetime64_any_dtype(series):
+        return days(series)
+    return days(series.astype(str).str.replace(_OFFSET, r"\1", regex=True))
 
 
 def months(series: pd.Series) -> Float[np.ndarray, " n"]:

@@ -82,7 +82,7 @@ def _respelt(
 
     frame = pd.DataFrame(frame).set_axis([cell(name) for name in frame.columns], axis=1)
     for k, dtype in enumerate(frame.dtypes):
-        if dtype.kind == "O":
+        if dtype.kind not in "biufcmM":
             text = frame.iloc[:, k].astype(str)
             # Most signs begin numbers, which need no closer look.
             if text.str.contains(r"^[\s']*(?:[=@]|[-+].*[^\d.])").any():

@@ -113,10 +113,11 @@ class Options(eqx.Module):
         return next((each.name for each in self.traits() if {*each.needs} & {*abilities}), None)
 
     def matern_smoothness(self) -> float | None:
-        """The built-in Matérn's smoothness; None if it is to be estimated."""
+        """The built-in Matérn's smoothness; None if it is to be estimated. "auto" counts as ½."""
         shape = self.of(CovarianceOptions)
         value = shape.fix.get("smoothness", shape.smoothness)
         value = None if value is None else read_smoothness("smoothness", value)
+        value = None if value == "auto" else value
         if isinstance(value, str) or "smoothness" in shape.priors:
             return None
         return value or (None if "smoothness" in self.keywords().get("vary", ()) else 0.5)

@@ -1,9 +1,19 @@
 """The options that say which columns hold the sites and the measurements."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
-from bigspatial_jax.base import Ability, InputError, Trait, Traits
+from bigspatial_jax.base import Ability, InputError, Trait, Traits, name_list
 from bigspatial_jax.base.parts import COLUMN, NAMES, SWITCH, TEXT, Given, Kind, Part, option
+
+
+def _codes(_: str, value: Any) -> tuple[float, ...] | str:
+    if isinstance(value, str) and value.strip().lower() == "none":
+        return "none"
+    try:
+        return tuple(map(float, name_list(value) if isinstance(value, Iterable) else [value]))
+    except (TypeError, ValueError):
+        raise InputError(f"missing must list numbers, or be 'none'; got {value!r}.") from None
 
 
 class ColumnOptions(Part):
@@ -14,11 +24,15 @@ class ColumnOptions(Part):
     coords: tuple[str, ...] = option(NAMES, "one to three coordinate columns", metavar="X,Y")
     response: str = option(TEXT, "the measured value, or several: A,B", metavar="Z")
     responses: tuple[str, ...] = option(NAMES, hidden=True)
-    lonlat: bool = option(SWITCH, "coords are longitude, latitude; ranges are in km")
+    lonlat: bool = option(SWITCH, "coords are longitude, latitude, any depth; ranges are in km")
     crs: str | None = option(TEXT, "for maps (default: the file's)", metavar="EPSG:N")
     noise_sd: str | None = option(
         Kind(str, COLUMN.flag, lambda _, v: ",".join(v) if isinstance(v, list | tuple) else v),
         "each row's known error, as a standard deviation; for several responses, one or one each",
+    )
+    missing: tuple[float, ...] | str | None = option(
+        Kind(str, {"metavar": "A,B|none"}, _codes),
+        "numbers that mean no value, such as -8888,99.9 (default: unmistakable ones)",
     )
 
     @property
@@ -27,8 +41,11 @@ class ColumnOptions(Part):
         return self.responses or (self.response,)
 
     def check(self, given: Given) -> None:
-        if self.lonlat and len(self.coords) != 2:
-            raise InputError("With lonlat, coords must name two columns: longitude, then latitude.")
+        if self.lonlat and len(self.coords) < 2:
+            raise InputError(
+                "With lonlat, coords must name two columns: longitude, then latitude. A third may "
+                "give a depth or height."
+            )
         if not 1 <= len(self.coords) <= 3:
             raise InputError(f"coords must name one to three columns, not {len(self.coords)}.")
         if len(self.responses) == 1:
@@ -49,5 +66,8 @@ class ColumnOptions(Part):
                     raise InputError(f"{name!r} is listed twice in {what}.")
 
     def traits(self, given: Given) -> Traits:
+        if self.lonlat and len(self.coords) > 2:
+            needs = Ability.STATIONARY, Ability.FIXED_KNOTS, Ability.NO_TAPER
+            yield Trait("lonlat with a depth", needs=needs, nearest="projected coordinates")
         if self.noise_sd is not None:
             yield Trait("noise_sd", needs=[Ability.GAUSSIAN], nearest="the nugget alone")

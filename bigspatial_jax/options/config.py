@@ -112,6 +112,10 @@ def read_config(path: str | Path) -> dict[str, Any]:
         raise InputError(f"Cannot read the config {path}: {' '.join(str(error).split())}") from None
     if not isinstance(content, DictConfig):
         raise InputError(f"The config {path} must map group names to their settings.")
+    if "hydra" in content.keys():  # noqa: SIM118, since a DictConfig hides a missing value
+        raise InputError(
+            f"The config {path} may not set hydra: its searchpath would import modules."
+        )
     for group in ("covariance", "approximation", "sampler"):
         if isinstance(name := content.get(group), str):
             raise InputError(f"To start from a shipped file, write 'defaults: [{group}: {name}]'.")

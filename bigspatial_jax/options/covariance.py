@@ -12,15 +12,17 @@ from bigspatial_jax.options.table import MODEL_NAMES, MODELS
 
 
 def read_smoothness(name: str, value: Any) -> float | str:
-    """A number, or "estimate"."""
+    """A number, "estimate" or "auto"."""
     from bigspatial_jax.covariance.bessel import MAX_SMOOTHNESS
 
     with suppress(TypeError, ValueError):
-        if value == "estimate" or 0 < float(value) <= MAX_SMOOTHNESS:
-            return value if value == "estimate" else float(value)
+        if value in ("estimate", "auto"):
+            return str(value)
+        if 0 < float(value) <= MAX_SMOOTHNESS:
+            return float(value)
     raise InputError(
-        f"smoothness must be 'estimate' or a number above 0 and at most {MAX_SMOOTHNESS:g}, "
-        f"not {value!r}."
+        f"smoothness must be 'estimate' or a number above 0 and at most "
+        f"{MAX_SMOOTHNESS:g}, or 'auto', not {value!r}."
     )
 
 
@@ -69,7 +71,7 @@ def _assignment(text: str) -> tuple[str, float | str]:
     raise argparse.ArgumentTypeError(f"expected NAME=NUMBER, as in nugget=0.1, not {text!r}")
 
 
-_SMOOTHNESS = Kind(str | None, {"metavar": "NU|estimate"}, read_smoothness)
+_SMOOTHNESS = Kind(str | None, {"metavar": "NU|estimate|auto"}, read_smoothness)
 _FIX_HELP = "hold a parameter; repeatable. nugget=variogram estimates it first"
 _FIX = Kind(dict[str, Any], {"type": _assignment, "action": "append"}, _mapping)
 
@@ -81,7 +83,9 @@ class CovarianceOptions(Part):
 
     model: Any = option(one_of(*MODEL_NAMES), "the kind of covariance", MODEL_NAMES[0])
     isotropic: bool = option(SWITCH, "the same range in every direction")
-    smoothness: Any = option(_SMOOTHNESS, "Matérn smoothness (default 0.5, exponential)")
+    smoothness: Any = option(
+        _SMOOTHNESS, "of the Matérn (default auto: 0.5, unless smoother is better)"
+    )
     priors: dict[str, Any] = option(Kind(dict[str, str], None, _priors), default={})
     fix: dict[str, Any] = option(_FIX, _FIX_HELP, {}, metavar="NAME=VALUE")
 

@@ -102,6 +102,17 @@ class AbstractCovarianceModel(eqx.Module):
         """A map of the sites under which this covariance is isotropic, if there is one."""
         return None
 
+    def axis_lengths(self) -> Float[np.ndarray, " d"] | None:
+        """If the axes of the positions have no scale in common, a typical length along each.
+
+        Neighbours are first chosen in those units, and the mode is sought from several starts.
+        """
+        return None
+
+    def smooth(self) -> bool:
+        """Whether the field may be differentiable, whatever the options say."""
+        return False
+
     def in_ranges(self, values: Values, dimension: int) -> Float[Array, "d d"] | None:
         """A map of the positions under which the range is typically one, if there is one."""
         return None
@@ -149,6 +160,7 @@ class AbstractWrapper(AbstractCovarianceModel):
     shrunk, aligned, report, labels, certain = _left_within("shrunk aligned report labels certain")
     nugget, by_site, in_ranges, settable = _left_within("nugget by_site in_ranges settable")
     read, require_knots, density, probed = _left_within("read require_knots density probed")
+    (axis_lengths,) = _left_within("axis_lengths")
 
 
 def scale_guesses(scales: Scales) -> list[dict[str, np.ndarray]]:

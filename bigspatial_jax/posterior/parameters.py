@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
@@ -15,22 +16,55 @@ from numpyro.distributions import Distribution, biject_to
 Values = dict[str, Any]
 
 
-def _in_order(gather: Any) -> Any:
-    return classmethod(lambda cls: tuple(sorted(gather.__func__(cls))))
+@dataclass
+class _Ordered:
+    """A distribution whose leaves are in the order of their names. It unflattens to that alone."""
+
+    prior: Any
 
 
-# numpyro lists a prior's leaves in the order of a set, which differs from process to process.
-# The compiled programs would then differ too: the cache would miss, and hosts would wait for ever.
-for _name in ("gather_pytree_data_fields", "gather_pytree_aux_fields"):
-    if hasattr(Distribution, _name):
-        setattr(Distribution, _name, _in_order(getattr(Distribution, _name)))
+def _wrapped(tree: Any) -> Any:
+    def is_prior(node: Any) -> bool:
+        return isinstance(node, Distribution)
+
+    return jax.tree.map(lambda n: _Ordered(n) if is_prior(n) else n, tree, is_leaf=is_prior)
+
+
+def _flatten(ordered: _Ordered) -> tuple[list[Any], Any]:
+    kind, (children, rest) = type(ordered.prior), ordered.prior.tree_flatten()
+    names = kind.gather_pytree_data_fields()
+    order = np.argsort(names) if len(names) == len(children) else np.arange(len(children))
+    return _wrapped([children[k] for k in order]), (kind, rest, tuple(np.argsort(order).tolist()))
+
+
+def _unflatten(about: Any, children: Any) -> Distribution:
+    kind, rest, places = about
+    return kind.tree_unflatten(rest, [children[k] for k in places])
+
+
+class Priors(dict[str, Distribution]):
+    """Priors by name, whose leaves are in the same order in every process.
+
+    numpyro lists them in the order of a set. The compiled programs would then differ from process
+    to process: the cache would miss, and hosts would wait for each other for ever.
+    """
+
+
+jax.tree_util.register_pytree_node(_Ordered, _flatten, _unflatten)
+jax.tree_util.register_pytree_node(
+    Priors, lambda priors: ([_wrapped(dict(priors))], None), lambda _, parts: Priors(*parts)
+)
 
 
 class ParameterSpace(eqx.Module):
     """Free parameters, each with its prior, and fixed ones. The vector holds them in name order."""
 
-    priors: dict[str, Distribution]
+    priors: dict[str, Distribution] = eqx.field(converter=Priors)
     fixed: Values
+
+    @classmethod
+    def __restored__(cls, stored: dict[str, Any]) -> dict[str, Any]:
+        return stored | {"priors": Priors(stored["priors"])}
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         ordered = sorted(self.priors.items())

@@ -12,6 +12,7 @@ from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.data import Design, Observations
 from bigspatial_jax.geometry.knots import LATTICE_DESIGNS, place_knots, place_knots_on_sphere
 from bigspatial_jax.geometry.sites import as_sites
+from bigspatial_jax.geometry.spacing import layered_lengths
 from bigspatial_jax.io import columns, tables
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior.knot_prior import KnotPrior
@@ -19,7 +20,9 @@ from bigspatial_jax.posterior.knot_prior import KnotPrior
 _EXPECTED_KNOTS = 10.0
 
 
-def approximation(options: Options, n: int, knots: np.ndarray) -> methods.Approximation:
+def approximation(
+    options: Options, n: int, knots: np.ndarray, smooth: bool = False
+) -> methods.Approximation:
     """The approximation for n distinct sites, with `knots` in the covariance's coordinates."""
     chosen, asked = options.of(ApproximationOptions), options.requests
     block_size, neighbors = chosen.block_size, chosen.neighbors
@@ -32,7 +35,7 @@ def approximation(options: Options, n: int, knots: np.ndarray) -> methods.Approx
         return methods.Tapered(knots, chosen.taper)
     if chosen.approx in ("pp", "mpp") or asked.knots:
         return methods.PredictiveProcess(knots, modified=chosen.approx != "pp")
-    kind = asked.often, (options.matern_smoothness() or np.inf) > 1
+    kind = asked.often, smooth or (options.matern_smoothness() or np.inf) > 1
     if chosen.approx == "auto" and not len(knots) and not chosen.blocked:
         return methods.automatic_latent(n) if asked.latent else methods.automatic(n, *kind)
     default = methods.LATENT_FSA if asked.latent else methods.default_fsa(n, *kind)
@@ -99,10 +102,14 @@ def fixed_knots(
     if count == 0:
         return points[:0]
     require_memory(count, "knots")
+    if metric is None and design.lonlat and given > 2:
+        metric = np.diag(1 / layered_lengths(points))
     if metric is None:
         return (place_knots_on_sphere if design.lonlat else place_knots)(points, count, kind)
     if design.lonlat and kind in LATTICE_DESIGNS:
-        raise InputError("With lonlat and time, knot_design must be kmeans or space-filling.")
+        raise InputError(
+            "With lonlat and a time or depth, knot_design must be kmeans or space-filling."
+        )
     return place_knots(points * np.diag(metric), count, kind) / np.diag(metric)
 
 

@@ -14,7 +14,7 @@ from bigspatial_jax.base import Ability, InputError, noting, warn_of_data
 from bigspatial_jax.data import Design, Observations, reading, variogram
 from bigspatial_jax.families.base import AbstractFamily, AbstractLikelihood
 from bigspatial_jax.families.options import FamilyOptions
-from bigspatial_jax.io import columns, geo
+from bigspatial_jax.io import columns, geo, vectors
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.options.columns import ColumnOptions
 from bigspatial_jax.options.covariance import CovarianceOptions
@@ -65,6 +65,7 @@ class Problem(eqx.Module):
         named = options.of(ColumnOptions)
         if "," in named.response and not columns.has_column(frame, named.response):
             options = options.replace(responses=named.responses or named.response)
+        vectors.warn_of_polygons(frame)
         design, data = reading.observe(frame, options)
         if file := options.of(ApproximationOptions).knots_file:
             options = with_knots_read(options, design, file)
@@ -87,6 +88,11 @@ class Problem(eqx.Module):
         """The family, Gaussian or not."""
         return self.family or self.options.of(FamilyOptions).likelihood()
 
+    @property
+    def crs(self) -> str | None:
+        """The coordinate system, if it is known."""
+        return self.options.crs or (geo.WGS84 if self.options.lonlat else None)
+
     def plan_sites(self) -> Float[np.ndarray, "n e"]:
         """The distinct sites, as the covariance reads them."""
         read = self.covariance.read(sites := self.data.distinct_sites()[0])
@@ -108,12 +114,16 @@ class Problem(eqx.Module):
             knots = fixed_knots(options, design, points, scales)
         knots = with_attributes(knots, sites, design.entries, design.marks, first)
         self.covariance.require_knots(knots, self.data, self.trend)
+        if metric is None and (lengths := self.covariance.axis_lengths()) is not None:
+            metric = first.copy()
+            metric[:dimension, :dimension] *= lengths.max() / lengths
         if options.lacking(Ability.NO_TAPER):
             # A taper has one block, and is round in as many coordinates as the metric has rows.
             metric = first[:dimension]
         metric = first if metric is None else metric
         metric = np.pad(metric, ((0, 0), (0, sites.shape[1] - metric.shape[1])))
-        plan = approximation(options, len(sites), knots).prepare(sites, metric)
+        method = approximation(options, len(sites), knots, self.covariance.smooth())
+        plan = method.prepare(sites, metric)
         return plan.balanced(self.data.rows.marked(sites)) if design.responses else plan
 
     def model(self, plan: Plan) -> Any:

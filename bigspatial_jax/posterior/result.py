@@ -31,6 +31,8 @@ class Result(eqx.Module):
     diagnostics: dict[str, Any]
     warnings: tuple[str, ...]
     effects: Draws = eqx.field(default_factory=dict)
+    # What held-out rows say against the model.
+    doubts: tuple[str, ...] = ()
 
 
 @eqx.filter_jit

@@ -52,8 +52,7 @@ def _prior(
     level, level_width, slope_width = family.trend_prior(data.response, data.rows.size)
     units = covariates[:, 1:].std(axis=0)
     if design is not None:
-        terms = design.by_term(np.r_[0.0, units])
-        units = np.concatenate([[], *(term.units(sds) for term, sds in terms)])
+        units = np.concatenate([[], *(term.units(own) for term, own in design.by_term(covariates))])
     scale = np.diag(np.r_[level_width, slope_width / units])
     for j, name in enumerate(names):
         if name in fix:

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,18 +30,36 @@ def aggregate(
     maps: Iterable[Float[np.ndarray, "some rows"]],
 ) -> pd.DataFrame:
     """A row for each label in the column `by`. The `maps` are read after all is checked."""
+    return over_regions(labels_in(frame, by), weights_in(frame, weights), threshold, maps)
+
+
+def labels_in(frame: pd.DataFrame, by: str | None) -> Any:
+    """Each row's region."""
+    return np.full(len(frame), "all") if by is None else columns.labels(columns.column(frame, by))
+
+
+def weights_in(frame: pd.DataFrame, name: str | None) -> Float[np.ndarray, " rows"]:
+    """Those in a column, or ones."""
+    if name is None:
+        return np.ones(len(frame))
+    weight = columns.numbers(series := columns.column(frame, name))
+    columns.refuse_rows(series, weight < 0, "is a negative weight")
+    return weight
+
+
+def over_regions(
+    labels: Any,
+    weight: Float[np.ndarray, " rows"],
+    threshold: float | None,
+    maps: Iterable[Float[np.ndarray, "some rows"]],
+) -> pd.DataFrame:
+    """`aggregate`, given each row's label and weight."""
     require_threshold(threshold)
-    labels = np.full(len(frame), "all") if by is None else columns.labels(columns.column(frame, by))
     codes, names = pd.factorize(labels)
-    weight = np.ones(len(frame))
-    if weights is not None:
-        series = columns.column(frame, weights)
-        weight = columns.numbers(series)
-        columns.refuse_rows(series, weight < 0, "is a negative weight")
     totals = np.bincount(codes, weight)
     for name in names[totals == 0]:
         raise InputError(f"The weights of region {str(name)!r} are all zero.")
-    averaging = sparse.csr_array((weight / totals[codes], (codes, np.arange(len(frame)))))
+    averaging = sparse.csr_array((weight / totals[codes], (codes, np.arange(len(codes)))))
 
     means, shares = [], []
     for some in maps:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bigspatial_jax.base import InputError
+from bigspatial_jax.base import InputError, warn_of_data
 from bigspatial_jax.covariance.base import require_positive
-from bigspatial_jax.data.design import Design
+from bigspatial_jax.data import Design, fills
 from bigspatial_jax.geometry.sphere import cartesian_to_lonlat
 from bigspatial_jax.io import columns, limits
 from bigspatial_jax.posterior.problem import Problem
@@ -20,8 +20,8 @@ def coordinates(design: Design, positions: np.ndarray) -> np.ndarray:
     """Positions as the user wrote them; longitudes run on across the date line, from below 180."""
     if not design.lonlat:
         return positions
-    lonlat = cartesian_to_lonlat(positions)
-    return lonlat - [360 * np.floor((lonlat[:, 0].min() + 180 + 1e-6) / 360), 0]
+    lon, lat = cartesian_to_lonlat(positions[:, :3]).T
+    return np.c_[lon - 360 * np.floor((lon.min() + 180 + 1e-6) / 360), lat, positions[:, 3:]]
 
 
 def other_columns(design: Design) -> list[str]:
@@ -37,12 +37,21 @@ def _require_used(design: Design, at: Mapping[str, Any]) -> None:
         raise InputError(f"The fit uses no column {name!r} besides its coordinates.")
 
 
+def _sides(design: Design, resolution: Any) -> np.ndarray:
+    sides, count = np.ravel(np.asarray(resolution, dtype=float)), len(design.coords)
+    for side in sides:
+        require_positive("The grid's resolution", side)
+    if len(sides) != count and (len(sides) != 1 or (design.lonlat and count > 2)):
+        raise InputError(f"Give the grid a resolution for each of {', '.join(design.coords)}.")
+    return np.broadcast_to(sides, count)
+
+
 def covering(
-    problem: Problem, resolution: float, bounds: Sequence[float] | None, at: Mapping[str, Any]
+    problem: Problem, resolution: Any, bounds: Sequence[float] | None, at: Mapping[str, Any]
 ) -> pd.DataFrame:
     """See `Fit.grid`. Without `bounds`, the cells' edges are multiples of the resolution."""
-    require_positive("The grid's resolution", float(resolution))
     design, needed = problem.design, other_columns(problem.design)
+    resolution = _sides(design, resolution)
     _require_used(design, at)
     if lacking := [name for name in needed if name not in at]:
         raise InputError(
@@ -64,15 +73,18 @@ def covering(
     counts = np.maximum(np.ceil((high - low) / resolution - 1e-9), 1)
     cells = math.prod(counts.tolist())
     units = "degrees" if design.lonlat else "the coordinates' units"
+    sides = ", ".join(f"{each:g}" for each in dict.fromkeys(resolution))
     if cells > limits.MOST_CELLS or counts.min() < 2:
         raise InputError(
-            f"At a resolution of {resolution:g}, in {units}, the grid has "
+            f"At a resolution of {sides}, in {units}, the grid has "
             f"{' × '.join(f'{each:,.0f}' for each in counts)} cells. It needs two along each "
-            f"coordinate, and at most {limits.MOST_CELLS:,} in all."
+            f"coordinate, and at most {limits.MOST_CELLS:,} in all. Each may have its own "
+            f"resolution, as in 50,50,2."
         )
-    axes = [start + resolution * (np.arange(n) + 0.5) for start, n in zip(low, counts, strict=True)]
+    along = zip(low, resolution, counts, strict=True)
+    axes = [start + side * (np.arange(n) + 0.5) for start, side, n in along]
     if design.lonlat:
-        axes = [axes[0][axes[0] < low[0] + 360], axes[1][np.abs(axes[1]) <= 90]]
+        axes[:2] = [axes[0][axes[0] < low[0] + 360], axes[1][np.abs(axes[1]) <= 90]]
     mesh = np.meshgrid(*axes[::-1], indexing="ij")[::-1]
     frame = pd.DataFrame(
         {name: each.ravel() for name, each in zip(design.coords, mesh, strict=True)}
@@ -96,10 +108,12 @@ def typical(problem: Problem) -> dict[str, Any]:
     return {name: terms[name][0].typical(terms[name][1]) for name in design.measured_covariates}
 
 
-def with_covariates(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
-    """The rows that have all of `other_columns`, each still under its own number."""
+def with_covariates(design: Design, frame: pd.DataFrame, present: bool = False) -> pd.DataFrame:
+    """The rows that have all `other_columns`, or all those `present`, under their own numbers."""
     frame = columns.numbered(frame).rename_axis(columns.ROW_NUMBERS)
     for name in other_columns(design):
+        if present and not columns.has_column(frame, name):
+            continue
         series = columns.column(frame, name)
         lacking = series.isna()
         if not pd.api.types.is_numeric_dtype(series):
@@ -107,6 +121,20 @@ def with_covariates(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
             lacking |= columns.is_missing(text) & ~text.isin(design.levels.get(name, ()))
         frame = frame[~lacking]
     return frame
+
+
+def with_data(problem: Problem, frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows at which there can be a prediction: not a grid's cells without data, or fills."""
+    design, frame = problem.design, columns.numbered(frame).rename_axis(columns.ROW_NUMBERS)
+    measured = [name for name in design.measured_covariates if name not in design.levels]
+    lacking = fills.blanked(frame, measured, (), problem.options.missing)[1]
+    kept = frame[~lacking] if lacking.any() else frame
+    kept = with_covariates(design, kept) if "axes" in frame.attrs else kept
+    if not len(kept):
+        raise InputError(f"No site has a value of each of {', '.join(other_columns(design))}.")
+    if len(kept) < len(frame):
+        warn_of_data(f"{len(frame) - len(kept):,} sites have no data, and so no prediction.")
+    return kept
 
 
 def lonlat_grid(

@@ -1,16 +1,18 @@
 """Predictions, scores and joint draws at a table's rows, for one response or for several."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bigspatial_jax.base.errors import InputError, require_count
+from bigspatial_jax.base.errors import InputError, require_count, warn_of_data
 from bigspatial_jax.inference.diagnostics import INTERVAL
-from bigspatial_jax.io.columns import has_values, numbered, with_columns
+from bigspatial_jax.io import vectors
+from bigspatial_jax.io.columns import column, has_values, numbered, with_columns
 from bigspatial_jax.options.assembly import Options
-from bigspatial_jax.prediction import aggregates, scores
+from bigspatial_jax.prediction import aggregates, areas, grids, scores
 from bigspatial_jax.prediction.predictor import Choice, Predictor, tabulated
 from bigspatial_jax.runtime.transforms import concatenate
 
@@ -43,13 +45,96 @@ def predicted(
         raise InputError("A threshold is for one response; name it in response.")
     extra = _probabilities(quantiles)
     names = (*PREDICTED, *extra, *["exceedance"] * (threshold is not None))
-    tables = []
-    for number in wanted:
-        new = predictor.rows(numbered(frame), latent, number)
-        batches = predictor.distributions(new, latent, choice)
-        tables.append(tabulated(batches, len(frame), (*INTERVAL, *extra.values()), threshold))
+    kept, levels = grids.with_data(predictor.problem, frame), (*INTERVAL, *extra.values())
+    polygons = vectors.are_polygons(kept)
+    tables = np.empty((len(wanted), len(names), len(kept)))
+    for table, number in zip(tables, wanted, strict=True):
+        if not polygons.all():
+            new = predictor.rows(kept[~polygons] if polygons.any() else kept, latent, number)
+            batches = _watched(predictor.distributions(new, latent, choice))
+            table[:, ~polygons] = tabulated(batches, len(new.sites), levels, threshold)
+        if polygons.any():
+            given = kept[polygons], number, choice, levels, threshold
+            table[:, polygons] = _over_areas(predictor, *given)
     added = [prefix + name for prefix in wanted.values() for name in names]
-    return with_columns(frame, added, np.concatenate(tables).T)
+    return with_columns(frame, added, spread(np.concatenate(tables), frame, kept).T)
+
+
+def spread(values: np.ndarray, frame: pd.DataFrame, kept: pd.DataFrame) -> np.ndarray:
+    """From the `kept` rows, along the last axis, to all the frame's. The others have NaN."""
+    if len(kept) == len(frame):
+        return values
+    whole = np.full((*values.shape[:-1], len(frame)), np.nan)
+    whole[..., numbered(frame).index.isin(kept.index)] = values
+    return whole
+
+
+def _watched(batches: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
+    """The same batches; and then a warning, if a family says that their moments are `unsteady`."""
+    count = 0
+    for rows, each in batches:
+        count += int(each.unsteady().sum()) if hasattr(each, "unsteady") else 0
+        yield rows, each
+    if count:
+        warn_of_data(
+            f"At {count:,} sites, mean and sd are ruled by the posterior's far tail, and change "
+            f"with the seed. Use the median there (--quantiles 0.5), with lower and upper."
+        )
+
+
+def _over_areas(
+    predictor: Predictor,
+    frame: pd.DataFrame,
+    response: int,
+    choice: Choice,
+    levels: Sequence[float],
+    threshold: float | None,
+) -> Float[np.ndarray, "figures polygons"]:
+    """As `tabulated`, for each polygon's mean. Its expectation is exact, and the rest simulated."""
+    filling = areas.fill(predictor.problem, frame, predictor.problem.crs)
+    rows = predictor.rows(filling.points, True, response)
+    batches = _watched(predictor.distributions(rows, True, choice))
+    mean = filling.means(tabulated(batches, len(rows.sites))[:1])
+    drawn = filling.drawn(predictor.maps(rows, True, choice, areas.DRAWS, 0, None), areas.DRAWS)
+    above = [] if threshold is None else [np.mean(drawn > threshold, axis=0)]
+    return np.vstack([mean, drawn.std(axis=0, ddof=1), np.quantile(drawn, levels, axis=0), *above])
+
+
+def aggregated(
+    predictor: Predictor,
+    frame: pd.DataFrame,
+    regions: pd.DataFrame | None,
+    by: str | None,
+    weights: str | None,
+    threshold: float | None,
+    response: str | None,
+    drawing: tuple[Choice, int, int, int | None],
+) -> pd.DataFrame:
+    """See `Fit.aggregate`. `drawing` is the last arguments of `Predictor.maps`."""
+    problem, frame = predictor.problem, frame.reset_index(drop=True)
+    number, *others = prefixes(problem.options, response)
+    if others:
+        raise InputError("A regional mean is of one response; name it in response.")
+    kept = grids.with_data(problem, frame)
+    if regions is not None:
+        sites, labels = areas.members(problem, kept, regions, by, problem.crs)
+        kept, weight = kept.iloc[sites], aggregates.weights_in(kept.iloc[sites], weights)
+    elif vectors.are_polygons(kept).any():
+        if not vectors.are_polygons(kept).all():
+            raise InputError("Some rows are polygons and some are not; give one kind.")
+        filling, labels = areas.fill(problem, kept, problem.crs), aggregates.labels_in(kept, by)
+        weight = filling.areas
+        if weights is not None:
+            own = aggregates.weights_in(kept, weights) / np.bincount(filling.owner, weight)
+            weight = weight * own[filling.owner]
+        kept, labels = filling.points, np.asarray(labels)[filling.owner]
+    else:
+        if "axes" in kept.attrs:
+            for name in filter(None, (by, weights)):
+                kept = kept[column(kept, name).notna()]
+        labels, weight = aggregates.labels_in(kept, by), aggregates.weights_in(kept, weights)
+    drawn = predictor.maps(predictor.rows(kept, True, number), True, *drawing)
+    return aggregates.over_regions(labels, weight, threshold, (some for _, some in drawn))
 
 
 def scored(
@@ -57,6 +142,7 @@ def scored(
 ) -> dict[str, float]:
     """See `Fit.score`."""
     options = predictor.problem.options
+    vectors.warn_of_polygons(test)
     found: dict[str, float] = {}
     for number, prefix in prefixes(options, response).items():
         if not prefix or has_values(test, options.response_names[number]):
@@ -78,13 +164,18 @@ def sampled(
     n_frequencies: int | None,
 ) -> Float[np.ndarray, "draws sites *responses"]:
     """See `Fit.sample`."""
-    frame, wanted = numbered(frame), prefixes(predictor.problem.options, response)
+    problem, wanted = predictor.problem, prefixes(predictor.problem.options, response)
     require_count("draws", draws, 1)
-    rows = concatenate([predictor.rows(frame, latent, k) for k in wanted], axis=0)
-    found = np.empty((draws, len(rows.sites)))
+    points = kept = grids.with_data(problem, frame)
+    if filling := vectors.are_polygons(kept).any() and areas.fill(problem, kept, problem.crs):
+        points, latent = filling.points, True
+    rows = concatenate([predictor.rows(points, latent, k) for k in wanted], axis=0)
+    found = np.empty((draws, len(wanted), len(kept)))
     for which, some in predictor.maps(rows, latent, choice, draws, seed, n_frequencies):
-        found[which] = some
-    return found if len(wanted) == 1 else found.reshape(draws, len(wanted), -1).swapaxes(1, 2)
+        some = some.reshape(-1, len(points))
+        found[which] = (filling.means(some) if filling else some).reshape(-1, *found.shape[1:])
+    found = spread(found, frame, kept)
+    return found[:, 0] if len(wanted) == 1 else found.swapaxes(1, 2)
 
 
 def _probabilities(quantiles: Sequence[float] | float) -> dict[str, float]:

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base import Ability, InputError, require_count, warn_of_data
-from bigspatial_jax.data import Rows, checks, reading, with_response
+from bigspatial_jax.data import Rows, checks, fills, reading, with_response
 from bigspatial_jax.families.mixture import Mixture
 from bigspatial_jax.inference.thinning import representatives
 from bigspatial_jax.io import columns
@@ -169,8 +169,11 @@ class Predictor:
     ) -> Iterator[tuple[Numbers, Any, Float[np.ndarray, " rows"]]]:
         """For the rows that have that response: their places, distributions and values."""
         options = self.problem.options
-        frame, observed = with_response(test, name := options.response_names[response])
-        checks.warn_of_fill_values(frame, [name])
+        name, design = options.response_names[response], self.problem.design
+        measured = [name, *(n for n in design.measured_covariates if n not in design.levels)]
+        test = fills.without_codes(test, measured, [name], options.missing)
+        frame, observed = with_response(test, name)
+        fills.warn_of_fill_values(frame, [name])
         if self.problem.family is not None:
             with numerics():
                 reading.require_counts(frame, options, observed, self.problem.design.sizes(frame))

@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+# The unit of a column of zeros and ones. By its sd, a level's prior would widen with its rarity.
+STEP = 1.0
+
 
 class AbstractTerm(eqx.Module):
     """Some columns of the trend, whose coefficients have a Gaussian prior."""
@@ -21,9 +24,11 @@ class AbstractTerm(eqx.Module):
     def values(self, frame: pd.DataFrame, positions: np.ndarray) -> Float[np.ndarray, "n ..."]:
         """At a table's rows, whose `positions` are as the covariance sees them."""
 
-    def units(self, sds: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
-        """The change in each column whose effect has the prior's width, given the columns' sds."""
-        return sds
+    def units(self, training: Float[np.ndarray, "n k"]) -> Float[np.ndarray, " k"]:
+        """The change in each column whose effect has the prior's width. By default, its sd."""
+        low, high = training.min(axis=0), training.max(axis=0)
+        two_valued = np.all((training == low) | (training == high), axis=0)
+        return np.where(two_valued, STEP * (high - low), training.std(axis=0))
 
     def typical(self, training: Float[np.ndarray, "n k"]) -> Any:
         """A value of its table's column that stands for the training rows."""

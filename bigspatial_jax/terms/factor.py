@@ -6,7 +6,7 @@ from jaxtyping import Float, Int
 
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.io import columns
-from bigspatial_jax.terms.base import AbstractTerm
+from bigspatial_jax.terms.base import STEP, AbstractTerm
 
 _MOST_LEVELS = 200
 
@@ -24,13 +24,16 @@ class Factor(AbstractTerm):
     def codes(self, frame: pd.DataFrame) -> Int[np.ndarray, " n"]:
         """The number of each row's level."""
         series = columns.column(frame, self.column)
-        codes = pd.Index(self.levels).get_indexer(pd.Index(columns.labels(series)))
+        codes = pd.Index(self.levels).get_indexer(pd.Index(columns.labels(series, self.levels)))
         advice = f"The fit saw only {', '.join(map(repr, self.levels[:20]))}."
         columns.refuse_rows(series, codes < 0, "has an unseen level", advice)
         return codes
 
     def values(self, frame: pd.DataFrame, positions: np.ndarray) -> Float[np.ndarray, "n k"]:
         return 1.0 * (self.codes(frame)[:, None] == np.arange(1, len(self.levels)))
+
+    def units(self, training: Float[np.ndarray, "n k"]) -> Float[np.ndarray, " k"]:
+        return np.full(training.shape[1], STEP)
 
     def typical(self, training: Float[np.ndarray, "n k"]) -> str:
         shares = training.mean(axis=0)

@@ -18,4 +18,4 @@ class Harmonics(AbstractTerm):
         return tuple(f"Y{n},{m}" for n, m in harmonic_orders(self.degree))
 
     def values(self, frame: pd.DataFrame, positions: np.ndarray) -> Float[np.ndarray, "n k"]:
-        return spherical_harmonics(positions, self.degree)
+        return spherical_harmonics(positions[:, :3], self.degree)

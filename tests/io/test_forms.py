@@ -179,7 +179,7 @@ def test_a_workbook(tmp_path):
         pd.DataFrame({"note": ["wet"]}).to_excel(book, sheet_name="notes")
     assert_clean(bsj.read_table(tmp_path / "in.xlsx", sheet="data"))
     with pytest.warns(bsj.DataWarning, match="'data', 'notes'. The first is read"):
-        assert_clean(tmp_path / "in.xlsx")
+        assert_clean(bsj.read_table(tmp_path / "in.xlsx"))
     with pytest.raises(bsj.InputError, match="no sheet or layer 'other'"):
         bsj.read_table(tmp_path / "in.xlsx", sheet="other")
 
@@ -198,8 +198,8 @@ def test_parquet_and_points_with_a_geometry(tmp_path):
     np.testing.assert_allclose(as_frame(points.to_crs(4326), ["x", "y"], crs)["x"], CLEAN["x"])
     np.testing.assert_allclose(as_frame(points, ["lon", "lat"])["lon"], 10.52, atol=0.02)
     as_frame(as_frame(points.set_crs(25833, allow_override=True), ["x", "y"], crs), ["x", "y"], crs)
-    with pytest.raises(bsj.InputError, match="is not a point in data row 1"):
-        as_frame(points.set_geometry(points.buffer(1)), ["x", "y"])
+    with pytest.raises(bsj.InputError, match="is not a point or a polygon in data row 1"):
+        as_frame(points.set_geometry(points.buffer(1).boundary), ["x", "y"])
 
 
 @pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
@@ -258,8 +258,12 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({"elevation": [-999.0]}, {"covariates": "elevation"}, "'elevation' is -999 in data row 1"),
-        ({"z": [9.96921e36]}, {}, "looks like a fill value"),
+        (
+            {"elevation": [-999.0]},
+            {"covariates": "elevation", "missing": "none"},
+            "'elevation' is -999 in data row 1",
+        ),
+        ({"z": [9.96921e36]}, {"missing": "none"}, "looks like a fill value"),
         ({}, {"coords": "Lon,Lat"}, "look like degrees"),
         ({}, {"crs": "EPSG:4326"}, "look like degrees"),
         ({}, {"coords": "Lat,Lon", "lonlat": True}, "look swapped"),

@@ -124,7 +124,9 @@ def test_copies_are_dropped_under_full_noise(table):
 
 
 def test_each_response_has_a_range_along_each_of_three_axes(table):
-    model = Problem.pose(table, Options("x,y,elevation", "z,w")).covariance
+    model = Problem.pose(
+        table.eval("elevation = elevation / 200"), Options("x,y,elevation", "z,w")
+    ).covariance
     draws = {"range": np.tile([1.0, 2.0], (4, 9, 1)), "log_stretch": np.zeros((4, 9, 5))}
     found = model.report(draws | {"correlation": np.tile(np.eye(2), (4, 9, 1, 1))})["axis_range"]
     np.testing.assert_allclose(found[3, 8], [[1, 1, 1], [2, 2, 2]])

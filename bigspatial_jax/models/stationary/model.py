@@ -3,7 +3,6 @@
 from collections.abc import Collection
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -13,8 +12,11 @@ from bigspatial_jax.covariance.anisotropy import Transformed
 from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.covariance.stationary import Matern
 from bigspatial_jax.data import Design, Observations, checks
+from bigspatial_jax.geometry import spacing
 from bigspatial_jax.models.base import Model
+from bigspatial_jax.models.stationary import smoothness
 from bigspatial_jax.models.stationary.stretch import AbstractStretch, PlaneStretch, choose_stretch
+from bigspatial_jax.models.stationary.unlike import LayeredStretch, UnlikeStretch
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.options.covariance import CovarianceOptions
 from bigspatial_jax.posterior import Draws, Values, priors
@@ -22,11 +24,15 @@ from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel, L
 
 
 class StationaryModel(AbstractCovarianceModel):
-    """Isotropic without a `stretch`; a `smoothness` of None is estimated."""
+    """Isotropic without a `stretch`; a `smoothness` of None is estimated.
+
+    It was `validated` if held-out rows chose between ½ and an estimate.
+    """
 
     stretch: AbstractStretch | None
     smoothness: float | None = eqx.field(static=True)
     axis_names: tuple[str, ...] = eqx.field(static=True)
+    validated: bool = eqx.field(static=True, default=False)
 
     def default_priors(self, scales: priors.Scales) -> dict[str, Distribution]:
         range_prior = priors.range_prior(scales)
@@ -37,8 +43,15 @@ class StationaryModel(AbstractCovarianceModel):
         return chosen
 
     def guesses(self, scales: priors.Scales) -> list[dict[str, np.ndarray]]:
-        own, axes = {"smoothness": np.asarray(0.8)}, ("range_1", "range_2")
-        return [each | dict.fromkeys(axes, each["range"]) | own for each in scale_guesses(scales)]
+        own, axes = {"smoothness": np.asarray(1.5 if self.validated else 0.8)}, BY_AXES[:2]
+        usual = [each | dict.fromkeys(axes, each["range"]) | own for each in scale_guesses(scales)]
+        return self.stretch.guesses(usual) if self.stretch else usual
+
+    def axis_lengths(self) -> Float[np.ndarray, " d"] | None:
+        return self.stretch.axis_lengths() if self.stretch else None
+
+    def smooth(self) -> bool:
+        return (self.smoothness or np.inf) > 1
 
     def smoothness_at(self, values: Values) -> ArrayLike:
         """ν: a parameter's value, or a plain number that may select a closed form."""
@@ -48,19 +61,19 @@ class StationaryModel(AbstractCovarianceModel):
         if self.stretch is None:
             return Matern(values["variance"], values["range"], self.smoothness_at(values))
         matern = Matern(values["variance"], self.stretch.range(values), self.smoothness_at(values))
-        return Transformed(matern, _exponential(-self.stretch.logarithm(values)))
+        return Transformed(matern, self.stretch.transform(values))
 
     def kernel(self, values: Values, dimension: int) -> Float[Array, "d d"]:
         """The same ranges as the matrix Σ in h² = (s − s′)ᵀ Σ⁻¹ (s − s′)."""
         if self.stretch is None:
             return values["range"] ** 2 * jnp.eye(dimension)
-        return self.stretch.range(values) ** 2 * _exponential(2 * self.stretch.logarithm(values))
+        return self.stretch.range(values) ** 2 * self.stretch.shape(values)
 
     def in_ranges(self, values: Values, dimension: int) -> Float[Array, "d d"]:
         """The map of the sites under which the range is one in every direction."""
         if self.stretch is None:
             return jnp.eye(dimension) / values["range"]
-        return _exponential(-self.stretch.logarithm(values)) / self.stretch.range(values)
+        return self.stretch.transform(values) / self.stretch.range(values)
 
     def settable(self, names: Collection[str]) -> list[str]:
         # Naming one of these would have selected a form of the model that has it.
@@ -71,7 +84,8 @@ class StationaryModel(AbstractCovarianceModel):
 
     def describe(self) -> str:
         kind = "anisotropic" if self.stretch else "isotropic"
-        return f"{kind} Matérn, smoothness {self.smoothness or 'estimated'}"
+        how = " (chosen by held-out rows)" * self.validated
+        return f"{kind} Matérn, smoothness {self.smoothness or 'estimated'}{how}"
 
     def report(self, draws: Draws) -> Draws:
         return self.stretch.report(draws) if self.stretch else draws
@@ -80,28 +94,38 @@ class StationaryModel(AbstractCovarianceModel):
         return (self.axis_names,) if name == "axis_range" else ()
 
     def metric(self, values: Values) -> Float[np.ndarray, "d d"] | None:
-        return np.asarray(_exponential(-self.stretch.logarithm(values))) if self.stretch else None
-
-
-@jax.jit
-def _exponential(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """By scaling and squaring. JAX's `expm` solves with LAPACK, which `vmap` would batch."""
-    small, identity = matrix / 2**10, jnp.eye(len(matrix))
-    change = small @ (identity + small @ (identity / 2 + small @ (identity / 6 + small / 24)))
-    return identity + jax.lax.fori_loop(0, 10, lambda _, e: 2 * e + e @ e, change)
+        return np.asarray(self.stretch.transform(values)) if self.stretch else None
 
 
 BY_AXES = ("range_1", "range_2", "angle")
+_OF_THE_ANISOTROPY = {*BY_AXES, "anisotropy", "log_stretch"}
+
+
+def _stretch(options: Options, design: Design, data: Observations) -> AbstractStretch | None:
+    """The form of anisotropy that suits the sites, and the parameters that the user names."""
+    given, positions = options.of(CovarianceOptions), data.rows.positions
+    directed = not (given.isotropic or options.requests.isotropic)
+    varying = {*options.keywords().get("vary", ())}
+    named = [*given.fix, *given.priors, *(BY_AXES if varying & {*BY_AXES} else ())]
+    if design.lonlat:
+        surface = choose_stretch(positions[:, :3], True, named) if directed else None
+        if positions.shape[1] == 3:
+            return surface
+        return LayeredStretch(surface, spacing.layered_lengths(positions))
+    if not (directed and checks.spans_its_axes(positions)):
+        return None
+    # Whoever speaks of an angle or a ratio means it in the coordinates as they are.
+    lengths = None if _OF_THE_ANISOTROPY & {*named, *varying} else spacing.unlike_lengths(positions)
+    return choose_stretch(positions, False, named) if lengths is None else UnlikeStretch(lengths)
 
 
 def matern_model(_: None, options: Options, design: Design, data: Observations) -> StationaryModel:
-    """With the form of anisotropy that suits the sites, and the parameters that the user names."""
-    given, positions, stretch = options.of(CovarianceOptions), data.rows.positions, None
-    isotropic = given.isotropic or options.requests.isotropic
-    if not isotropic and (design.lonlat or checks.spans_its_axes(positions)):
-        by_axes = BY_AXES if {*BY_AXES} & {*options.keywords().get("vary", ())} else ()
-        stretch = choose_stretch(positions, design.lonlat, [*given.fix, *given.priors, *by_axes])
-    return StationaryModel(stretch, options.matern_smoothness(), design.coords)
+    """With the anisotropy and the smoothness that the options and the data call for."""
+    stretch = _stretch(options, design, data)
+    if not smoothness.is_left_open(options):
+        return StationaryModel(stretch, options.matern_smoothness(), design.coords)
+    smoother = smoothness.is_smoother(data, design.lonlat, stretch is not None)
+    return StationaryModel(stretch, None if smoother else 0.5, design.coords, smoother is not None)
 
 
 MODEL = Model(matern_model)

@@ -8,6 +8,7 @@ import abc
 from collections.abc import Collection
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -35,9 +36,33 @@ class AbstractStretch(eqx.Module):
     def logarithm(self, values: Values) -> Matrix:
         """S."""
 
+    def transform(self, values: Values) -> Matrix:
+        """The map of the sites under which the covariance is isotropic, with `range`."""
+        return _exponential(-self.logarithm(values))
+
+    def shape(self, values: Values) -> Matrix:
+        """(transformᵀ transform)⁻¹."""
+        return _exponential(2 * self.logarithm(values))
+
+    def axis_lengths(self) -> Float[np.ndarray, " d"] | None:
+        """See `AbstractCovarianceModel.axis_lengths`."""
+        return None
+
+    def guesses(self, usual: list[dict[str, np.ndarray]]) -> list[dict[str, np.ndarray]]:
+        """Starts for the search, given those of an isotropic model."""
+        return usual
+
     def report(self, draws: Draws) -> Draws:
         """The draws, with this form's parameters made readable."""
         return draws
+
+
+@jax.jit
+def _exponential(matrix: Matrix) -> Matrix:
+    """By scaling and squaring. JAX's `expm` solves with LAPACK, which `vmap` would batch."""
+    small, identity = matrix / 2**10, jnp.eye(len(matrix))
+    change = small @ (identity + small @ (identity / 2 + small @ (identity / 6 + small / 24)))
+    return identity + jax.lax.fori_loop(0, 10, lambda _, e: 2 * e + e @ e, change)
 
 
 def _shrunk(size: int) -> dict[str, Distribution]:
@@ -124,11 +149,11 @@ class VolumeStretch(AbstractStretch):
         return {"range": range_prior} | _shrunk(5)
 
     def logarithm(self, values: Values) -> Matrix:
-        return jnp.tensordot(values["log_stretch"], _traceless_basis(), 1)
+        return jnp.tensordot(values["log_stretch"], traceless_basis(), 1)
 
     def report(self, draws: Draws) -> Draws:
         others = dict(draws)
-        logs, axes = np.linalg.eigh(np.tensordot(others.pop("log_stretch"), _traceless_basis(), 1))
+        logs, axes = np.linalg.eigh(np.tensordot(others.pop("log_stretch"), traceless_basis(), 1))
         along = np.sum(axes**2 * np.exp(-2 * logs)[..., None, :], axis=-1) ** -0.5
         if others["range"].ndim == along.ndim:
             # Several processes have their own ranges and one stretch.
@@ -137,7 +162,7 @@ class VolumeStretch(AbstractStretch):
         return others | {"anisotropy": ratio, "axis_range": others["range"][..., None] * along}
 
 
-def _traceless_basis() -> Float[np.ndarray, "5 3 3"]:
+def traceless_basis() -> Float[np.ndarray, "5 3 3"]:
     """Orthogonal, and of equal norm, so that a spherical prior on them has no preferred axis."""
     basis = np.zeros((5, 3, 3))
     basis[0], basis[1] = np.diag([1, -1, 0]), np.diag([1, 1, -2]) / np.sqrt(3)

@@ -118,6 +118,9 @@ class TreedModel(AbstractCovarianceModel):
     def in_ranges(self, values: Values, dimension: int) -> Float[Array, "d d"]:
         return self.regional.within.in_ranges(self._typical(values), dimension)
 
+    def axis_lengths(self) -> Float[np.ndarray, " d"] | None:
+        return self.regional.axis_lengths()
+
     def settable(self, names: Collection[str]) -> list[str]:
         return self.regional.settable(names)
 

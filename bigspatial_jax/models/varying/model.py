@@ -22,6 +22,7 @@ from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.bumps import joined, place_bumps
 from bigspatial_jax.models.stationary.model import BY_AXES, StationaryModel
 from bigspatial_jax.models.stationary.stretch import AxesStretch, VolumeStretch
+from bigspatial_jax.models.stationary.unlike import UnlikeStretch
 from bigspatial_jax.models.varying.options import TYPICAL_SPREAD
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Draws, Values, priors
@@ -169,7 +170,9 @@ def varying_model(
 
 
 def _what_varies(within: StationaryModel, options: Options) -> tuple[str, ...]:
-    directed = within.stretch is not None and not isinstance(within.stretch, VolumeStretch)
+    directed = within.stretch is not None and not isinstance(
+        within.stretch, VolumeStretch | UnlikeStretch
+    )
     vary = set(options.vary or ["variance", "range", "nugget", *["anisotropy"] * directed])
     by_axes = isinstance(within.stretch, AxesStretch)
     for name in sorted(vary & {"anisotropy", *BY_AXES}):

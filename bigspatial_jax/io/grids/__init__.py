@@ -1,0 +1,1 @@
+"""Reading grids: NetCDF under the CF conventions, xarray and GeoTIFF."""
