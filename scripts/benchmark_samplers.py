@@ -115,8 +115,11 @@ def soil() -> pd.DataFrame:
 def knots(folder: Path, _: Any) -> None:
     """Whole fits, in independent blocks of 32."""
     header("data", "sites", "minutes", "GB", "draws a chain", "knots", "their R-hat", "their ESS")
-    large = simulated("stationary", 30_000), f"{SOIL} --draws 100"
-    for name, (frame, words) in {"cleveland_soil": (soil(), SOIL), "simulated": large}.items():
+    large = simulated("stationary", 30_000), f"{SOIL} --draws 25"
+    for name, (frame, words) in {
+        "cleveland_soil": (soil(), f"{SOIL} --draws 150"),
+        "simulated": large,
+    }.items():
         fit, usage = fitted(frame, words, folder)
         mean, rhat, ess = fit.summary().loc["n_knots", ["mean", "rhat", "ess_bulk"]]
         cost = f"{usage.seconds / 60:.1f}", f"{usage.gigabytes:.1f}", fit.diagnostics["draws"]
@@ -164,7 +167,7 @@ def main() -> None:
     parser.add_argument("part", choices=parts)
     parser.add_argument("files", nargs="*", type=Path, help="for trees: x, y, z, best and split")
     arguments = parser.parse_args()
-    bsj.configure()
+    bsj.configure(devices=1)
     warnings.simplefilter("ignore", bsj.ConvergenceWarning)
     with tempfile.TemporaryDirectory() as folder:
         parts[arguments.part](Path(folder), arguments.files)

@@ -8,7 +8,7 @@ from bigspatial_jax.geometry.sphere import EARTH_RADIUS_KM, cartesian_to_lonlat
 
 _ANCHORS, _NEAREST = 300, 200
 # Axes whose typical lengths are within this ratio of each other are treated as one.
-_UNLIKE = 5.0
+_UNLIKE = 8.0
 
 
 def search_tree(points: Float[np.ndarray, "n d"]) -> KDTree:
