@@ -134,8 +134,8 @@ def _calibration(found: _HeldOut, amounts: bool) -> Iterator[str]:
         if abs(correlation) > _MOST_CORRELATION and luck < _LUCK / 10:
             yield (
                 f"The residuals of neighbouring rows are still correlated ({correlation:.2f}), so "
-                f"the covariance misses some structure. Try --smoothness estimate, free any fixed "
-                f"parameter, or add --covariates."
+                f"the covariance misses some structure. Free any fixed parameter; or try "
+                f"--smoothness estimate, --covariates or --model varying."
             )
 
 
