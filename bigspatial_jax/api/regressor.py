@@ -33,8 +33,7 @@ def _named(frame: pd.DataFrame, given: Any) -> str:
 
 
 class SpatialRegressor(RegressorMixin, BaseEstimator):
-    """The `coords` are the first so many columns of X, or those named or numbered;
-     the rest are covariates.
+    """The `coords` are the first so many columns of X, or those listed; the rest are covariates.
 
     `options` holds any other keywords of `fit`. After fitting, `fit_` is the `Fit`.
     """

@@ -64,8 +64,11 @@ class Design(eqx.Module):
         given = {name: columns.column(frame, name) for name in covariates + asked.vary_with}
         given.pop(asked.time, None)  # type: ignore[arg-type]
         # Regions are labels even where they are written as numbers.
-        text = [n for n, series in given.items() if n == asked.regions or columns.is_text(series)]
-        text = [n for n in text if n == asked.regions or n not in named.coords]
+        text = [
+            name
+            for name, series in given.items()
+            if name == asked.regions or (name not in named.coords and columns.is_text(series))
+        ]
         names = text if asked.regions is None else [*text, asked.regions]
         centre = None
         if named.lonlat and (named.coords[0] in given or asked.longitudes):
@@ -131,6 +134,11 @@ class Design(eqx.Module):
         """Those that are neither a coordinate nor the time."""
         time = self.clock and self.clock.column
         return [name for name in self.covariates if name != time and not self.is_coordinate(name)]
+
+    @property
+    def numeric_covariates(self) -> list[str]:
+        """The `measured_covariates` that are not labels."""
+        return [name for name in self.measured_covariates if name not in self.levels]
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:

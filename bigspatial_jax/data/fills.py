@@ -89,8 +89,9 @@ def blanked(
     Outside the `responses`, a declared code is kept if it is zero, or among the column's values.
     """
     lacking = np.zeros(len(frame), dtype=bool)
-    for name in () if isinstance(missing, str) else dict.fromkeys(names):
-        assert not isinstance(missing, str)
+    if isinstance(missing, str):
+        return frame, lacking
+    for name in dict.fromkeys(names):
         series = columns.column(frame, name)
         values = columns.numbers(series, allow_missing=True)
         gone = _among(values, missing or ())

@@ -29,7 +29,7 @@ def observe(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations
     data = Observations(design.rows(frame), response)
     checks.warn_of_stray_sites(data.rows.positions, frame.index.to_numpy())
     near = _neighbors(design, data.rows)
-    for name in (name for name in design.measured_covariates if name in measured):
+    for name in design.numeric_covariates:
         neighbors.warn_of_directions(near, columns.numbers(columns.column(frame, name)), name)
     if data.rows.size is None:
         whole, kept = data, _originals(frame, design, data.rows, response, near)
@@ -135,8 +135,8 @@ def _several(frame: pd.DataFrame, options: Options) -> tuple[Design, Observation
         warn_of_data(message)
     frame, values, present = frame[used], values[used], present[used]
     design = _design(frame, options)
-    whole = design.rows(frame, with_noise=False)
     if design.noise_sd is None:
+        whole = design.rows(frame)
         kept = _originals(frame, design, whole, values, _neighbors(design, whole))
         frame, values, present = frame[kept], values[kept], present[kept]
     for k, name in enumerate(responses):

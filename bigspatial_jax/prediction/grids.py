@@ -126,8 +126,7 @@ def with_covariates(design: Design, frame: pd.DataFrame, present: bool = False) 
 def with_data(problem: Problem, frame: pd.DataFrame) -> pd.DataFrame:
     """The rows at which there can be a prediction: not a grid's cells without data, or fills."""
     design, frame = problem.design, columns.numbered(frame).rename_axis(columns.ROW_NUMBERS)
-    measured = [name for name in design.measured_covariates if name not in design.levels]
-    lacking = fills.blanked(frame, measured, (), problem.options.missing)[1]
+    lacking = fills.blanked(frame, design.numeric_covariates, (), problem.options.missing)[1]
     kept = frame[~lacking] if lacking.any() else frame
     kept = with_covariates(design, kept) if "axes" in frame.attrs else kept
     if not len(kept):

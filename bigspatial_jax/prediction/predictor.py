@@ -170,7 +170,7 @@ class Predictor:
         """For the rows that have that response: their places, distributions and values."""
         options = self.problem.options
         name, design = options.response_names[response], self.problem.design
-        measured = [name, *(n for n in design.measured_covariates if n not in design.levels)]
+        measured = [name, *design.numeric_covariates]
         test = fills.without_codes(test, measured, [name], options.missing)
         frame, observed = with_response(test, name)
         fills.warn_of_fill_values(frame, [name])

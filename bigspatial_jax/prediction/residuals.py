@@ -1,7 +1,7 @@
 """One cheap check after every fit: what rows that are held out say against the model.
 
 Each of a sample of sites is kriged from its nearest others, under one typical draw of the
-parameters. Only one small function is compiled, and the cost does not grow with the data.
+parameters. Only one small function is compiled, and only the search for neighbours sees all rows.
 """
 
 from collections.abc import Iterator

@@ -8,9 +8,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-# The unit of a column of zeros and ones. By its sd, a level's prior would widen with its rarity.
-STEP = 1.0
-
 
 class AbstractTerm(eqx.Module):
     """Some columns of the trend, whose coefficients have a Gaussian prior."""
@@ -26,9 +23,10 @@ class AbstractTerm(eqx.Module):
 
     def units(self, training: Float[np.ndarray, "n k"]) -> Float[np.ndarray, " k"]:
         """The change in each column whose effect has the prior's width. By default, its sd."""
+        # By its sd, a level's prior would widen with its rarity, so a step counts whole.
         low, high = training.min(axis=0), training.max(axis=0)
         two_valued = np.all((training == low) | (training == high), axis=0)
-        return np.where(two_valued, STEP * (high - low), training.std(axis=0))
+        return np.where(two_valued, high - low, training.std(axis=0))
 
     def typical(self, training: Float[np.ndarray, "n k"]) -> Any:
         """A value of its table's column that stands for the training rows."""

@@ -6,7 +6,7 @@ from jaxtyping import Float, Int
 
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.io import columns
-from bigspatial_jax.terms.base import STEP, AbstractTerm
+from bigspatial_jax.terms.base import AbstractTerm
 
 _MOST_LEVELS = 200
 
@@ -31,9 +31,6 @@ class Factor(AbstractTerm):
 
     def values(self, frame: pd.DataFrame, positions: np.ndarray) -> Float[np.ndarray, "n k"]:
         return 1.0 * (self.codes(frame)[:, None] == np.arange(1, len(self.levels)))
-
-    def units(self, training: Float[np.ndarray, "n k"]) -> Float[np.ndarray, " k"]:
-        return np.full(training.shape[1], STEP)
 
     def typical(self, training: Float[np.ndarray, "n k"]) -> str:
         shares = training.mean(axis=0)

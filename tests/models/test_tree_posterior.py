@@ -19,6 +19,13 @@ SITES = np.random.default_rng(3).random((9, 2))
 Z = np.array([0.4, -0.3, 0.2, 3.5, -0.1, -4.0, 0.3, 2.5, -0.2])[np.argsort(np.argsort(SITES[:, 0]))]
 A, B, LEAST, RANGE, NUGGET, SPREAD, TREND_SD = 0.8, 0.5, 2, 0.3, 0.05, 1.2, 0.5
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(4)
+FRAME = pd.DataFrame({"x": SITES[:, 0], "y": SITES[:, 1], "z": Z})
+
+
+def treed_fit(frame, **options):
+    """Under the prior on trees that `enumerated` sums over."""
+    tree = {"model": "treed", "tree_prior": (A, B), "max_depth": 2, "min_sites": LEAST}
+    return bsj.fit(frame, "x,y", "z", isotropic=True, progress=False, **tree, **options)
 
 
 def enumerated(members, low, high, depth):
@@ -69,20 +76,12 @@ def regions_of(values):
 def test_the_sampler_matches_the_enumeration(known_sd, large, monkeypatch):
     # Large data have the search, the screen and nudges, and half the other moves.
     monkeypatch.setattr(tree_chains, "_SMALL", 0 if large else 100)
-    fitted = bsj.fit(
-        pd.DataFrame({"x": SITES[:, 0], "y": SITES[:, 1], "z": Z, "sd": known_sd}),
-        "x,y",
-        "z",
+    fitted = treed_fit(
+        FRAME.assign(sd=known_sd),
         noise_sd="sd",
-        model="treed",
-        isotropic=True,
-        tree_prior=(A, B),
-        max_depth=2,
-        min_sites=LEAST,
         fix={"range": RANGE, "nugget": NUGGET},
         priors={"variance": f"LogNormal(0, {SPREAD})", "intercept": f"Normal(0, {TREND_SD})"},
         draws=8000 if large else 3000,
-        progress=False,
     )
     prior = enumerated(np.arange(9), SITES.min(axis=0), SITES.max(axis=0), 0)
     evidence, logs = map(np.array, zip(*(integrated(p, known_sd) for p in prior), strict=True))
@@ -116,23 +115,15 @@ def test_the_sampler_matches_the_enumeration(known_sd, large, monkeypatch):
 
 @pytest.mark.slow
 def test_with_random_knots_a_flat_likelihood_gives_both_priors():
-    fitted = bsj.fit(
-        pd.DataFrame({"x": SITES[:, 0], "y": SITES[:, 1], "z": Z, "sd": 1e5}),
-        "x,y",
-        "z",
+    fitted = treed_fit(
+        FRAME.assign(sd=1e5),
         noise_sd="sd",
-        model="treed",
-        isotropic=True,
-        tree_prior=(A, B),
-        max_depth=2,
-        min_sites=LEAST,
         approx="mpp",
         knots="random",
         max_knots=4,
         fix={"range": RANGE, "nugget": NUGGET},
         priors={"variance": f"LogNormal(0, {SPREAD})", "n_knots": "Poisson(2)"},
         draws=1500,
-        progress=False,
     )
     prior = enumerated(np.arange(9), SITES.min(axis=0), SITES.max(axis=0), 0)
     sizes = np.bincount([len(partition) for partition in prior], list(prior.values()))
@@ -157,17 +148,13 @@ def weighted_prior(matrices, count=200_000):
 
 
 def assert_matches(name, sizes, logs, weights, **options):
-    fitted = bsj.fit(
-        pd.DataFrame({"x": SITES[:, 0], "y": SITES[:, 1], "z": Z}),
-        "x,y",
-        "z",
-        **{"model": "treed", "isotropic": True, "tree_prior": (A, B), "max_depth": 2} | options,
-        min_sites=LEAST,
+    fitted = treed_fit(
+        FRAME,
+        **options,
         vary=name,
         priors={name: f"LogNormal(0, {SPREAD})", "intercept": f"Normal(0, {TREND_SD})"}
         | ({"n_knots": "Poisson(2)"} if "knots" in options else {}),
         draws=4000,
-        progress=False,
     )
     values, regions = fitted.result.values, regions_of(fitted.result.values)
     counts = fitted.posterior["posterior"]["n_regions"].values.ravel()
@@ -198,8 +185,7 @@ def test_separate_leaves_with_redrawn_nuggets_have_the_posterior(monkeypatch):
 def test_a_random_tree_with_random_knots_has_the_posterior():
     options = {"approx": "mpp", "knots": "random", "max_knots": 4}
     options["fix"] = {"range": 1.5, "nugget": NUGGET}
-    frame = pd.DataFrame({"x": SITES[:, 0], "y": SITES[:, 1], "z": Z})
-    box, counts = Problem.pose(frame, Options("x,y", "z", **options)).knot_prior, []
+    box, counts = Problem.pose(FRAME, Options("x,y", "z", **options)).knot_prior, []
 
     def matrices(rng, _, logs):
         counts.extend(rng.choice(5, len(logs), p=np.array([1, 2, 2, 4 / 3, 2 / 3]) / 7))

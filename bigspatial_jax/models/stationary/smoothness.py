@@ -1,7 +1,7 @@
 """The choice behind `smoothness auto`: whether a smoother Matérn predicts held-out rows better.
 
-It runs on the host, on a sample of sites that are each kriged from a few neighbours, and so costs
-the same for any size of data and compiles nothing.
+It runs on the host, on a sample of sites that are each kriged from a few neighbours, and compiles
+nothing. Only the search for those neighbours grows with the data.
 """
 
 from collections.abc import Iterator
