@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from bigspatial_jax.approximation.plan import Plan
+from bigspatial_jax.base import digests
 from bigspatial_jax.base.errors import ConvergenceWarning, DataWarning, InputError, require_count
 from bigspatial_jax.families.options import FAMILIES, FamilyOptions
 from bigspatial_jax.inference.chains import Chains
@@ -32,8 +34,10 @@ if TYPE_CHECKING:
 
 PREDICTED = outputs.PREDICTED
 
-# A saved run names its classes, and opening one imports nothing, so ours must all be defined.
-_DEFINED = [*map(resolve_name, FAMILIES.values()), *(part.home() for part in MODELS.values())]
+# A saved run names its classes, and most runs need few of ours: the likeliest come last here.
+_HOMES = "bigspatial_jax.fitting.sampling", *FAMILIES.values()
+codec.DEFINERS += [partial(resolve_name, each) for each in _HOMES]
+codec.DEFINERS += [part.home for part in reversed(MODELS.values())]
 
 
 class Fit:
@@ -308,6 +312,9 @@ class Fit:
         """Complete a run whose problem and plan are already written."""
         folder.export(self.posterior)
         folder.write("result", self.result)
+        table, notes = self.summary(), self.diagnostics
+        printed = digests.rendered(self.describe(), table, notes)
+        folder.write_digest(printed, digests.summarized(self.describe(), table, notes))
         hosts.agree("their draws", self.result.coefficients)
 
 

@@ -10,13 +10,12 @@ import numpy as np
 from bigspatial_jax.api.fit import Fit
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base.errors import InputError, RunError
-from bigspatial_jax.fitting import precision, sampling
+from bigspatial_jax.fitting import precision
 from bigspatial_jax.inference.chains import Chains
 from bigspatial_jax.io.atomic import locked
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.options.assembly import Options
-from bigspatial_jax.options.config import overlay, read_config
 from bigspatial_jax.options.declared import KEYWORDS
 from bigspatial_jax.posterior import Problem, Result
 from bigspatial_jax.prediction import residuals
@@ -70,6 +69,8 @@ def checked_options(
     for name in options.keys() - KEYWORDS:
         raise InputError(f"fit has no option {name!r}. The options are {', '.join(KEYWORDS)}.")
     if config is not None:
+        from bigspatial_jax.options.config import overlay, read_config
+
         options = overlay(read_config(config), options)
     if isinstance(response, list | tuple):
         names = list(map(str, response))
@@ -139,6 +140,9 @@ def _read_plan(problem: Problem, folder: RunFolder) -> Plan:
 
 
 def _complete(problem: Problem, plan: Plan, folder: RunFolder | None, show: bool) -> Fit:
+    # The samplers' libraries are slow to import, and prediction has no use for them.
+    from bigspatial_jax.fitting import sampling
+
     plan, begun = sampling.begin(problem, plan, show)
     if folder:
         folder.write("plan", plan.stored())
@@ -150,6 +154,8 @@ def _complete(problem: Problem, plan: Plan, folder: RunFolder | None, show: bool
 def _sample(
     problem: Problem, plan: Plan, chains: Chains, folder: RunFolder | None, show: bool
 ) -> Fit:
+    from bigspatial_jax.fitting import sampling
+
     def save(latest: Chains) -> None:
         nonlocal chains
         chains = latest

@@ -24,10 +24,10 @@ from bigspatial_jax.approximation.weights import Weights
 from bigspatial_jax.covariance.base import Local
 from bigspatial_jax.geometry import blocks
 from bigspatial_jax.geometry.conditioning import Groups
-from bigspatial_jax.runtime import device_count, fenced, linalg, map_batch, map_rows
+from bigspatial_jax.runtime import device_count, fenced, linalg, map_rows, map_wanted, size_class
 
 _BATCH_SITES = 16_384
-_FEWEST_USED = 32_768
+_FEWEST_USED, _FEWEST_TILES = 32_768, 256
 
 
 class Conditioned(NamedTuple):
@@ -54,18 +54,19 @@ class Kriging:
         counts = np.bincount(labels)
         # A tile costs a factorisation, worth about size / 4 sites, and then its padded sites.
         width = min(
-            2 ** np.arange(2, 12), key=lambda w: np.sum(-(-counts // w)) * (w + max(size, 256) / 4)
+            2 ** np.arange(2, 12), key=lambda w: np.sum(-(-counts // w)) * (w + max(size, 64) / 4)
         )
         members = blocks.tiles(labels, int(width))
         devices = device_count() if len(members) > 1 else 1
-        n_batches = -(-members.size // _BATCH_SITES)
-        each = -(-len(members) // (n_batches * devices)) * devices
+        each = min(max(size_class(len(members)), _FEWEST_TILES), max(1, _BATCH_SITES // width))
+        each = -(-each // devices) * devices if len(members) > 1 else 1
+        n_batches = -(-len(members) // each)
         members = np.pad(
             members, ((0, n_batches * each - len(members)), (0, 0)), constant_values=-1
         )
         for part in members.reshape(n_batches, each, width):
-            if part[0, 0] >= 0:
-                yield Batch(self, part, self.groups.sets(labels[part[:, 0]]), devices)
+            present, which = np.unique(labels[part[:, 0]], return_inverse=True)
+            yield Batch(self, part, self.groups.sets(present)[which], devices)
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class Batch:
         """The training sites in any set, padded to one of few lengths, and the sets among them."""
         training = np.asarray(self.kriging.training)
         used, places = np.unique(self.sets, return_inverse=True)
-        size = min(len(training) + 1, max(_FEWEST_USED, 1 << len(used).bit_length()))
+        size = min(size_class(len(training) + 1), max(_FEWEST_USED, size_class(len(used))))
         return training[np.resize(used, size)], places.reshape(self.sets.shape)
 
     def moments(
@@ -111,13 +112,20 @@ class Batch:
     def _run(self, finish: Callable, state: Conditioned, covariates: np.ndarray) -> Any:
         kriging, (used, places) = self.kriging, self._used
         tiles = (kriging.sites[self.members], covariates[self.members], self.sets, places)
-        results = _map_tiles(finish, kriging.residual, self.devices, used, state, tiles)
+        given = used, state, tiles, self.members[:, 0] >= 0
+        results = _map_tiles(finish, kriging.residual, self.devices, *given)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[self.members >= 0], results)
 
 
 @eqx.filter_jit
 def _map_tiles(
-    finish: Callable, residual: bool, devices: int, used: np.ndarray, state: Conditioned, tiles: Any
+    finish: Callable,
+    residual: bool,
+    devices: int,
+    used: np.ndarray,
+    state: Conditioned,
+    tiles: Any,
+    wanted: np.ndarray,
 ) -> Any:
     def one(shared: tuple[Local, Conditioned], tile: Any) -> Any:
         return finish(shared[1].weights, *_krige_tile(residual, *shared, *tile))
@@ -126,7 +134,7 @@ def _map_tiles(
     training = map_rows(
         lambda each, site: each.localize(site), state.process.covariance, used, devices
     )
-    return map_batch(one, (training, state), tiles, devices)
+    return map_wanted(one, (training, state), tiles, wanted, devices)
 
 
 def _krige_tile(

@@ -1,5 +1,6 @@
 """An approximation prepared for one set of sites."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ from bigspatial_jax.approximation.gram import ChunkGram, Gram, Sites
 from bigspatial_jax.approximation.kriging import Conditioned, Kriging
 from bigspatial_jax.approximation.layout import Layout, chunked, lay_out
 from bigspatial_jax.approximation.process import SplitProcess
-from bigspatial_jax.approximation.streaming import sum_of_scalars, sum_over_chunks
+from bigspatial_jax.approximation.streaming import sum_of_scalars, sum_over_chunks, sum_over_used
 from bigspatial_jax.approximation.taper import TaperedPairs
 from bigspatial_jax.approximation.tuning import Tuning, choose_tuning
 from bigspatial_jax.approximation.weights import Weights, integrate_weights
@@ -23,7 +24,7 @@ from bigspatial_jax.covariance.basis import has_basis
 from bigspatial_jax.geometry import conditioning
 from bigspatial_jax.geometry.neighbors import balanced_neighbors
 from bigspatial_jax.geometry.sites import as_sites
-from bigspatial_jax.runtime.transforms import floats_to_arrays, map_rows
+from bigspatial_jax.runtime.transforms import floats_to_arrays, map_rows, size_class
 
 
 class Plan(eqx.Module):
@@ -42,6 +43,7 @@ class Plan(eqx.Module):
     residual: bool = eqx.field(static=True)
     tuning: Tuning = eqx.field(static=True)
     single: bool = eqx.field(static=True)
+    ragged: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -54,7 +56,7 @@ class Plan(eqx.Module):
         taper: float | None = None,
         single: bool = False,
     ) -> None:
-        self.single = single
+        self.single, self.ragged = single, False
         self.coords = jnp.asarray(coords, dtype=float)
         self.knots = jnp.asarray(knots, dtype=float)
         self.metric = jnp.asarray(metric, dtype=float)
@@ -137,6 +139,35 @@ class Plan(eqx.Module):
         tuning = choose_tuning(len(layout.blocks), self.system, len(self.knots), once=True)
         return type(self)(self.coords, self.knots, self.metric, layout, self.residual, tuning)
 
+    def padded(self, sites: int, devices: int, stride: int = 1) -> Self:
+        """For passes alone, with no gradient: with room for so many `sites`, on so many devices.
+
+        Its shapes are those of any plan for a like number of sites, and are not changed by taking
+        only every `stride`-th chunk.
+        """
+        index, block, spare = np.asarray(self.index), self.block_size, sites - len(self.coords)
+        room = -(-len(index) // devices)
+        if len(self.layout.blocks) == 1:
+            block += spare
+        elif spare:
+            room = size_class(room)
+        widths = (0, 0), (0, block - self.block_size), (0, 0)
+        parts = np.array_split(np.pad(index[::stride], widths, constant_values=-1), devices)
+        filled = np.full((devices, room, *parts[0].shape[1:]), -1, dtype=index.dtype)
+        for own, part in zip(filled, parts, strict=True):
+            own[: len(part)] = part
+        changed = {
+            "coords": jax.device_put(np.pad(self.coords, ((0, spare), (0, 0)), mode="edge")),
+            "layout": Layout(*(np.zeros((0, size), int) for size in (block, self.neighbors))),
+            "index": jax.device_put(np.concatenate(filled)),
+            "tuning": dataclasses.replace(self.tuning, devices=devices),
+            "ragged": True,
+        }
+        plan = object.__new__(type(self))
+        for name, value in (vars(self) | changed).items():
+            object.__setattr__(plan, name, value)
+        return plan
+
     def balanced(self, kinds: Int[np.ndarray, " n"]) -> Self:
         """The same plan, with some of every kind of site among each block's neighbours."""
         if not self.neighbors:
@@ -180,7 +211,8 @@ class Plan(eqx.Module):
         sites = self._sites(process, noise, values, local)
         if self.tapered is not None:
             return self.tapered.gram(process, sites)
-        return sum_over_chunks((process, sites), self.index, self._term, self.tuning.devices)
+        summed = sum_over_used if self.ragged else sum_over_chunks
+        return summed((process, sites), self.index, self._term, self.tuning.devices)
 
     @property
     def _term(self) -> ChunkGram:

@@ -35,6 +35,10 @@ def _gather(per_site: PyTree, chunk: Int[Array, "system lanes"]) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), per_site)
 
 
+def _evaluate(term: Term, inputs: tuple[PyTree, PyTree], chunk: Array) -> PyTree:
+    return term(inputs[0], _gather(inputs[1], chunk), chunk >= 0)
+
+
 def _sum(inputs: tuple[PyTree, PyTree], index: Index, term: Term, devices: int) -> PyTree:
     """Σ over chunks of `term(shared, per_site[chunk], chunk ≥ 0)`, for inputs (shared, per_site).
 
@@ -43,8 +47,7 @@ def _sum(inputs: tuple[PyTree, PyTree], index: Index, term: Term, devices: int) 
     all n sites at every step.
     """
 
-    def evaluate(inputs: tuple[PyTree, PyTree], chunk: Array) -> PyTree:
-        return term(inputs[0], _gather(inputs[1], chunk), chunk >= 0)
+    evaluate = partial(_evaluate, term)
 
     def step(inputs: tuple[PyTree, PyTree], total: PyTree, chunk: Array) -> PyTree:
         return jax.tree.map(jnp.add, total, evaluate(inputs, chunk))
@@ -52,6 +55,22 @@ def _sum(inputs: tuple[PyTree, PyTree], index: Index, term: Term, devices: int) 
     return _accumulate(
         step, eqx.filter_eval_shape(evaluate, inputs, index[0]), inputs, index, devices
     )
+
+
+def sum_over_used(inputs: tuple[PyTree, PyTree], index: Index, term: Term, devices: int) -> PyTree:
+    """The same, without a gradient. It stops at a device's first chunk that is all padding."""
+
+    evaluate = partial(_evaluate, term)
+
+    def run(inputs: tuple[PyTree, PyTree], part: Index) -> PyTree:
+        def step(number: Array, total: PyTree) -> PyTree:
+            return jax.tree.map(jnp.add, total, evaluate(inputs, part[number]))
+
+        shapes = eqx.filter_eval_shape(evaluate, inputs, part[0])
+        zeros = jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape), leaf.dtype), shapes)
+        return jax.lax.fori_loop(0, jnp.sum(part[..., 0].max(axis=1) >= 0), step, zeros)
+
+    return jax.tree.map(lambda leaf: leaf.sum(axis=0), shard(run, inputs, index, devices))
 
 
 sum_over_chunks: Any = eqx.filter_custom_vjp(_sum)

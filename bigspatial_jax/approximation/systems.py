@@ -120,7 +120,8 @@ class Lapack:
     @staticmethod
     def inner(left: Float[Array, "a k lanes"], right: Float[Array, "b k lanes"]) -> Array:
         """left rightᵀ in each lane."""
-        return _each_lane(lambda a, b: a @ b.T, left, right)
+        # Recent GPUs would otherwise round float32 products to ten bits.
+        return _each_lane(lambda a, b: jnp.matmul(a, b.T, precision="highest"), left, right)
 
 
 def _stacked(columns: list[Array]) -> Factor:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bigspatial_jax.api import runs
 from bigspatial_jax.api.fit import Fit
-from bigspatial_jax.base import InputError, name_list
+from bigspatial_jax.base import InputError, digests, name_list
 from bigspatial_jax.cli import printing, simulation
 from bigspatial_jax.cli.parser import MATERN_DEFAULTS, READING
 from bigspatial_jax.io import atomic, rasters, times
@@ -215,9 +215,9 @@ def score(arguments: Namespace) -> None:
 def summary(arguments: Namespace) -> None:
     fitted = runs.load(arguments.run)
     if arguments.json:
-        parameters = fitted.summary().to_dict(orient="index")
-        model, diagnostics = fitted.describe(), fitted.diagnostics
-        printing.print_json({"parameters": parameters, "model": model, "diagnostics": diagnostics})
+        printing.print_json(
+            digests.summarized(fitted.describe(), fitted.summary(), fitted.diagnostics)
+        )
     else:
         printing.print_summary(fitted)
 

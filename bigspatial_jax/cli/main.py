@@ -1,5 +1,6 @@
 """The entry point: errors and warnings become one plain line each on standard error."""
 
+import gc
 import io
 import sys
 import warnings
@@ -8,6 +9,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from typing import Any
 
+from bigspatial_jax.base import digests
 from bigspatial_jax.base.errors import BigspatialError
 from bigspatial_jax.cli.parser import parse
 
@@ -17,6 +19,12 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _dispatch(arguments: Namespace) -> None:
+    if arguments.command == "summary" and (kept := digests.stored(arguments.run)):
+        for message in kept[1]["diagnostics"]["warnings"]:
+            _show_warning(message)
+        print(digests.json_text(kept[1]) if arguments.json else kept[0])
+        return
+
     from bigspatial_jax.runtime import devices, hosts
 
     devices.configure(cache=True)
@@ -50,3 +58,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"\nInterrupted.{advice}", file=sys.stderr)
         return 130
     return 0
+
+
+def command() -> int:
+    """`main`, as a process of its own."""
+    # Importing and tracing make objects that all stay alive, so looking for garbage finds none.
+    gc.set_threshold(100_000, 20, 100)
+    status = main()
+    gc.freeze()
+    return status

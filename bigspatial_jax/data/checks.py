@@ -4,8 +4,8 @@ from itertools import permutations
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Float
-from scipy import stats
 
 from bigspatial_jax.base.errors import InputError, warn_of_data
 from bigspatial_jax.data.design import Design
@@ -81,7 +81,9 @@ def warn_of_skew(response: Float[np.ndarray, " n"], name: str) -> None:
     if response.min() < 0 or response.mean() > 2 * response.std():
         return
     transform = "log" if response.min() > 0 else "sqrt"
-    skew, left = (stats.skew(each) for each in (response, SCALES[transform].forward(response)))
+    skew, left = (
+        scipy.stats.skew(each) for each in (response, SCALES[transform].forward(response))
+    )
     if skew > _SKEWED and abs(left) < skew / 2:
         warn_of_data(
             f"{name!r} is skewed and never negative, so its intervals may reach below zero. "

@@ -3,8 +3,8 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
-from scipy import stats
 
 from bigspatial_jax.base.errors import warn_of_data
 from bigspatial_jax.geometry import spacing
@@ -80,7 +80,7 @@ def rounded_copies(
     # Where a row has a copy, a coarse rounding may take in its innocent neighbours too.
     found, tried = np.any(equal & close, axis=1), np.any(close, axis=1)
     chance = (np.sum(equal & others) + 1) / (np.sum(others) + 2)
-    luck = stats.binom.sf(found.sum() // 2 - 1, max(1, close.sum() // 2), chance)
+    luck = scipy.stats.binom.sf(found.sum() // 2 - 1, max(1, close.sum() // 2), chance)
     least = 0.5 if chance < 0.02 else 0.9
     if (
         found.sum() < least * tried.sum()

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from bigspatial_jax.geometry.sites import distinct
+
 _FEW_COVARIATES = 32
 
 
@@ -98,8 +100,10 @@ class Observations(eqx.Module):
 
     def distinct_sites(self) -> tuple[Float[np.ndarray, "sites d"], np.ndarray | None]:
         """The sites without repeats, and each row's site; None if no site repeats."""
-        sites, site_of = np.unique(self.rows.sites, axis=0, return_inverse=True)
-        return (self.rows.sites, None) if len(sites) == len(site_of) else (sites, site_of.ravel())
+        if np.diff(np.sort(self.rows.sites[:, 0])).all():
+            return self.rows.sites, None
+        sites, site_of = distinct(self.rows.sites)
+        return (self.rows.sites, None) if len(sites) == len(site_of) else (sites, site_of)
 
     def site_numbers(self) -> Int[np.ndarray, " n"]:
         """Each row's place among `distinct_sites`, whether or not any repeats."""

@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Array
-from scipy import special, stats
+from scipy import special
 
 from bigspatial_jax.families.base import AbstractFamily
 from bigspatial_jax.families.options import FamilyOptions
@@ -64,7 +65,7 @@ class Binomial(AbstractFamily):
         return size * rate * (1 - rate)
 
     def above(self, threshold: float, rate: np.ndarray, size: np.ndarray) -> np.ndarray:
-        return stats.binom.sf(threshold, size, rate)
+        return scipy.stats.binom.sf(threshold, size, rate)
 
     def draw(self, rng: np.random.Generator, rate: np.ndarray, size: np.ndarray) -> np.ndarray:
         return rng.binomial(size.astype(int), rate)

@@ -30,7 +30,7 @@ class Mixture(NamedTuple):
         sds = _positive_root(self.variances)
         own = self.means + ndtri(probability) * sds
         low, high = own.min(axis=0), own.max(axis=0)
-        for _ in range(20):
+        for _ in range(20 * (len(own) > 1)):
             middle = 0.5 * (low + high)
             below = ndtr((middle - self.means) / sds).mean(axis=0) < probability
             low, high = np.where(below, middle, low), np.where(below, high, middle)

@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy import special, stats
+from scipy import special
 
 from bigspatial_jax.families.base import AbstractFamily
 from bigspatial_jax.runtime.transforms import AnyArray
@@ -34,7 +35,7 @@ class Poisson(AbstractFamily):
         return size * rate
 
     def above(self, threshold: float, rate: np.ndarray, size: np.ndarray) -> np.ndarray:
-        return stats.poisson.sf(threshold, size * rate)
+        return scipy.stats.poisson.sf(threshold, size * rate)
 
     def draw(self, rng: np.random.Generator, rate: np.ndarray, size: np.ndarray) -> np.ndarray:
         # NumPy refuses a mean whose counts would overflow its integers.

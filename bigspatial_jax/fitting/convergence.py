@@ -38,8 +38,11 @@ def verdict(
     if problem.covariance.probed() and len(problem.data.response) > LARGE:
         # A draw takes seconds, so it is enough that nothing would be warned of.
         goal, least = (diagnostics.POOR_RHAT, diagnostics.POOR_ESS), _LEAST_TOTAL // 2
+    # Independence chains forget at once, and on large data a check costs less than a chunk.
+    often = isinstance(chains.sampler, Independence) and len(problem.data.response) > LARGE
+    least = 3 * least // 4 if often else least
     early = draws < max(_LEAST_EACH, least // options.chains)
-    if options.draws or scheme.caveat or early or draws % 50:
+    if options.draws or scheme.caveat or early or (draws % 50 and not often):
         return plain
     values, coefficients = scheme.draws(problem, kept)
     traces = free_traces(problem, values, coefficients) | scheme.watched(problem, kept)

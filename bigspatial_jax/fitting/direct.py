@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from scipy import stats
+import scipy
 
 from bigspatial_jax.inference import importance
 from bigspatial_jax.inference.expansion import Expansion, refine_expansion
@@ -11,6 +11,7 @@ from bigspatial_jax.inference.proposal import Proposal
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.inference.whitened import StandardNormal, WhitenedTarget
 from bigspatial_jax.posterior import GaussianModel, Problem, Result, recover
+from bigspatial_jax.posterior.padded import for_batches
 from bigspatial_jax.runtime import announce, device_count, progress_bar
 
 _LAPLACE_DRAWS = 1000
@@ -55,14 +56,15 @@ def all_fixed(problem: Problem, laplace: AbstractGaussian) -> Result:
 
 def by_importance(problem: Problem, model: GaussianModel, laplace: Laplace, show: bool) -> Result:
     """Laplace's approximation, corrected by importance resampling where its weights allow."""
-    devices, draws = spare_devices(model), problem.options.draws or _LAPLACE_DRAWS
+    (target, devices), draws = for_batches(model), problem.options.draws or _LAPLACE_DRAWS
     with progress_bar(show, "importance sampling", "evaluations") as bar:
-        proposal, _ = importance.adapt_proposal(
-            key_for(problem, 0), model, Proposal.around(laplace), devices, bar.update
+        proposal, last = importance.adapt_proposal(
+            key_for(problem, 0), target, Proposal.around(laplace), devices, bar.update
         )
         count = problem.options.draws or _LAPLACE_EVALUATIONS
+        ready = last.points.take(slice(count))
         sample = importance.importance_sample(
-            key_for(problem, 1), model, proposal, count, devices, bar.update
+            key_for(problem, 1), target, proposal, count, devices, bar.update, ready
         )
     rng = np.random.default_rng([problem.options.seed, 1])
     points = sample.resample(rng, draws)
@@ -125,7 +127,7 @@ def _drawn(
     usable = np.flatnonzero(np.isfinite(sample.points.log_density))
     points = sample.points.take(usable[:count])
     log_weights = points.log_density - normal.log_density(points.position)
-    misfit = float(stats.iqr(log_weights, scale="normal") ** 2 / (2 * normal.dimension))
+    misfit = float(scipy.stats.iqr(log_weights, scale="normal") ** 2 / (2 * normal.dimension))
     warnings = _mode_warnings(gaussian)
     if misfit > _WORST_MISFIT or len(usable) < 0.9 * len(sample.weights):
         warnings += (

@@ -1,6 +1,7 @@
 """The posterior mode, the Gaussian about it, and the plan that suits it."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,12 +13,14 @@ from bigspatial_jax.fitting import direct
 from bigspatial_jax.fitting.information import Information
 from bigspatial_jax.fitting.shrinkage import Shrinkage
 from bigspatial_jax.inference import laplace
+from bigspatial_jax.inference.batched.differences import Differenced
 from bigspatial_jax.inference.expansion import Curvature, fit_expansion
 from bigspatial_jax.inference.laplace import AbstractGaussian, Laplace
 from bigspatial_jax.inference.optimize import MOST_STEPS, climb, evaluate_on_host, maximize
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.knots.sampler import with_typical_knots
 from bigspatial_jax.posterior import GaussianModel, Problem, draws, result, suited_plan
+from bigspatial_jax.posterior.padded import can_pad, for_batches
 
 _COSTLY_EXACT = 800
 # Above this many parameters, differencing the gradient costs more than the Fisher information.
@@ -25,6 +28,10 @@ _MANY_PARAMETERS = 40
 _ROUGH_STEPS, _ESCAPE_STEPS = 16, 60
 _PILOT_SITES, _LEAST_STRIDE = 12_000, 4
 _KNOT_ROUNDS, _CLIMBS = 2, 3
+# Up to so many parameters, differences cost less than compiling a gradient.
+_FEW_PARAMETERS = 8
+# A pilot that needs no compiling of its own pays from twice this many sites.
+_SMALL_PILOT = 2500
 
 
 def _for_search(problem: Problem, plan: Plan) -> Plan:
@@ -48,15 +55,35 @@ def _curvature(problem: Problem, model: GaussianModel) -> Curvature:
     return lambda at, _: laplace.differenced_curvature(model, at, evaluate_on_host(model, at)[1])
 
 
-def _pilot_stride(model: GaussianModel) -> int:
+def _pilot_stride(model: GaussianModel, differenced: bool) -> int:
     """On large data, a share of the blocks leads most of the way to the mode."""
     if not isinstance(model, GaussianModel) or not model.space.priors:
         return 1
-    stride = min(len(model.plan.coords) // _PILOT_SITES, len(model.plan.layout.blocks) // 100)
-    return stride if stride >= _LEAST_STRIDE else 1
+    n, blocks = len(model.plan.coords), len(model.plan.layout.blocks)
+    stride = min(n // _PILOT_SITES, blocks // 100)
+    if stride >= _LEAST_STRIDE:
+        return stride
+    return max(1, min(_LEAST_STRIDE, n // _SMALL_PILOT, blocks // 50)) if differenced else 1
 
 
-def _from_pilot(model: GaussianModel, pilot: Laplace, stride: int) -> Point:
+def _takes_differences(problem: Problem, model: GaussianModel) -> bool:
+    """Whether the search can do with the one program that the sampler needs anyway."""
+    plan, few = model.plan, 0 < problem.space.dimension <= _FEW_PARAMETERS
+    cheap = not len(plan.knots) and plan.system <= _COSTLY_EXACT
+    # A smooth field's likelihood can be too ill-conditioned to difference.
+    plain = not (problem.covariance.shrunk() or problem.covariance.smooth())
+    return few and cheap and plain and can_pad(model) and problem.options.precision == "float64"
+
+
+def _climbed(model: GaussianModel, differenced: bool, stride: int = 1) -> Any:
+    """What the optimiser sees, of one block in `stride`."""
+    if differenced:
+        # The error of truncation grows with the data, and must stay small beside a ridge's bend.
+        return Differenced(*for_batches(model, stride), 0.015 / len(model.values) ** 0.25)
+    return model.with_plan(model.plan.thinned(stride)) if stride > 1 else model
+
+
+def _from_pilot(model: Any, pilot: Laplace, stride: int) -> Point:
     """Climb the rest of the way, with the pilot's curvature as a guess."""
     start = maximize(model, [pilot.mode.position], 0)
     factor = np.linalg.cholesky(stride * np.linalg.inv(pilot.scale @ pilot.scale.T))
@@ -66,6 +93,10 @@ def _from_pilot(model: GaussianModel, pilot: Laplace, stride: int) -> Point:
 
 def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
     """The Laplace fit, under the plan that suits it. Random knots are at a typical draw."""
+    if _takes_differences(problem, model := problem.model(plan)):
+        suited, _, gaussian = _fitted(problem, plan, model, differenced=True)
+        if gaussian.converged:
+            return suited, gaussian
     model = problem.model(_for_search(problem, plan))
     plan, model, gaussian = _fitted(problem, plan, model)
     if problem.knot_prior is not None and problem.space.dimension:
@@ -76,7 +107,7 @@ def find_mode(problem: Problem, plan: Plan) -> tuple[Plan, AbstractGaussian]:
     return plan, gaussian
 
 
-def _tried(model: GaussianModel, starts: list[np.ndarray], free: np.ndarray) -> list[np.ndarray]:
+def _tried(model: Any, starts: list[np.ndarray], free: np.ndarray) -> list[np.ndarray]:
     """Where short climbs from the best few starts end. The best start may be by a false mode."""
     heights = np.array([evaluate_on_host(model, each)[0].log_density for each in starts])
     best = [k for k in np.argsort(-heights)[:_CLIMBS] if np.isfinite(heights[k])]
@@ -84,7 +115,7 @@ def _tried(model: GaussianModel, starts: list[np.ndarray], free: np.ndarray) -> 
 
 
 def _fitted(
-    problem: Problem, plan: Plan, model: GaussianModel
+    problem: Problem, plan: Plan, model: GaussianModel, differenced: bool = False
 ) -> tuple[Plan, GaussianModel, AbstractGaussian]:
     shrinkage = Shrinkage(problem.space, problem.covariance.shrunk())
     shrunk = shrinkage.is_weight.any()
@@ -93,23 +124,24 @@ def _fitted(
     starts = [np.asarray(problem.space.unconstrain(guess)) for guess in guesses]
     # Shrunk weights stay as guessed until the other parameters have roughly found their level.
     plain = shrinkage.inner[~shrinkage.is_weight]
-    stride = 1 if shrunk else _pilot_stride(model)
-    pilot = model.with_plan(plan.thinned(stride)) if stride > 1 else model
+    stride = 1 if shrunk else _pilot_stride(model, differenced)
+    pilot = _climbed(model, differenced, stride)
     if problem.covariance.axis_lengths() is not None:
         starts = _tried(pilot, starts, plain)
     mode = maximize(pilot, starts, _ROUGH_STEPS if expand else MOST_STEPS, plain)[0]
     values = result.recover(problem, mode.take((None, None)), at_mean=True)[0]
     suited = suited_plan(problem, plan, draws.picked(values, [0])[0])
     if relaid := suited is not plan:
-        plan, model = suited, model.with_plan(suited.retuned())
+        plan, model = suited, model.with_plan(suited if differenced else suited.retuned())
     if expand and any(group.symmetric for group in problem.covariance.shrunk()):
         # Near zero such weights have no information, so the expansion must begin away from there.
         mode = maximize(model, [mode.position], _ESCAPE_STEPS, shrinkage.inner)[0]
     if expand:
         curvature = _curvature(problem, model)
         return plan, model, fit_expansion(model, shrinkage, curvature, mode.position)
+    target = _climbed(model, differenced)
     if stride > 1:
-        mode = _from_pilot(model, laplace.fit_laplace(pilot, mode.position, 1), stride)
+        mode = _from_pilot(target, laplace.fit_laplace(pilot, mode.position, 1), stride)
     elif shrunk or relaid:
-        mode = maximize(model, [mode.position])[0]
-    return plan, model, laplace.fit_laplace(model, mode.position)
+        mode = maximize(target, [mode.position])[0]
+    return plan, model, laplace.fit_laplace(target, mode.position)

@@ -13,6 +13,7 @@ from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.fitting import convergence, direct, latent, precision
 from bigspatial_jax.fitting.mode import find_mode
 from bigspatial_jax.inference import importance, nuts, random_knots
+from bigspatial_jax.inference.batched.copula import adapt_copula
 from bigspatial_jax.inference.chains import AbstractSampler, Chains, advance, start_chains
 from bigspatial_jax.inference.expansion import Expansion
 from bigspatial_jax.inference.hamiltonian import SplitHMC
@@ -25,6 +26,7 @@ from bigspatial_jax.inference.target import Point
 from bigspatial_jax.inference.whitened import StandardNormal, Whitened, place
 from bigspatial_jax.knots.sampler import KnotSweeps, scattered, sweep_length
 from bigspatial_jax.posterior import GaussianModel, Problem, Result, Scheme
+from bigspatial_jax.posterior.padded import for_batches
 from bigspatial_jax.runtime import announce, progress_bar, trimming
 
 # In effective draws an evaluation: below the first, a patchwork is worth its cost; below the
@@ -33,6 +35,10 @@ _LEAST_EFFICIENCY, _LEAST_PATCHED = 0.15, 0.03
 _MOST_PATCHED_PARAMETERS, _MOST_PATCHWORKS = 20, 3
 # A step of a patchwork's chain is repeated until it is worth about this many effective draws.
 _WORTH_OF_A_STEP, _MOST_REPEATS = 0.7, 8
+# One move in so many is a random walk: for a proposal that fits this well, any other, a patchwork.
+_CLOSE_FIT, _PERIODS = 0.7, (25, 8, 3)
+# With so many parameters a copula comes first: its chains in adaptation, and its least acceptance.
+_WARPED_PARAMETERS, _POPULATION, _LEAST_ACCEPTED = range(9, 33), 128, 0.2
 _CHECKPOINT_SECONDS = 5.0
 
 
@@ -51,12 +57,12 @@ def _from_mode(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains |
     return plan, result or begin_chains(problem, model, gaussian, show)
 
 
-_FROM_MODE = Scheme(
-    AbstractSampler,
-    lambda _: True,
-    _from_mode,
-    lambda _, model, __: (model, direct.spare_devices(model)),
-)
+def _target(_: Problem, model: GaussianModel, chains: Chains) -> tuple[Any, int]:
+    batched = isinstance(chains.sampler, Independence) and chains.sampler.period
+    return for_batches(model) if batched else (model, direct.spare_devices(model))
+
+
+_FROM_MODE = Scheme(AbstractSampler, lambda _: True, _from_mode, _target)
 # No new fit takes the sampler that computes every move of a knot in full, but saved chains may.
 _SAVED = dataclasses.replace(_FROM_MODE, sampler=random_knots.RandomKnots, suits=lambda _: False)
 _SCHEMES = (latent.SCHEME, _SAVED, _FROM_MODE)
@@ -110,19 +116,41 @@ def _adapted(
     problem: Problem, model: GaussianModel, laplace: Laplace, show: bool
 ) -> tuple[AbstractSampler, Point]:
     """For few parameters: adapt a proposal, and choose the kernel by how well it does."""
+    target, devices = for_batches(model)
     with progress_bar(show, "adapting", "evaluations") as bar:
         proposal, sample = importance.adapt_proposal(
-            direct.key_for(problem, 0),
-            model,
-            Proposal.around(laplace),
-            direct.spare_devices(model),
-            bar.update,
+            direct.key_for(problem, 0), target, Proposal.around(laplace), devices, bar.update
         )
     wanted = problem.options.sampler
+    # On small data a fair efficiency can hide tails that the draws have yet to meet.
+    enough = _LEAST_EFFICIENCY if len(model.plan.coords) > direct.LARGE else _CLOSE_FIT
+    doubtful = wanted == "auto" and sample.efficiency < enough
+    if doubtful and (warped := _warped(problem, model, sample.points, show)):
+        return warped
     if wanted == "independence" or (wanted == "auto" and sample.efficiency >= _LEAST_EFFICIENCY):
-        return Independence(proposal), sample.points
+        period = _PERIODS[sample.efficiency < _CLOSE_FIT]
+        # The chains start from the first of these, so the warm-up takes them from the last.
+        return Independence(proposal, 1, period, sample.points.take(np.s_[::-1])), sample.points
     patched = _patched(problem, model, proposal, show) if wanted == "auto" else None
     return patched or (nuts.NUTS(laplace.scale), sample.points)
+
+
+def _warped(
+    problem: Problem, model: GaussianModel, draws: Point, show: bool
+) -> tuple[Independence, Point] | None:
+    """A kernel that proposes from a copula, and some draws; None if that does not suit."""
+    usable = np.flatnonzero(np.isfinite(draws.log_density))
+    if problem.space.dimension not in _WARPED_PARAMETERS or len(usable) < _POPULATION:
+        return None
+    rng, (target, devices) = np.random.default_rng([problem.options.seed, 6]), for_batches(model)
+    best = usable[np.argsort(-draws.log_density[usable])[:_POPULATION]]
+    with progress_bar(show, "adapting a copula", "evaluations") as bar:
+        copula, points, rate = adapt_copula(rng, target, draws.take(best), devices, bar.update)
+    if rate < _LEAST_ACCEPTED:
+        return None
+    # Chains linger in the tails, so they gain far less than their acceptance suggests.
+    repeats = min(math.ceil(_WORTH_OF_A_STEP / rate**2), _MOST_REPEATS)
+    return Independence(copula, repeats, _PERIODS[1]), points
 
 
 def _patched(
@@ -131,14 +159,15 @@ def _patched(
     """A kernel that proposes from a mixture, and some draws; None if gradients are better."""
     if problem.space.dimension > _MOST_PATCHED_PARAMETERS:
         return None
+    target, devices = for_batches(model)
     with progress_bar(show, "adapting a mixture", "evaluations") as bar:
         patchwork, points, efficiency = importance.adapt_patchwork(
-            direct.key_for(problem, 3), model, first, direct.spare_devices(model), bar.update
+            direct.key_for(problem, 3), target, first, devices, bar.update
         )
     if efficiency < _LEAST_PATCHED:
         return None
     repeats = min(math.ceil(_WORTH_OF_A_STEP / efficiency), _MOST_REPEATS)
-    return Independence(patchwork, repeats), points
+    return Independence(patchwork, repeats, _PERIODS[2]), points
 
 
 def _whitened(

@@ -1,16 +1,38 @@
 """Blocks of sites, as rows of their numbers that −1 pads."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Float, Int
 
 from bigspatial_jax.geometry.ordering import maxmin_order
+from bigspatial_jax.runtime.devices import in_threads
 
 # The ratio of the sizes of successive levels.
 _GROWTH = 4
+# Larger sets of sites are halved without sorting, until each part fits in the cache.
+_SORTED = 100_000
 
 
 def compact_blocks(coords: Float[np.ndarray, "n d"], size: int) -> Int[np.ndarray, "blocks size"]:
     """Split sites into ⌈n / size⌉ boxes by halving the widest axis; −1 pads the last one."""
+    parts = list(_halved(coords, np.arange(len(coords)), size))
+    orders = in_threads(lambda part: part[_compact_order(coords[part], size)], parts)
+    padding = np.full(-len(coords) % size, -1)
+    return np.concatenate([*orders, padding]).reshape(-1, size)
+
+
+def _halved(points: np.ndarray, numbers: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    if len(points) <= max(_SORTED, size):
+        yield numbers
+        return
+    cut = size * (-(-len(points) // size) // 2)
+    order = np.argpartition(max(points.T, key=np.ptp), cut)
+    for half in np.split(order, [cut]):
+        yield from _halved(points[half], numbers[half], size)
+
+
+def _compact_order(coords: Float[np.ndarray, "n d"], size: int) -> Int[np.ndarray, " n"]:
     n = len(coords)
     order = np.arange(n)
     starts = np.array([0])
@@ -27,7 +49,7 @@ def compact_blocks(coords: Float[np.ndarray, "n d"], size: int) -> Int[np.ndarra
         # Cutting at a multiple of the size leaves only the very last block short.
         cuts = starts + size * (-(-lengths // size) // 2)
         starts = np.sort(np.concatenate([starts, cuts[splits]]))
-    return np.pad(order, (0, -n % size), constant_values=-1).reshape(-1, size)
+    return order
 
 
 def ordered_blocks(
@@ -43,16 +65,12 @@ def ordered_blocks(
         return maxmin_order(coords)[:, None]
     if not multiscale:
         return _by_centres(coords, compact_blocks(coords, size))
-    order = maxmin_order(coords)
-    levels = []
-    start, stop = 0, size
-    while start < len(order):
-        # A thin last level would have wide, sparse blocks, so it joins the one before.
-        stop = len(order) if 2 * stop > len(order) else stop
-        sites = order[start:stop]
+    # A thin last level would have wide, sparse blocks, so it joins the one before.
+    starts = size * _GROWTH ** np.arange(int(np.log(len(coords)) / np.log(_GROWTH)) + 1)
+    starts, levels = starts[2 * starts <= len(coords)], []
+    for sites in np.split(maxmin_order(coords, int(starts.max(initial=1))), starts):
         blocks = _by_centres(coords[sites], compact_blocks(coords[sites], size))
         levels.append(np.where(blocks >= 0, sites[blocks], -1))
-        start, stop = stop, _GROWTH * stop
     return np.concatenate(levels)
 
 

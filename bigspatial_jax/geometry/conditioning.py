@@ -5,6 +5,7 @@ site's set depends on that site and the training sites only, never on what else 
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,18 @@ from scipy.spatial import KDTree
 from bigspatial_jax.geometry.blocks import block_numbers
 from bigspatial_jax.geometry.neighbors import first_new
 from bigspatial_jax.geometry.ordering import maxmin_order
+from bigspatial_jax.geometry.sites import distinct
+from bigspatial_jax.geometry.spacing import search_tree
+from bigspatial_jax.runtime.devices import in_threads
 
 # The nearest sites in a set, and the further ones from ever thinner copies of the data.
 NEAR, FAR = 128, 128
-_OF_EACH_KIND, _THINNING = 24, 4
+_OF_EACH_KIND, _THINNING, _LEAST_QUOTA = 24, 4, 4
+# A site is in a gap, or at its edge, if the mean direction to so many of its nearest training sites
+# is this long. At a straight edge it is 0.64, and among even data about 0.25.
+_SURROUNDING, _ONE_SIDED = 16, 0.5
+# It is in a hole if the nearest of them is this share as far as the furthest.
+_HOLE = 0.48
 
 
 class Groups(NamedTuple):
@@ -44,6 +53,66 @@ def nearest_block(
     return Groups(block_numbers(blocks)[nearest], lambda groups: blocks[groups], blocks.shape[1])
 
 
+class Multiscale:
+    """Searches among the training sites, and among ever thinner copies of them.
+
+    If the sites are of several `kinds`, each adds its own nearest, since a rare one would be
+    crowded out.
+    """
+
+    def __init__(
+        self, training: Float[np.ndarray, "n d"], kinds: Int[np.ndarray, " n"] | None = None
+    ) -> None:
+        self.tree = search_tree(training)
+        self._order = maxmin_order(training, max(len(training) // _THINNING, 2 * FAR))
+        self._level = cache(lambda size: search_tree(training[self._order[:size]]))
+        own = [] if kinds is None else [np.flatnonzero(kinds == each) for each in np.unique(kinds)]
+        self._kinds = [(each, search_tree(training[each])) for each in own]
+
+    def depths(self, sites: Float[np.ndarray, "new d"]) -> Float[np.ndarray, " new"]:
+        """The distance from the data of each site that lies in a gap; zero for those among them."""
+
+        def of(some: np.ndarray) -> np.ndarray:
+            distance, nearest = self.tree.query(some, _SURROUNDING)
+            pull = np.einsum(
+                "nk,nkd->nd", 1 / (distance + 1e-100), self.tree.data[nearest] - some[:, None]
+            )
+            edge = np.linalg.norm(pull, axis=1) > _ONE_SIDED * _SURROUNDING
+            return distance[:, 0] * (edge | (distance[:, 0] > _HOLE * distance[:, -1]))
+
+        return np.concatenate(in_threads(of, np.array_split(sites, 1 + len(sites) // 8192)))
+
+    def groups(self, sites: Float[np.ndarray, "new d"], near: int, far: int) -> Groups:
+        """Condition on the `near` nearest sites and on `far` more from coarser and coarser scales.
+
+        Deep in a gap the nearest sites all lie on one short stretch of its edge; the coarse ones
+        surround it. Sites share the set of the centre of their cell in a dyadic grid.
+        """
+        if self.tree.n <= near + far:
+            return shared_set(len(sites), np.arange(self.tree.n))
+        centres, labels = distinct(_cell_centres(self.tree, sites, near))
+        sizes = [self.tree.n // _THINNING]
+        while sizes[-1] > 2 * far and len(sizes) < far // _LEAST_QUOTA:
+            sizes.append(sizes[-1] // _THINNING)
+        levels = [self._level(max(size, far)) for size in sizes]
+        quotas = [len(share) for share in np.array_split(np.arange(far), len(levels))]
+        of_kinds = [min(tree.n, _OF_EACH_KIND) for _, tree in self._kinds]
+
+        def sets(groups: np.ndarray) -> np.ndarray:
+            points = centres[groups]
+            chosen = self.tree.query(points, k=near, workers=-1)[1]
+            for (members, tree), quota in zip(self._kinds, of_kinds, strict=True):
+                found = tree.query(points, k=np.arange(1, min(tree.n, 2 * quota) + 1))[1]
+                chosen = np.c_[chosen, first_new(members[found], chosen, quota)]
+            for level, quota in zip(levels, quotas, strict=True):
+                depth = min(level.n, quota + max(far, near // 2))
+                candidates = self._order[level.query(points, k=depth, workers=-1)[1]]
+                chosen = np.c_[chosen, first_new(candidates, chosen, quota)]
+            return chosen
+
+        return Groups(labels, sets, near + far + sum(of_kinds))
+
+
 def multiscale(
     training: Float[np.ndarray, "n d"],
     sites: Float[np.ndarray, "new d"],
@@ -51,42 +120,8 @@ def multiscale(
     far: int = FAR,
     kinds: Int[np.ndarray, " n"] | None = None,
 ) -> Groups:
-    """Condition on the `near` nearest sites and on `far` more from coarser and coarser scales.
-
-    Deep in a gap the nearest sites all lie on one short stretch of its edge; the coarse ones
-    surround it. Sites share the set of the centre of their cell in a dyadic grid. If the training
-    sites are of several `kinds`, each adds its own nearest, since a rare one would be crowded out.
-    """
-    n = len(training)
-    if n <= near + far:
-        return shared_set(len(sites), np.arange(n))
-    tree = KDTree(training)
-    centres, labels = np.unique(_cell_centres(tree, sites, near), axis=0, return_inverse=True)
-
-    order = maxmin_order(training)
-    sizes = [n // _THINNING]
-    while sizes[-1] > 2 * far:
-        sizes.append(sizes[-1] // _THINNING)
-    levels = [KDTree(training[order[: max(size, far)]]) for size in sizes]
-    quotas = [len(share) for share in np.array_split(np.arange(far), len(levels))]
-    members = [] if kinds is None else [np.flatnonzero(kinds == each) for each in np.unique(kinds)]
-    own = [(each, KDTree(training[each]), min(len(each), _OF_EACH_KIND)) for each in members]
-
-    def sets(groups: np.ndarray) -> np.ndarray:
-        points = centres[groups]
-        chosen = tree.query(points, k=near, workers=-1)[1]
-        for sites_of_kind, searched, quota in own:
-            found = searched.query(points, k=np.arange(1, min(searched.n, 2 * quota) + 1))[1]
-            chosen = np.concatenate(
-                [chosen, first_new(sites_of_kind[found], chosen, quota)], axis=1
-            )
-        for level, quota in zip(levels, quotas, strict=True):
-            depth = min(level.n, quota + far)
-            candidates = order[level.query(points, k=depth, workers=-1)[1]]
-            chosen = np.concatenate([chosen, first_new(candidates, chosen, quota)], axis=1)
-        return chosen
-
-    return Groups(labels.ravel(), sets, near + far + sum(quota for *_, quota in own))
+    """`Multiscale.groups`, for one set of new sites."""
+    return Multiscale(training, kinds).groups(sites, near, far)
 
 
 def _cell_centres(
@@ -108,8 +143,8 @@ def _cell_centres(
         trial = tree.mins + side[pending] * (
             np.floor((sites[pending] - tree.mins) / side[pending]) + 0.5
         )
-        distinct, which = np.unique(trial, axis=0, return_inverse=True)
-        radius = tree.query(distinct, k=[near], workers=-1)[0][which.ravel()]
+        cells, which = distinct(trial)
+        radius = tree.query(cells, k=[near], workers=-1)[0][which]
         outside = (
             np.linalg.norm(tree.data[closest[pending, :-1]] - trial[:, None], axis=-1) >= radius
         )

@@ -1,11 +1,17 @@
 """The earlier sites on which each block is conditioned."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
+from bigspatial_jax.geometry.spacing import search_tree
+from bigspatial_jax.runtime.devices import in_threads
+
 # Candidate (site, neighbour) pairs held in memory at once.
-_BATCH = 2_000_000
+_BATCH = 200_000
 
 
 def earlier_neighbors(
@@ -26,21 +32,30 @@ def earlier_neighbors(
     usable = (blocks >= 0) if among is None else (blocks >= 0) & among[blocks]
     order, before = blocks[usable], np.r_[0, np.cumsum(usable.sum(axis=1))]
     members = np.where(blocks >= 0, blocks, blocks[:, :1])
+
+    def settle(search: Callable, tree: KDTree, depth: int, batch: np.ndarray) -> np.ndarray:
+        ranks, settled = search(tree, coords[members[batch]], before[batch], count, depth)
+        found[batch, : ranks.shape[1]] = np.where(ranks >= 0, order[ranks], -1)
+        return batch[~settled]
+
     start = int(np.searchsorted(before, 1))
     while start < n_blocks:
         # In a tree of little more than the earlier sites, most of what a query finds is usable.
         stop = min(n_blocks, start + max(1, start // 3))
-        tree = KDTree(coords[order[: before[stop - 1]]])
-        pending = np.arange(start, stop)
+        tree = search_tree(coords[order[: before[stop - 1]]])
+        pending = start + search_tree(coords[members[start:stop, 0]]).indices
+        # One search from a block's centre settles nearly all; the rest search from each site.
+        attempts = [(_around_centres, 2 * count + 3 * size)] * (size > 1)
         depth = (count if size == 1 else count // 2) * 3 // 2 + 2
-        while len(pending):
-            depth = min(depth, tree.n)
-            unsettled = []
-            for batch in np.array_split(pending, -(-len(pending) * size * depth // _BATCH)):
-                ranks, settled = _nearest(tree, coords[members[batch]], before[batch], count, depth)
-                found[batch, : ranks.shape[1]] = np.where(ranks >= 0, order[ranks], -1)
-                unsettled.append(batch[~settled])
-            pending, depth = np.concatenate(unsettled), 2 * depth
+        attempts += [(_nearest, depth << doublings) for doublings in range(tree.n.bit_length() + 1)]
+        for search, depth in attempts:
+            if not len(pending):
+                break
+            attempt = partial(settle, search, tree, min(depth, tree.n))
+            batches = np.array_split(
+                pending, min(len(pending), len(pending) * size * depth // _BATCH + 1)
+            )
+            pending = np.concatenate(in_threads(attempt, batches))
         start = stop
     return found
 
@@ -77,7 +92,7 @@ def _nearest(
     depth: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The nearest tree points below each block's `limit`, and whether `depth` surely found them."""
-    distance, rank = tree.query(members, k=np.arange(1, depth + 1), workers=-1)
+    distance, rank = tree.query(members, k=np.arange(1, depth + 1))
     horizon = distance[:, :, -1].min(axis=1)
     distance, rank = distance.reshape(len(members), -1), rank.reshape(len(members), -1)
     distance[rank >= limit[:, None]] = np.inf
@@ -85,7 +100,28 @@ def _nearest(
         by_site = np.lexsort((distance, rank))
         distance, rank = (np.take_along_axis(a, by_site, axis=1) for a in (distance, rank))
         distance[:, 1:][rank[:, 1:] == rank[:, :-1]] = np.inf
+    return _closest(distance, rank, count, np.where(depth == tree.n, np.inf, horizon))
+
+
+def _around_centres(
+    tree: KDTree, members: np.ndarray, limit: np.ndarray, count: int, depth: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `_nearest`, among the `depth` points that are nearest to each block's centre."""
+    centres = (members.min(axis=1) + members.max(axis=1)) / 2
+    reach, rank = tree.query(centres, k=np.arange(1, depth + 1))
+    own, others = (each - centres[:, None] for each in (members, tree.data[rank]))
+    lengths = np.sum(own**2, axis=2)
+    squares = np.min(lengths[..., None] - 2 * own @ others.mT, axis=1) + reach**2
+    distance = np.where(rank < limit[:, None], np.sqrt(np.maximum(squares, 0.0)), np.inf)
+    horizon = reach[:, -1] - np.sqrt(lengths.max(axis=1))
+    return _closest(distance, rank, count, np.where(depth == tree.n, np.inf, horizon))
+
+
+def _closest(
+    distance: np.ndarray, rank: np.ndarray, count: int, horizon: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Any point that is not listed lies beyond its row's `horizon`."""
     nearest = np.argsort(distance, axis=1, kind="stable")[:, :count]
     distance, rank = (np.take_along_axis(a, nearest, axis=1) for a in (distance, rank))
-    settled = (depth == tree.n) | ((distance.shape[1] == count) & (distance[:, -1] <= horizon))
+    settled = np.isinf(horizon) | ((distance.shape[1] == count) & (distance[:, -1] <= horizon))
     return np.where(np.isfinite(distance), rank, -1), settled

@@ -17,3 +17,13 @@ def as_sites(coords: npt.ArrayLike, dimension: int | None = None) -> Float[np.nd
         row = np.flatnonzero(~np.isfinite(sites).all(axis=1))[0]
         raise InputError(f"The coordinates at index {row} are missing or infinite.")
     return sites
+
+
+def distinct(points: Float[np.ndarray, "n d"]) -> tuple[Float[np.ndarray, "m d"], np.ndarray]:
+    """As `np.unique` of rows with its inverse, in a fraction of the time."""
+    order = np.lexsort(points.T[::-1])
+    ordered, opens = points[order], np.ones(len(points), dtype=bool)
+    opens[1:] = np.any(ordered[1:] != ordered[:-1], axis=1)
+    inverse = np.empty(len(points), dtype=int)
+    inverse[order] = np.cumsum(opens) - 1
+    return ordered[opens], inverse

@@ -52,6 +52,13 @@ class AbstractSampler(eqx.Module):
     ) -> tuple[PyTree, Record]:
         """One transition of one chain."""
 
+    def run(
+        self, key: PRNGKeyArray, target: Target, states: PyTree, first: int, devices: int
+    ) -> tuple[PyTree, Record]:
+        """`CHUNK` steps of every chain from iteration `first`, as arrays on the host."""
+        devices = math.gcd(devices, len(jax.tree.leaves(states)[0]))
+        return to_host(run_chunk(key, target, self, states, np.asarray(first), devices))
+
 
 class Chains(eqx.Module):
     """All that is needed to go on. `states` leads with an axis of chains; `kept`, then draws."""
@@ -82,12 +89,8 @@ def advance(
     A step's key depends only on the chain and the iteration, so chains that are restored from
     any yield go on exactly as they would have. Give `devices` if the target itself uses just one.
     """
-    devices = math.gcd(devices, len(jax.tree.leaves(chains.states)[0]))
     while True:
-        first = np.asarray(chains.iteration)
-        states, records = to_host(
-            run_chunk(key, target, chains.sampler, chains.states, first, devices)
-        )
+        states, records = chains.sampler.run(key, target, chains.states, chains.iteration, devices)
         kept = chains.kept
         if chains.iteration >= chains.sampler.warmup:
             kept = records if kept is None else concatenate([kept, records], axis=1)

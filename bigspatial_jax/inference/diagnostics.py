@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from arviz_stats.base import array_stats
 from jaxtyping import Float
+
+from bigspatial_jax.base import digests
 
 Trace = Float[np.ndarray, "chains draws"]
 
@@ -16,12 +17,13 @@ POOR_RHAT, POOR_ESS = 1.02, 200
 WEIGHT_RHAT, WEIGHT_ESS = 1.05, 100
 # The quantiles that bound every interval.
 INTERVAL = (0.025, 0.975)
-# How the diagnostics are shown in a table.
-FORMATS = {"rhat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
+FORMATS = digests.FORMATS
 
 
 def convergence(trace: Trace) -> tuple[float, float]:
     """Rank-normalised split R-hat and bulk ESS (Vehtari et al. 2021)."""
+    from arviz_stats.base import array_stats
+
     if np.ptp(trace, axis=1).max() == 0:
         return np.inf, float(len(trace))
     if len(trace) == 1:

@@ -1,23 +1,23 @@
 """Importance sampling: to adapt a proposal, and to check and correct a Laplace approximation."""
 
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
-from blackjax.diagnostics import psis_weights
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 from scipy.special import softmax
 
 from bigspatial_jax.base.errors import FitError
+from bigspatial_jax.inference.batched.evaluation import BATCH, evaluate_many, generator
 from bigspatial_jax.inference.patchwork import Patchwork
 from bigspatial_jax.inference.proposal import Proposal
-from bigspatial_jax.inference.target import Point, Target, evaluate
+from bigspatial_jax.inference.target import Point, Target
 from bigspatial_jax.inference.whitened import StandardNormal
-from bigspatial_jax.runtime.transforms import concatenate, map_batch, to_host
+from bigspatial_jax.runtime.transforms import concatenate
 
-BATCH = 32
 _ROUNDS = 4
 _GOOD_EFFICIENCY = 0.75
 # A proposal has d² + 3d free numbers, too many to fit beyond this dimension.
@@ -55,16 +55,6 @@ class Weighted(NamedTuple):
         return self.points.take(rng.permutation(np.searchsorted(cumulative, levels)))
 
 
-@eqx.filter_jit
-def _draw_batch(key: PRNGKeyArray, proposal: Source) -> Array:
-    return jax.vmap(proposal.sample)(jax.random.split(key, BATCH))
-
-
-@eqx.filter_jit
-def _evaluate_batch(target: Target, positions: np.ndarray, devices: int) -> Point:
-    return map_batch(evaluate, target, positions, devices)
-
-
 def importance_sample(
     key: PRNGKeyArray,
     target: Target,
@@ -72,12 +62,15 @@ def importance_sample(
     count: int,
     devices: int,
     tick: Progress,
+    ready: Point | None = None,
 ) -> Weighted:
-    """At least `count` weighted draws. `tick` is told of each batch of evaluations."""
-    batches = []
-    for batch in range(-(-count // BATCH)):
-        positions = np.asarray(_draw_batch(jax.random.fold_in(key, batch), proposal))
-        batches.append(to_host(_evaluate_batch(target, positions, np.gcd(devices, BATCH).item())))
+    """At least `count` weighted draws. `tick` is told of each batch of evaluations.
+
+    Earlier draws of the same proposal that are `ready` are among them.
+    """
+    rng, batches = generator(key), [] if ready is None else [ready]
+    for _ in range(-(-(count - sum(len(each.position) for each in batches)) // BATCH)):
+        batches.append(evaluate_many(target, proposal.draws(rng, BATCH), devices))
         tick(BATCH)
     points = concatenate(batches, axis=0)
     usable = np.isfinite(points.log_density)
@@ -88,11 +81,21 @@ def importance_sample(
         )
     log_ratios = np.full(len(usable), -np.inf)
     log_ratios[usable] = points.log_density[usable] - proposal.log_density(points.position[usable])
-    log_weights, pareto_k = to_host(jax.jit(psis_weights)(log_ratios))
-    if np.isnan(log_weights).any():
-        # Too few draws have any weight for a tail to be fitted.
-        log_weights, pareto_k = log_ratios - np.logaddexp.reduce(log_ratios), np.inf
-    return Weighted(points, np.where(usable, np.exp(log_weights), 0.0), float(pareto_k))
+    log_weights, pareto_k = _smoothed(log_ratios)
+    return Weighted(points, np.where(usable, softmax(log_weights), 0.0), pareto_k)
+
+
+def _smoothed(log_ratios: Float[np.ndarray, " n"]) -> tuple[np.ndarray, float]:
+    """ArviZ's Pareto smoothing, where enough draws have weight for a tail to be fitted."""
+    from arviz_stats.base import array_stats
+
+    with np.errstate(all="ignore"), warnings.catch_warnings(), suppress(ValueError):
+        warnings.simplefilter("ignore")
+        # It takes log-likelihoods, whose negatives are the log ratios.
+        log_weights, pareto_k = array_stats.psislw(-np.maximum(log_ratios - log_ratios.max(), -700))
+        if np.isfinite(log_weights).all() and np.isfinite(pareto_k):
+            return log_weights, float(pareto_k)
+    return log_ratios, np.inf
 
 
 def adapt_proposal(

@@ -1,7 +1,8 @@
 """The Gaussian that matches a posterior's mode and curvature."""
 
 import abc
-from functools import partial
+from functools import partial, singledispatch
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -55,7 +56,8 @@ def fit_laplace(target: Target, start: Vector, steps: int = 8) -> Laplace:
     return Laplace(mode=point, scale=scale, converged=converged)
 
 
-def differenced_curvature(target: Target, position: Vector, gradient: Vector) -> np.ndarray:
+@singledispatch
+def differenced_curvature(target: Any, position: Vector, gradient: Vector) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient, which needs no further compilation."""
     rows = []
     for step in _DIFFERENCE * np.eye(len(position)):

@@ -1,7 +1,8 @@
 """Finding a mode by L-BFGS."""
 
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import partial, singledispatch
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,7 +26,8 @@ _LONGEST_STEP = 2.0
 MOST_STEPS = 300
 
 
-def evaluate_on_host(target: Target, position: Position) -> Evaluated:
+@singledispatch
+def evaluate_on_host(target: Any, position: Position) -> Evaluated:
     """The point and the gradient as NumPy arrays."""
     return to_host(evaluate_with_gradient(target, np.asarray(position)))
 

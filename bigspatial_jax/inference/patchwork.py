@@ -86,6 +86,17 @@ class Patchwork(eqx.Module):
         """For a random walk. The choice ignores where the chain is, so the walk is symmetric."""
         return 0.7 * jax.random.choice(key, jnp.asarray(self.scales))
 
+    def draws(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count dimension"]:
+        """Many, on the host."""
+        patches = rng.choice(len(self.centres), count, p=softmax(self.log_shares))
+        t = rng.standard_normal((count, len(self.scale), 1))
+        t /= np.sqrt(rng.chisquare(_DEGREES, (count, 1, 1)) / _DEGREES)
+        return np.asarray(self.centres[patches] + (self.scales[patches] @ t)[..., 0])
+
+    def walk_scales(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """So many of `any_scale`, on the host."""
+        return 0.7 * rng.choice(np.asarray(self.scales), count)
+
     def _parts(self, x: Any) -> tuple[Any, Any]:
         """Each patch's term of the density, as a logarithm, and its squared distance."""
         xp, d = x.__array_namespace__(), x.shape[-1]

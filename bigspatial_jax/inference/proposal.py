@@ -49,6 +49,17 @@ class Proposal(eqx.Module):
         )
         return jnp.sinh((jnp.arcsinh(z) + self.skew) / self.tail) @ self.scale.T + self.centre
 
+    def draws(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count dimension"]:
+        """Many, on the host."""
+        inflation = _WIDE_SCALE / np.sqrt(rng.chisquare(_DEGREES, count) / _DEGREES)
+        z = rng.standard_normal((count, len(self.centre)))
+        z *= np.where(rng.random(count) < self.wide, inflation, 1.0)[:, None]
+        return np.sinh((np.arcsinh(z) + self.skew) / self.tail) @ self.scale.T + self.centre
+
+    def walk_scales(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """For so many random walks."""
+        return np.asarray(self.scale)
+
     def log_density(self, x: Any) -> Any:
         """The log-density at NumPy or JAX positions (..., dimension), without log |whitener|."""
         xp = x.__array_namespace__()

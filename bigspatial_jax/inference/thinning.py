@@ -1,9 +1,9 @@
 """Choosing a few draws to stand for many."""
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 from scipy.spatial.distance import cdist
-from scipy.stats import rankdata
 
 _POOL = 2000
 
@@ -24,7 +24,7 @@ def representatives(
     pool = evenly_spaced(len(draws), max(_POOL, count))
     if count >= (size := len(pool)):
         return pool
-    ranks = rankdata(draws[pool], axis=0)
+    ranks = pd.DataFrame(draws[pool]).rank().to_numpy()
     distance = cdist(ranks, ranks)
     to_all, to_chosen = distance.mean(axis=1), np.zeros(size)
     chosen: list[int] = []

@@ -62,6 +62,10 @@ class StandardNormal(eqx.Module):
         """One draw."""
         return jax.random.normal(key, (self.dimension,))
 
+    def draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Many, on the host."""
+        return rng.standard_normal((count, self.dimension))
+
     def log_density(self, x: Any) -> Any:
         """At NumPy or JAX positions (..., dimension)."""
         return -0.5 * ((x * x).sum(axis=-1) + self.dimension * math.log(2 * math.pi))

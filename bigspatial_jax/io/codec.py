@@ -1,6 +1,6 @@
 """Trees of modules, priors and arrays as JSON and NumPy arrays, with no pickle.
 
-Decoding imports nothing and runs no code from the file. It only fills in classes that the
+Decoding imports and runs no code that the file names. It only fills in classes that the
 process has already defined: equinox modules, and numpyro's distributions and transforms.
 
 A module is saved as its fields, unless it has `__stored__`. A class method `__restored__` may turn
@@ -9,7 +9,7 @@ what was saved, by this release or an earlier one, into the fields of today.
 
 import dataclasses
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -20,6 +20,8 @@ from numpyro.distributions.transforms import Transform
 from bigspatial_jax.base.errors import RunError
 
 Arrays = dict[str, np.ndarray]
+# Each defines more of the package's own classes. The last is called when a saved one is unknown.
+DEFINERS: list[Callable[[], object]] = []
 
 
 def _class_name(cls: type) -> str:
@@ -40,6 +42,9 @@ def _find_class(name: str, *bases: type) -> type:
     defined = [cls for base in bases for cls in _subclasses(base)]
     module, _, bare = name.partition(":")
     found = [cls for cls in defined if _class_name(cls) == name]
+    if not found and module == "bigspatial_jax" and DEFINERS:
+        DEFINERS.pop()()
+        return _find_class(name, *bases)
     if not found and module not in ("bigspatial_jax", "numpyro"):
         # A class that was defined in a script is imported under another module name later.
         found = [cls for cls in defined if _class_name(cls) == f"{cls.__module__}:{bare}"]

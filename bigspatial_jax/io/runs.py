@@ -9,6 +9,7 @@ from typing import Any
 
 import xarray as xr
 
+from bigspatial_jax.base import digests
 from bigspatial_jax.base.errors import RunError, WriteError
 from bigspatial_jax.io import archive, codec
 from bigspatial_jax.io.atomic import LOCK, PARTIAL, locked, write_whole
@@ -79,7 +80,7 @@ class RunFolder:
         with locked(self.path):
             if hosts.leads():
                 self.require_free(overwrite)
-                for name in (*(f"{part}.npz" for part in _PARTS), _POSTERIOR):
+                for name in (*(f"{part}.npz" for part in _PARTS), _POSTERIOR, digests.FILE):
                     (self.path / name).unlink(missing_ok=True)
             manifest = {"format_version": FORMAT_VERSION, "packages": package_versions()}
             write_whole(self.path / _MANIFEST, json.dumps(manifest, indent=2) + "\n")
@@ -109,6 +110,13 @@ class RunFolder:
     def read(self, part: str) -> Any:
         """Load what `write` saved."""
         return archive.read_tree(self.path / f"{part}.npz")
+
+    def write_digest(self, text: str, summary: dict[str, Any]) -> None:
+        """Keep the summary of the result that has just been written."""
+        if hosts.leads():
+            kept = {"checksum": digests.checksum(self.path), "text": text, "summary": summary}
+            with self._writing():
+                write_whole(self.path / digests.FILE, digests.json_text(kept) + "\n")
 
     def export(self, groups: xr.DataTree) -> None:
         """Write the posterior as NetCDF, for ArviZ."""

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
-from scipy.stats import qmc
 
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.geometry.sphere import EARTH_RADIUS_KM, cartesian_to_lonlat
@@ -60,7 +60,7 @@ class KnotPrior(eqx.Module):
         allowed = np.flatnonzero(np.isfinite(self.log_mass))
         # A prior of few knots says little of how many the data want, and spare ones go quickly.
         wanted = max(int(np.argmax(self.log_mass)), self.cap // 2)
-        points = qmc.Halton(len(self.low), scramble=False).random(self.cap + 1)[1:]
+        points = scipy.stats.qmc.Halton(len(self.low), scramble=False).random(self.cap + 1)[1:]
         return points, np.asarray(allowed[np.abs(allowed - wanted).argmin()])
 
     def positions(self, unit: Float[AnyArray, "... k"]) -> Float[Array, "... d"]:

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from bigspatial_jax.covariance.base import cross, localize_all, precomputed
 from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.posterior.draws import Draws, draw_count
 from bigspatial_jax.posterior.parameters import Values
-from bigspatial_jax.runtime.transforms import map_rows, to_host
+from bigspatial_jax.runtime.transforms import fenced, map_rows, to_host
 
-_BATCH = 100
+_BATCH, _SETS = 100, 32
 
 
 @eqx.filter_jit
@@ -24,6 +25,27 @@ def _at_sites(
         return {name: field(site) for name, field in fields.items()}
 
     return map_rows(at, model.fields(values), jnp.asarray(sites), 1)
+
+
+@eqx.filter_jit
+def _among(model: AbstractCovarianceModel, values: Values, sets: np.ndarray) -> tuple[Array, Array]:
+    covariance, nugget = precomputed(model.build(values)), model.nugget(values)
+
+    def among(sites: Array) -> tuple[Array, Array]:
+        local = fenced(lambda sites: localize_all(covariance, sites), sites)
+        return cross(covariance, local, local), jax.vmap(nugget)(sites)
+
+    return jax.lax.map(among, sets)
+
+
+def local_covariances(
+    model: AbstractCovarianceModel, values: Values, sets: Float[np.ndarray, "sets size e"]
+) -> list[np.ndarray]:
+    """Among each set of sites, as the model reads them: the field's covariance, and the nuggets."""
+    count = len(sets)
+    sets = np.resize(sets, (count + -count % _SETS, *sets.shape[1:]))
+    found = [_among(model, values, each) for each in np.split(sets, len(sets) // _SETS)]
+    return [np.concatenate(each)[:count] for each in zip(*found, strict=True)]
 
 
 def local_parameters(

@@ -1,7 +1,7 @@
 """The posterior predictive distribution by kriging: marginals and joint draws."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
@@ -13,8 +13,10 @@ from bigspatial_jax.approximation.kriging import Batch, Conditioned, Kriging
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base.errors import FitError
 from bigspatial_jax.data.observations import Rows
+from bigspatial_jax.geometry.conditioning import Multiscale
 from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.posterior.gaussian import GaussianModel
+from bigspatial_jax.posterior.padded import can_pad, padded
 from bigspatial_jax.posterior.parameters import Values
 from bigspatial_jax.posterior.prior_draws import prior_simulator
 from bigspatial_jax.posterior.repeats import Repeats
@@ -32,6 +34,22 @@ class Formulas(NamedTuple):
 
     marginals: Callable[..., Iterator[tuple[np.ndarray, Components, Components]]]
     map_draws: Callable[..., Iterator[tuple[slice, np.ndarray]]]
+
+
+class Tier(NamedTuple):
+    """For sites up to this `depth` in a gap: the sizes of their sets, and any fewer draws."""
+
+    depth: float
+    near: int
+    far: int
+    draws: Sequence[int] | None = None
+
+
+class Economy(NamedTuple):
+    """How little will do, by how deep in a gap a site lies. The last tier has no bound."""
+
+    search: Multiscale
+    tiers: Sequence[Tier]
 
 
 class Conditioning(Protocol):
@@ -67,29 +85,52 @@ def states(model: Conditioning, parameters: Sequence[Values]) -> Iterator[Condit
         yield _condition(model, values)[1]
 
 
-def _kriging(plan: Plan, new: Rows) -> Kriging:
-    kinds = None if new.responses == 1 else new.marked(np.asarray(plan.coords))
-    return plan.kriging(new.sites, kinds=kinds)
+def _tiers(
+    plan: Plan, new: Rows, economy: Economy | None
+) -> Iterator[tuple[Int[np.ndarray, " rows"], Kriging, Sequence[int] | None]]:
+    """Rows that are kriged alike, and the numbers of the draws that will do there; or None."""
+    if economy is None:
+        kinds = None if new.responses == 1 else new.marked(np.asarray(plan.coords))
+        yield np.arange(len(new.sites)), plan.kriging(new.sites, kinds=kinds), None
+        return
+    points = new.sites @ np.asarray(plan.metric).T
+    which = np.searchsorted([tier.depth for tier in economy.tiers], economy.search.depths(points))
+    for number in np.unique(which):
+        rows, tier = np.flatnonzero(which == number), economy.tiers[number]
+        groups = economy.search.groups(points[rows], tier.near, tier.far)
+        yield rows, Kriging(plan.coords, new.sites[rows], groups, plan.residual), tier.draws
 
 
 def marginals(
-    model: GaussianModel, trend: Trend, parameters: Sequence[Values], new: Rows, latent: bool
+    model: GaussianModel,
+    trend: Trend,
+    parameters: Sequence[Values],
+    new: Rows,
+    latent: bool,
+    economy: Economy | None = None,
 ) -> Iterator[tuple[Int[np.ndarray, " rows"], Components, Components]]:
     """Batches of (row numbers, means, variances), with a Gaussian for each parameter draw."""
-    # Only the pooled repeats' values differ between draws, so no more than those are kept.
-    repeats = model.repeats
-    kept = [
-        state._replace(values=model.values if repeats is None else state.values[repeats.sites])
-        for state in states(model, parameters)
-    ]
+    plan, repeats = model.plan, model.repeats
+    if can_pad(model) and not plan.exact:
+        model = padded(model, plan.tuning.devices)
 
-    def whole(state: Conditioned) -> Conditioned:
+    @cache
+    def kept(number: int) -> Conditioned:
+        # Only the pooled repeats' values differ between draws, so no more than those are kept.
+        (state,) = states(model, [parameters[number]])
+        values = model.values if repeats is None else state.values[repeats.sites]
+        return state._replace(values=values)
+
+    def whole(number: int) -> Conditioned:
         if repeats is None:
-            return state
-        return state._replace(values=_spread(repeats, model.values, state.values))
+            return kept(number)
+        return kept(number)._replace(values=_spread(repeats, model.values, kept(number).values))
 
-    kriging = _kriging(model.plan, new)
-    return kriged(model, trend, parameters, new, latent, kriging, lambda: map(whole, kept))
+    for rows, kriging, draws in _tiers(plan, new, economy):
+        numbers = draws or range(len(parameters))
+        given = [parameters[k] for k in numbers], new.take(rows), latent, kriging
+        for some, means, variances in kriged(model, trend, *given, partial(map, whole, numbers)):
+            yield rows[some], means, variances
 
 
 def kriged(
@@ -114,10 +155,13 @@ def kriged(
         yield rows, means + offset[rows], variances
 
 
-def _unexplained(batches: Sequence[Batch], state: Conditioned, covariates: np.ndarray) -> float:
+def _unexplained(
+    batches: Sequence[tuple[np.ndarray, Batch]], state: Conditioned, covariates: np.ndarray
+) -> float:
     """The typical variance of the field given the data, from a few of the batches."""
     some = batches[:: 1 + len(batches) // 4]
-    return float(np.median(np.concatenate([each.moments(state, covariates)[1] for each in some])))
+    variances = [each.moments(state, covariates[rows])[1] for rows, each in some]
+    return float(np.median(np.concatenate(variances)))
 
 
 def map_draws(
@@ -129,6 +173,7 @@ def map_draws(
     draws: int,
     seed: int,
     n_frequencies: int | None = None,
+    economy: Economy | None = None,
 ) -> Iterator[tuple[slice, Float[np.ndarray, "some rows"]]]:
     """Some of the draws at a time, with their numbers. They take the parameter draws in turn.
 
@@ -136,8 +181,9 @@ def map_draws(
     old and new sites, corrected by kriging its misfit to the data.
     """
     plan, rng, n = model.plan, np.random.default_rng(seed), len(new.sites)
-    batches = list(_kriging(plan, new).batches())
-    used = np.unique(np.concatenate([np.unique(batch.sets[batch.sets >= 0]) for batch in batches]))
+    tiers = [(rows, kriging.batches()) for rows, kriging, _ in _tiers(plan, new, economy)]
+    batches = [(rows, batch) for rows, own in tiers for batch in own]
+    used = np.unique(np.concatenate([np.unique(each.sets[each.sets >= 0]) for _, each in batches]))
     sites = np.r_[np.asarray(plan.coords)[used], new.sites]
     covariates = new.covariates @ trend.scale
     rounds = -(-draws * (n + len(plan.coords)) // (len(parameters) * _MOST_VALUES))
@@ -157,8 +203,8 @@ def map_draws(
         mean, factor = map(np.asarray, state.weights)
         weights = mean[:, None] + np.linalg.solve(factor.T, rng.standard_normal((len(mean), each)))
         field = prior[len(used) :] + (new.covariates @ trend.mean)[:, None]
-        for batch in batches:
-            field[batch.rows] += batch.corrected(state, covariates, weights, misfit)
+        for rows, batch in batches:
+            field[rows[batch.rows]] += batch.corrected(state, covariates[rows], weights, misfit)
         if not latent:
             sd = np.sqrt(_noise(model, parameters[k], new, np.arange(n)))
             field += sd[:, None] * rng.standard_normal(field.shape)

@@ -1,7 +1,7 @@
 """From a result and a table of sites to predictive distributions and draws, for every model."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,11 +19,14 @@ from bigspatial_jax.models.base import view
 from bigspatial_jax.posterior import Problem, Result, Values, picked, predictive
 from bigspatial_jax.posterior import latent as sampled
 from bigspatial_jax.posterior.latent import spread_draws
-from bigspatial_jax.posterior.predictive import Formulas
+from bigspatial_jax.posterior.predictive import Economy, Formulas
+from bigspatial_jax.prediction.economy import economy
 from bigspatial_jax.runtime.devices import numerics
 
 # Parameter uncertainty shrinks with n while the cost of each draw grows.
 _MANY_SITES, _FEW_COMPONENTS, _MANY_COMPONENTS = 5000, 16, 64
+# Below this many sites, few draws seldom do for all, and trying costs as much as using all.
+_WORTH_TRYING = 1000
 # Of a field that was sampled.
 PREDICTING_DRAWS = 200
 
@@ -64,7 +67,19 @@ class Predictor:
         self._models: dict[bool, Any] = {}
         usual: Any = predictive if problem.family is None else sampled
         own = (model.formulas(problem, result) for model in problem.options.models())
-        self._formulas = next(filter(None, own), Formulas(usual.marginals, usual.map_draws))
+        self._own = next(filter(None, own), None)
+        self._usual = Formulas(usual.marginals, usual.map_draws)
+
+    def _formulas(self, choice: Choice) -> Formulas:
+        """Unless the user chooses the draws, kriging does no more work than it needs."""
+        if self._own or self.problem.family is not None or choice != Choice(None):
+            return self._own or self._usual
+        return Formulas(*(partial(each, economy=self._economy) for each in self._usual))
+
+    @cached_property
+    def _economy(self) -> Economy | None:
+        given = self._posed(False), self.plan, self.result, self.parameters(Choice(None))
+        return economy(*given, fewer=len(self.plan.coords) > _WORTH_TRYING)
 
     def rows(self, frame: pd.DataFrame, latent: bool, response: int = 0) -> Rows:
         """New rows of one response. Errors name the rows by the frame's index."""
@@ -127,7 +142,7 @@ class Predictor:
         with numerics():
             parameters, model = self.parameters(choice), self._model(choice.separate_leaves)
             given = model, self.problem.trend, parameters, rows, latent
-            for numbers, *moments in self._formulas.marginals(*given):
+            for numbers, *moments in self._formulas(choice).marginals(*given):
                 yield numbers, Mixture(*moments)
 
     def distributions(
@@ -160,7 +175,9 @@ class Predictor:
         with numerics():
             model, parameters = self._model(choice.separate_leaves), self.parameters(choice, draws)
             given = parameters, rows, latent, draws, seed, n_frequencies
-            for numbers, some in self._formulas.map_draws(model, self.problem.trend, *given):
+            for numbers, some in self._formulas(choice).map_draws(
+                model, self.problem.trend, *given
+            ):
                 own = family.at(parameters[numbers.start % len(parameters)])
                 yield numbers, own.measured(rng, some, rows.size, latent)
 
@@ -180,13 +197,15 @@ class Predictor:
         for rows, each in self.distributions(self.rows(frame, False, response), False, choice):
             yield frame.index.to_numpy()[rows], each, observed[rows]
 
+    def _posed(self, separate: bool) -> Problem:
+        problem = self.problem
+        for model in problem.options.models():
+            problem = model.predicting(problem)
+        return view(problem, self.result, "separate_leaves") if separate else problem
+
     def _model(self, separate: bool) -> Any:
         if separate not in self._models:
-            problem = self.problem
-            for model in problem.options.models():
-                problem = model.predicting(problem)
-            problem = view(problem, self.result, "separate_leaves") if separate else problem
-            self._models[separate] = problem.model(self.plan.retuned())
+            self._models[separate] = self._posed(separate).model(self.plan.retuned())
         return self._models[separate]
 
 

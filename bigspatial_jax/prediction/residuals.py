@@ -5,26 +5,24 @@ parameters. Only one small function is compiled, and only the search for neighbo
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Float
-from scipy import stats
+import scipy
+from jaxtyping import Float
 from scipy.special import ndtr
 
 from bigspatial_jax.base import Ability
-from bigspatial_jax.covariance.base import cross, localize_all, precomputed
 from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.geometry import spacing
-from bigspatial_jax.posterior import AbstractCovarianceModel, Problem, Values
+from bigspatial_jax.posterior import Problem, Values
 from bigspatial_jax.posterior.gaussian import noise_floor
+from bigspatial_jax.posterior.local import local_covariances
 from bigspatial_jax.prediction.predictor import Choice, Predictor
 
 Vector = Float[np.ndarray, " sites"]
 
-_FEWEST_SITES, _HELD_OUT, _NEIGHBORS, _AT_ONCE = 30, 1024, 24, 128
+_FEWEST_SITES, _HELD_OUT, _NEIGHBORS = 30, 1024, 24
 # A fault must be large, and also have no more than this chance under the model.
 _LUCK = 1e-3
 _LEAST_COVERAGE, _MOST_COVERAGE, _LEAST_SKILL, _MOST_CORRELATION = 0.88, 0.985, 0.02, 0.25
@@ -45,26 +43,10 @@ class _HeldOut(NamedTuple):
     earlier: Vector
 
 
-@eqx.filter_jit
-def _covariances(model: AbstractCovarianceModel, values: Values, sets: Any) -> tuple[Array, Array]:
-    """Among each set of sites: the field's covariance, and the nuggets."""
-    covariance, nugget = precomputed(model.build(values)), model.nugget(values)
-
-    def among(sites: Array) -> tuple[Array, Array]:
-        local = localize_all(covariance, sites)
-        return cross(covariance, local, local), jax.vmap(nugget)(sites)
-
-    return jax.lax.map(among, sets)
-
-
 def _among(problem: Problem, values: Values, members: np.ndarray) -> list[np.ndarray]:
-    """`_covariances` of sets of rows, in batches of one shape."""
+    """`local_covariances` of sets of rows."""
     sites = problem.covariance.read(problem.data.rows.sites[members.ravel()])
-    sites = sites.reshape(*members.shape, -1)
-    sites = np.resize(sites, (len(sites) + -len(sites) % _AT_ONCE, *sites.shape[1:]))
-    parts = np.split(sites, len(sites) // _AT_ONCE)
-    found = zip(*(_covariances(problem.covariance, values, each) for each in parts), strict=True)
-    return [np.concatenate(each)[: len(members)] for each in found]
+    return local_covariances(problem.covariance, values, sites.reshape(*members.shape, -1))
 
 
 def _held_out(predictor: Predictor, values: Values, rows: np.ndarray) -> _HeldOut | None:
@@ -115,13 +97,15 @@ def _calibration(found: _HeldOut, amounts: bool) -> Iterator[str]:
     errors, n = (found.seen - found.mean) / found.sd, len(found.seen)
     held, small = (np.sum(np.abs(errors) < bound) for bound in (1.96, 0.6745))
     other = "--transform log or sqrt, or --model varying" if amounts else "--model varying"
-    if held < _LEAST_COVERAGE * n and stats.binom.cdf(held, n, 0.95) < _LUCK:
+    if held < _LEAST_COVERAGE * n and scipy.stats.binom.cdf(held, n, 0.95) < _LUCK:
         yield (
             f"The 95% intervals hold only {held / n:.0%} of the held-out rows. Look for copied "
             f"rows, or a variance or nugget that is fixed too low; or try {other}."
         )
     elif (
-        held > _MOST_COVERAGE * n and stats.binom.sf(small - 1, n, 0.5) < _LUCK and small > 0.75 * n
+        held > _MOST_COVERAGE * n
+        and scipy.stats.binom.sf(small - 1, n, 0.5) < _LUCK
+        and small > 0.75 * n
     ):
         yield (
             f"The intervals are too wide: the 95% ones hold {held / n:.1%} of the held-out rows, "
@@ -130,7 +114,7 @@ def _calibration(found: _HeldOut, amounts: bool) -> Iterator[str]:
         )
     # Ranks, so that a few wild rows do not decide.
     elif np.ptp(errors) and np.ptp(found.earlier):
-        correlation, luck = stats.spearmanr(errors, found.earlier)
+        correlation, luck = scipy.stats.spearmanr(errors, found.earlier)
         if abs(correlation) > _MOST_CORRELATION and luck < _LUCK / 10:
             yield (
                 f"The residuals of neighbouring rows are still correlated ({correlation:.2f}), so "
@@ -154,7 +138,7 @@ def _pile(shown: Vector, name: str) -> Iterator[str]:
     seen, counts = np.unique(shown, return_counts=True)
     *_, second, first = np.argsort(counts, kind="stable")
     many = counts[first] >= max(10, _PILE * len(shown)) and counts[first] > 3 * counts[second]
-    if many and stats.binom.sf(counts[first] - 1, counts[[first, second]].sum(), 0.5) < _LUCK:
+    if many and scipy.stats.binom.sf(counts[first] - 1, counts[[first, second]].sum(), 0.5) < _LUCK:
         advice = "If it is a detection limit or a fill value, the map is biased; see --missing."
         if seen[first] == 0 == seen[0]:
             advice = (

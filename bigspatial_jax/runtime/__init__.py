@@ -12,4 +12,4 @@ from .devices import (
 from .linalg import small_product
 from .memory import release_memory, total_memory, trimming
 from .progress import announce, progress_bar
-from .transforms import AnyArray, fenced, map_batch, map_rows, to_host
+from .transforms import AnyArray, fenced, map_batch, map_rows, map_wanted, size_class, to_host

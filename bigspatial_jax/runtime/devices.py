@@ -2,10 +2,12 @@
 
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 import jax
 import jaxlib
@@ -13,12 +15,13 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it ca
 from threadpoolctl import threadpool_limits
 
 from bigspatial_jax.base.errors import require_count
-from bigspatial_jax.runtime import caching, hosts
+from bigspatial_jax.runtime import caching, hosts, quotas
 
 OLD_JAXLIB = jaxlib.__version__.startswith("0.10.")
 _ONE_DEVICE = ContextVar("one_device", default=False)
 # Unlike a context variable, this one keeps apart what JAX has compiled under each value.
 _AS_ACCELERATOR = jax.make_user_context(False)
+_PRETENDED_BYTES = jax.make_user_context(None)
 
 
 def configure(devices: int | None = None, *, cache: bool | str | Path = False) -> None:
@@ -68,10 +71,17 @@ def warn_of_float32(fault: str, stacklevel: int) -> None:
 
 
 def available_cores() -> int:
-    """The number of cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The number of cores that this process may run on, and keep busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([cores or 1, *quotas.core_limits()])
+
+
+def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """`function` of each item, on all the cores, for work on the host that lets others run."""
+    if len(items) < 2:
+        return [*map(function, items)]
+    with ThreadPoolExecutor(available_cores()) as pool:
+        return list(pool.map(function, items))
 
 
 @contextmanager
@@ -108,6 +118,13 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu" and not _AS_ACCELERATOR.value
 
 
-def as_accelerator() -> AbstractContextManager:
-    """Within this block, a CPU runs the code and chunk sizes that a GPU would."""
-    return _AS_ACCELERATOR(True)
+@contextmanager
+def as_accelerator(memory: int | None = None) -> Iterator[None]:
+    """Within this block, a CPU runs the code and chunk sizes of a GPU with so many bytes."""
+    with _AS_ACCELERATOR(True), _PRETENDED_BYTES(memory):
+        yield
+
+
+def pretended_memory() -> int | None:
+    """That which was given to `as_accelerator`."""
+    return _PRETENDED_BYTES.value

@@ -11,8 +11,10 @@ from pathlib import Path
 import jax
 import psutil
 
+from bigspatial_jax.runtime import quotas
+from bigspatial_jax.runtime.devices import pretended_memory
+
 _SLACK_BYTES = 400e6
-_MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def release_memory() -> None:
@@ -62,9 +64,11 @@ def trimming() -> Iterator[None]:
 
 
 def total_memory() -> int:
-    """The bytes that a device can have: its own, or the host's within any container's limit."""
-    limits = [psutil.virtual_memory().total]
-    for file in _MEMORY_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(file).read_text()))
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or min(limits)
+    """The bytes that a device can have: its own, or the host's within any job's limit."""
+    own = pretended_memory() or (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return own or min([psutil.virtual_memory().total, *quotas.memory_limits()])
+
+
+def free_memory() -> int:
+    """Those of them that no array holds."""
+    return total_memory() - (jax.local_devices()[0].memory_stats() or {}).get("bytes_in_use", 0)

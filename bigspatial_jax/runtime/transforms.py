@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 from bigspatial_jax.runtime import hosts
 from bigspatial_jax.runtime.devices import all_devices, on_cpu
+from bigspatial_jax.runtime.planning import batch_size
 
 # For values that pass between the host and compiled code.
 AnyArray = Array | np.ndarray
@@ -79,14 +80,44 @@ def _or_zeros(wanted: Array, function: Callable[..., Any], *operands: Any) -> An
 def map_batch(function: Callable[[Any, Any], Any], shared: Any, batch: Any, devices: int) -> Any:
     """`function(shared, item)` along axis 0 of `batch`, which the devices divide among them.
 
-    A CPU takes its items in turn, to stay within its cache; an accelerator vectorises them.
+    A CPU takes its items in turn, to stay within its cache. An accelerator vectorises as many as
+    its memory holds.
     """
 
     def run(shared: Any, part: Any) -> Any:
-        size = None if on_cpu() else 256
-        return jax.lax.map(lambda item: function(shared, item), part, batch_size=size)
+        def one(item: Any) -> Any:
+            return function(shared, item)
+
+        return jax.lax.map(one, part, batch_size=None if on_cpu() else batch_size(one, part))
 
     return shard(run, shared, batch, devices)
+
+
+def map_wanted(
+    function: Callable[[Any, Any], Any], shared: Any, batch: Any, wanted: AnyArray, devices: int
+) -> Any:
+    """`map_batch`, in which a CPU spends nothing on the last items, that are not `wanted`."""
+
+    def one(shared: Any, item: tuple[Any, Array]) -> Any:
+        if not on_cpu():
+            return function(shared, item[0])
+        return _or_zeros(item[1], lambda own: function(shared, own), item[0])
+
+    def dealt(rows: int, leaf: Array) -> Array:
+        return (
+            leaf.reshape(rows, len(leaf) // rows, *leaf.shape[1:])
+            .swapaxes(0, 1)
+            .reshape(leaf.shape)
+        )
+
+    items = jax.tree.map(partial(dealt, len(wanted) // devices), (batch, wanted))
+    return jax.tree.map(partial(dealt, devices), map_batch(one, shared, items, devices))
+
+
+def size_class(size: int, bits: int = 1) -> int:
+    """Rounded up to so many leading bits, so that one compiled program serves like sizes."""
+    step = 1 << max(0, (size - 1).bit_length() - bits)
+    return -(-size // step) * step
 
 
 def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, devices: int) -> Any:

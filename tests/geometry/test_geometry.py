@@ -5,10 +5,11 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
-from bigspatial_jax.geometry import conditioning
+from bigspatial_jax.geometry import blocks, conditioning, ordering
 from bigspatial_jax.geometry.blocks import block_numbers, ordered_blocks, tiles
 from bigspatial_jax.geometry.neighbors import earlier_neighbors
 from bigspatial_jax.geometry.ordering import SLACK, maxmin_order
+from bigspatial_jax.geometry.sites import distinct
 from bigspatial_jax.geometry.sphere import regional_axes
 
 
@@ -88,3 +89,25 @@ def test_a_station_beside_a_dense_cluster_is_conditioned_on_itself():
     stations = rng.random((1000, 2))
     groups = conditioning.multiscale(np.r_[stations, clusters.reshape(-1, 2)], stations)
     assert (groups.sets(groups.labels) == np.arange(1000)[:, None]).any(axis=1).all()
+
+
+def test_the_short_cuts_for_large_data_keep_the_order_even_and_the_blocks_compact(monkeypatch):
+    monkeypatch.setattr(ordering, "_SAMPLE", 200)
+    monkeypatch.setattr(blocks, "_SORTED", 300)
+    points = np.random.default_rng(0).random((3001, 2))
+    order = ordering.maxmin_order(points, 700)
+    assert sorted(order) == list(range(3001))
+    for count in (40, 700):
+        apart = cdist(points, points[order[:count]])
+        assert np.sort(apart[order[:count]])[:, 1].min() > 0.4 * apart.min(axis=1).max()
+    found = blocks.compact_blocks(points, 8)
+    assert sorted(found.ravel()) == [-1] * 7 + list(range(3001))
+    assert np.ptp(points[found[:-1]], axis=1).max() < 0.16
+
+
+def test_distinct_rows_are_numpys():
+    points = np.random.default_rng(0).integers(-2, 3, (200, 3)) * 1.0
+    for found, expected in zip(
+        distinct(points), np.unique(points, axis=0, return_inverse=True), strict=True
+    ):
+        np.testing.assert_array_equal(found.ravel(), expected.ravel())

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import bigspatial_jax as bsj
 from bigspatial_jax.fitting import mode
@@ -10,17 +11,23 @@ from bigspatial_jax.posterior.problem import Problem
 from tests.support import gaussian_field
 
 
-def test_a_pilot_leads_to_the_mode_and_curvature_of_all_the_blocks(monkeypatch):
+@pytest.mark.parametrize("thinning", ["thinned", "padded"], ids=["gradients", "differences"])
+def test_a_pilot_leads_to_the_mode_and_curvature_of_all_the_blocks(thinning, monkeypatch):
     rng = np.random.default_rng(0)
     x, y = coords = rng.random((2, 1600))
     frame = pd.DataFrame({"x": x, "y": y, "z": gaussian_field(rng, coords.T, range_=0.1)})
     problem = Problem.pose(frame, Options("x,y", "z", isotropic=True, block_size=4, neighbors=8))
+    few = mode._FEW_PARAMETERS
+    monkeypatch.setattr(mode, "_FEW_PARAMETERS", 0)
     plain = mode.find_mode(problem, problem.prepare())[1]
-    strides, thinned = [], bsj.Plan.thinned
+    strides, thinned = [], getattr(bsj.Plan, thinning)
+    monkeypatch.setattr(mode, "_FEW_PARAMETERS", few * (thinning == "padded"))
     monkeypatch.setattr(mode, "_PILOT_SITES", 400)
-    monkeypatch.setattr(bsj.Plan, "thinned", lambda plan, k: strides.append(k) or thinned(plan, k))
+    monkeypatch.setattr(
+        bsj.Plan, thinning, lambda *given: strides.append(given[-1]) or thinned(*given)
+    )
     piloted = mode.find_mode(problem, problem.prepare())[1]
-    assert strides == [4]
+    assert strides[0] == 4
     assert piloted.converged
     apart = np.linalg.solve(plain.scale, piloted.mode.position - plain.mode.position)
     assert np.linalg.norm(apart) < 0.1
