@@ -133,3 +133,13 @@ def tapered(kernel, knots, length):
         return smooth + np.where(t < 1, taper, 0) * (kernel(a, b) - smooth)
 
     return both
+
+
+def centred(kernel, knots, a, b, means=None):
+    """`low_rank` of the field less its mean over the knots, or with these weights for a and b."""
+    among = kernel(knots, knots)
+    means = means or [np.full((len(each), len(knots)), 1 / len(knots)) for each in (a, b)]
+    left, right = (
+        np.linalg.solve(among, kernel(knots, s)) - m.T for s, m in zip((a, b), means, strict=True)
+    )
+    return left.T @ among @ right

@@ -25,7 +25,7 @@ from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.models.base import view
 from bigspatial_jax.options.table import MODELS
 from bigspatial_jax.posterior import Problem, Result, Values, as_datatree, summary_table
-from bigspatial_jax.prediction import grids, maps, outputs
+from bigspatial_jax.prediction import effects, grids, maps, outputs
 from bigspatial_jax.prediction.predictor import Choice, Predictor
 from bigspatial_jax.runtime import hosts, numerics
 
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 PREDICTED = outputs.PREDICTED
 
 # A saved run names its classes, and most runs need few of ours: the likeliest come last here.
-_HOMES = "bigspatial_jax.fitting.sampling", *FAMILIES.values()
+_HOMES = "bigspatial_jax.fitting.sampling", *FAMILIES.values(), "bigspatial_jax.families.identity"
 codec.DEFINERS += [partial(resolve_name, each) for each in _HOMES]
 codec.DEFINERS += [part.home for part in reversed(MODELS.values())]
 
@@ -60,12 +60,12 @@ class Fit:
 
     def describe(self) -> str:
         """The data, covariance, approximation and method, in one line."""
-        options, rows = self.problem.options, len(self.problem.data.response)
+        options, rows = self.problem.options, self.problem.counted()
         how = f"{self.plan.describe(options.random_knots)}; {options.method}"
         how = f"{options.sampler} sampler" if options.requests.unplanned else how
         scale = options.of(FamilyOptions).scale()
         what = f"{options.response} ({scale})" if scale else options.response
-        return f"{what} at {rows:,} rows; {self.problem.covariance.describe()}; {how}"
+        return f"{what} at {rows}; {self.problem.covariance.describe()}; {how}"
 
     @property
     def diagnostics(self) -> dict[str, Any]:
@@ -166,7 +166,7 @@ class Fit:
     def aggregate(
         self,
         sites: Table,
-        by: str | None = None,
+        by: str | Sequence[str] | None = None,
         *,
         weights: str | None = None,
         threshold: float | None = None,
@@ -176,18 +176,30 @@ class Fit:
         n_frequencies: int | None = None,
         response: str | None = None,
         regions: Table | None = None,
+        total: bool = False,
     ) -> pd.DataFrame:
         """The mean of the noise-free field over all `sites`, or over each label in a column `by`.
 
         It has a mean, sd, lower and upper (95%). A `threshold` adds the chance that the mean is
         above it, and the share of the sites that are. A column of `weights` gives their areas.
         The `sites` may be polygons. Or polygons in `regions` group them, and have the column `by`.
+
+        A `total` is the weighted sum of the expected response, with its centre of gravity. `by`
+        may list several columns. Sites that lack the time, or a factor in `by`, are taken at each
+        of its fitted values.
         """
         require_count("draws", draws, LEAST_DRAWS)
         polygons = None if regions is None else as_frame(regions)
         given = self.table(sites), polygons, by, weights, threshold, response
         drawing = Choice(parameter_draws), draws, seed, n_frequencies
-        return outputs.aggregated(self.predictor, *given, drawing)
+        return outputs.aggregated(self.predictor, *given, drawing, total)
+
+    def effects(self) -> pd.DataFrame:
+        """A row for each `level` of a group, and for 100 `value`s along each spline.
+
+        Each has its `term`, and its effect's mean, sd, lower and upper (95%) on the link's scale.
+        """
+        return effects.effects(self.predictor)
 
     def table(self, sites: Table) -> pd.DataFrame:
         """`sites` as a data frame that has the fit's coordinates."""

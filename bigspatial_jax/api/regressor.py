@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bigspatial_jax.api.runs import fit
-from bigspatial_jax.base import InputError, optional
+from bigspatial_jax.base import InputError, name_list, optional
 from bigspatial_jax.io.columns import column
 from bigspatial_jax.options.table import MODEL_NAMES
 
@@ -74,8 +74,10 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
         options: dict[str, Any] = {"seed": int(seed), "progress": False}
         options |= self.options or {}
         roles = [
-            options.get(role) for role in ("time", "trials", "exposure", "noise_sd", "regions")
+            options.get(role)
+            for role in ("time", "trials", "exposure", "noise_sd", "regions", "offset")
         ]
+        roles += name_list(options.get("groups") or ())
         options.setdefault("covariates", [name for name in frame if name not in (*coords, *roles)])
         # What is left at its default must not overrule a config.
         plain = SpatialRegressor()

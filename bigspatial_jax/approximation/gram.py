@@ -29,6 +29,12 @@ class Gram(NamedTuple):
         matrix = self.matrix.at[knots:, knots:].add(within.matrix)
         return Gram(matrix, self.log_determinant + within.log_determinant)
 
+    def with_prior(self, sds: Float[Array, " k"]) -> "Gram":
+        """For weights that have these sds a priori, in place of 1: those of the last covariates."""
+        places = jnp.arange(len(self.matrix) - 1 - len(sds), len(self.matrix) - 1)
+        matrix = self.matrix.at[places, places].add(sds**-2 - 1)
+        return Gram(matrix, self.log_determinant + 2 * jnp.log(sds).sum())
+
 
 class Sites(NamedTuple):
     """What the pass knows of each site. Without `basis`, each chunk computes its own."""

@@ -105,7 +105,7 @@ class Batch:
         targets: Float[np.ndarray, "n draws"],
     ) -> Float[np.ndarray, "rows draws"]:
         """wᵀ target_N + hᵀθ, for each column of `targets` and of the weights θ."""
-        values = jnp.concatenate([state.values[:, :-1], targets], axis=1)
+        values = jnp.concatenate([state.values[:, : covariates.shape[1]], targets], axis=1)
         state = state._replace(values=values, weights=Weights(jnp.asarray(weights), jnp.zeros(0)))
         return self._run(_corrected, state, covariates)
 
@@ -171,6 +171,10 @@ def _krige_tile(
 def _moments(
     weights: Weights, kriged: Array, features: Array, variance: Array
 ) -> tuple[Array, Array]:
+    if weights.mean.ndim == 2:
+        # Draws of a latent field and its weights, whose posterior is taken as Gaussian.
+        means = kriged + features @ weights.mean
+        return means.mean(axis=1), variance + means.var(axis=1)
     if features.shape[1]:
         spread = linalg.solve_lower(weights.precision_factor, features.T, False)
         variance += jnp.sum(spread**2, axis=0)

@@ -1,5 +1,6 @@
 """Which sites form each block and condition it: the part of a plan that lives on the host."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from jaxtyping import Float, Int
 
 from bigspatial_jax.approximation.tuning import Tuning
 from bigspatial_jax.geometry.blocks import ordered_blocks
-from bigspatial_jax.geometry.neighbors import earlier_neighbors
+from bigspatial_jax.geometry.neighbors import earlier_neighbors, filled_up, first_new
 from bigspatial_jax.geometry.ordering import spatial_order
 
 
@@ -36,6 +37,19 @@ def lay_out(points: Float[np.ndarray, "n d"], block_size: int, neighbors: int) -
         blocks = ordered_blocks(points, block_size, multiscale=neighbors >= block_size)
     found = earlier_neighbors(points, blocks, neighbors)
     return Layout(blocks.astype(np.int32), found.astype(np.int32))
+
+
+def with_views(layout: Layout, views: Sequence[Float[np.ndarray, "n _"]]) -> Layout:
+    """With equal shares of the neighbours from the nearest among each further set of points."""
+    count = layout.neighbors.shape[1]
+    if not views or not (quota := count // (1 + len(views))):
+        return layout
+    chosen = layout.neighbors[:, : count - quota * len(views)]
+    for points in views:
+        chosen = np.c_[
+            chosen, first_new(earlier_neighbors(points, layout.blocks, 2 * quota), chosen, quota)
+        ]
+    return Layout(layout.blocks, filled_up(chosen, layout.neighbors).astype(np.int32))
 
 
 def chunked(

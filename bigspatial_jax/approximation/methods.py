@@ -111,9 +111,12 @@ def automatic(n: int, often: bool = False, smooth: bool = False) -> Approximatio
 LATENT_FSA = FSA(0, 1, 15)
 
 
-def automatic_latent(n: int) -> Approximation:
-    """`automatic` for a field that is sampled, and not integrated out."""
-    return Exact() if n <= 100 else LATENT_FSA
+def automatic_latent(n: int, wide: bool = False) -> Approximation:
+    """`automatic` for a field that is sampled, and not integrated out.
+
+    It is `wide` if a site needs neighbours of several kinds.
+    """
+    return Exact() if n <= 100 else FSA(0, 1, 27) if wide else LATENT_FSA
 
 
 def _prepare(

@@ -1,7 +1,7 @@
 """An approximation prepared for one set of sites."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from bigspatial_jax.approximation.gram import ChunkGram, Gram, Sites
 from bigspatial_jax.approximation.kriging import Conditioned, Kriging
-from bigspatial_jax.approximation.layout import Layout, chunked, lay_out
+from bigspatial_jax.approximation.layout import Layout, chunked, lay_out, with_views
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.streaming import sum_of_scalars, sum_over_chunks, sum_over_used
 from bigspatial_jax.approximation.taper import TaperedPairs
@@ -31,7 +31,8 @@ class Plan(eqx.Module):
     """Sites, knots and blocks, with static shapes. It holds no covariance and no response.
 
     Nearness is judged between the points `coords @ metric.T`. Without `residual`, the process
-    is the plain predictive process. With a `taper` length, there is one block.
+    is the plain predictive process. With a `taper` length, there is one block. Some of the
+    neighbours are the nearest under each of the further metrics in `views`.
     """
 
     coords: Float[Array, "n d"]
@@ -40,6 +41,7 @@ class Plan(eqx.Module):
     layout: Layout
     index: Int[Array, "chunks system lanes"]
     tapered: TaperedPairs | None
+    views: tuple[Float[np.ndarray, "_ d"], ...]
     residual: bool = eqx.field(static=True)
     tuning: Tuning = eqx.field(static=True)
     single: bool = eqx.field(static=True)
@@ -55,7 +57,9 @@ class Plan(eqx.Module):
         tuning: Tuning | None = None,
         taper: float | None = None,
         single: bool = False,
+        views: Sequence[np.ndarray] = (),
     ) -> None:
+        self.views = tuple(views)
         self.single, self.ragged = single, False
         self.coords = jnp.asarray(coords, dtype=float)
         self.knots = jnp.asarray(knots, dtype=float)
@@ -105,14 +109,14 @@ class Plan(eqx.Module):
     def stored(self) -> dict[str, Any]:
         """What `restored` needs besides the sites. The tuning belongs to the machine."""
         kept = {"knots": self.knots, "metric": self.metric, "residual": self.residual}
-        return kept | {"taper": self.taper} | self.layout._asdict()
+        return kept | {"taper": self.taper, "views": self.views} | self.layout._asdict()
 
     @classmethod
     def restored(cls, coords: ArrayLike, stored: dict[str, Any]) -> Self:
         """The inverse of `stored`."""
         layout = Layout(stored["blocks"], stored["neighbors"])
         kept = (stored["knots"], stored["metric"], layout, stored["residual"])
-        return cls(coords, *kept, taper=stored.get("taper"))
+        return cls(coords, *kept, taper=stored.get("taper"), views=stored.get("views", ()))
 
     def retuned(self, tuning: Tuning | None = None) -> Self:
         """The same plan under another tuning; by default, the one that compiles soonest."""
@@ -131,7 +135,7 @@ class Plan(eqx.Module):
 
     def _rebuilt(self, tuning: Tuning, single: bool) -> Self:
         kept = self.coords, self.knots, self.metric, self.layout, self.residual
-        return type(self)(*kept, tuning, single=single)
+        return type(self)(*kept, tuning, single=single, views=self.views)
 
     def thinned(self, stride: int) -> Self:
         """Every `stride`-th block alone, each with its neighbours: a composite likelihood."""
@@ -176,7 +180,15 @@ class Plan(eqx.Module):
             np.int32
         )
         layout = Layout(self.layout.blocks, neighbors)
-        return type(self)(self.coords, self.knots, self.metric, layout, self.residual)
+        kept = self.coords, self.knots, self.metric, layout, self.residual
+        return type(self)(*kept, views=self.views)
+
+    def viewed(self, views: Sequence[np.ndarray]) -> Self:
+        """The same plan, with an equal share of the neighbours chosen by each further metric."""
+        if not views or self.taper is not None:
+            return self
+        layout = with_views(self.layout, [np.asarray(self.coords) @ view.T for view in views])
+        return type(self)(self.coords, self.knots, self.metric, layout, self.residual, views=views)
 
     def small_blocks(self) -> Layout:
         """The sites in blocks of 8 with 24 neighbours: a cheap stand-in for the exact process."""
@@ -279,6 +291,9 @@ class Plan(eqx.Module):
         training, points = self._mapped(self.coords), self._mapped(sites)
         if self.neighbors:
             groups = conditioning.multiscale(training, points, max(near, self.system), far, kinds)
+            for view in self.views if len(training) > groups.size else ():
+                given = np.asarray(self.coords) @ view.T, sites @ view.T, 2 * near // 3, far // 2
+                groups = conditioning.united(groups, conditioning.multiscale(*given))
         elif self.block_size > 1:
             groups = conditioning.nearest_block(training, self.layout.blocks, points)
         else:

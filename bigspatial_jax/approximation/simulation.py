@@ -1,16 +1,19 @@
 """Prior draws of a process, block after block."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from bigspatial_jax.approximation.layout import lay_out
+from bigspatial_jax.approximation.layout import lay_out, with_views
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.base.errors import FitError
 from bigspatial_jax.covariance.base import AbstractCovariance
+from bigspatial_jax.geometry.sites import distinct
 from bigspatial_jax.runtime import AnyArray, linalg
 
 # For sites too many to draw exactly.
@@ -27,12 +30,14 @@ class ResidualSimulator:
         sites: Float[np.ndarray, "n d"],
         metric: Float[np.ndarray, "k d"],
         exact_up_to: int = 1500,
+        views: Sequence[np.ndarray] = (),
     ) -> None:
-        self._sites, inverse = np.unique(sites, axis=0, return_inverse=True)
-        self._inverse = inverse.ravel()
+        self._sites, self._inverse = distinct(sites)
         n = len(self._sites)
         sizes = (n, 0) if n <= exact_up_to else (_BLOCK_SIZE, _NEIGHBORS)
-        self._layout = lay_out(self._sites @ metric.T, *sizes)
+        self._layout = with_views(
+            lay_out(self._sites @ metric.T, *sizes), [self._sites @ view.T for view in views]
+        )
 
     def draw(
         self, key: PRNGKeyArray, process: SplitProcess, draws: int

@@ -4,8 +4,8 @@ Blocks that do not depend on each other share a chunk, and a sweep takes a chunk
 live in *slots*, of shape (chunks, lanes, block); the slots of padding are independent of all else.
 """
 
-from functools import reduce
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,9 +17,10 @@ from bigspatial_jax.approximation.gram import ChunkGram, Sites
 from bigspatial_jax.approximation.layout import Layout
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.process import SplitProcess
+from bigspatial_jax.approximation.systems import Panels
 from bigspatial_jax.approximation.tuning import choose_tuning
-from bigspatial_jax.approximation.whitening import with_noise
-from bigspatial_jax.runtime import linalg, on_cpu
+from bigspatial_jax.approximation.whitening import symmetric_panels, with_noise
+from bigspatial_jax.runtime import fenced, linalg, on_cpu
 
 Parents = Int[Array, "chunks lanes neighbors"]
 Coefficients = Float[Array, "chunks lanes block neighbors"]
@@ -106,25 +107,79 @@ class Schedule(eqx.Module):
 
     def regressions(self, process: SplitProcess, sites: Sites) -> Regressions:
         """Of the residual plus noise. The sites' values are not read."""
-        solver, given = self.term.solver, self.parents.shape[-1]
-
-        def chunk(members: Array) -> Regressions:
-            own = jax.tree.map(lambda leaf: leaf[jnp.maximum(members, 0)], sites)
-            panels = self.term.residual_panels(process, own.local, own.basis, members >= 0)
-            matrix = with_noise(panels, jnp.where(members >= 0, own.noise, 1.0))
-            factor = solver.factorize(matrix, jnp.zeros_like(own.noise)[:, None])[0]
-            cross = factor[:given, given:]
-            slopes = solver.solve_transposed(factor[:given, :given], cross) if given else cross
-            return Regressions(slopes.T, factor[given:, given:].T)
 
         def ordered(leaf: Array) -> Array:
             return leaf.reshape(len(leaf) * leaf.shape[1], *leaf.shape[2:])[self.order]
 
-        return jax.tree.map(ordered, jax.lax.map(chunk, self.systems))
+        return jax.tree.map(ordered, _regressions((process, sites), self.systems, self.term))
 
     def regressed(self, coefficients: Coefficients, values: Slots) -> Slots:
         """B r_neighbours, when all of r is known."""
         return times(coefficients, values.reshape(-1, values.shape[-1])[self.parents])
+
+
+def _matrix(term: ChunkGram, process: SplitProcess, own: Sites, members: Array) -> Panels:
+    panels = term.residual_panels(process, own.local, own.basis, members >= 0)
+    return with_noise(panels, jnp.where(members >= 0, own.noise, 1.0))
+
+
+def _gathered(sites: Sites, members: Array) -> Sites:
+    return jax.tree.map(lambda leaf: leaf[jnp.maximum(members, 0)], sites)
+
+
+def _factorized(inputs: tuple[SplitProcess, Sites], systems: Array, term: ChunkGram) -> Regressions:
+    solver, given = term.solver, systems.shape[1] - term.block_size
+
+    def chunk(members: Array) -> Regressions:
+        own = _gathered(inputs[1], members)
+        matrix = _matrix(term, inputs[0], own, members)
+        factor = solver.factorize(matrix, jnp.zeros_like(own.noise)[:, None])[0]
+        cross = factor[:given, given:]
+        slopes = solver.solve_transposed(factor[:given, :given], cross) if given else cross
+        return Regressions(slopes.T, factor[given:, given:].T)
+
+    return jax.lax.map(chunk, systems)
+
+
+_regressions: Any = eqx.filter_custom_vjp(_factorized)
+_regressions.def_fwd(lambda _, *given: (_factorized(*given), None))
+
+
+@_regressions.def_bwd
+def _pulled_back(
+    saved: None, cotangents: Any, perturbed: Any, inputs: Any, systems: Array, term: ChunkGram
+) -> Any:
+    """With A = [−B, I], L Lᵀ = A K Aᵀ and dB = A dK K⁻¹ among the neighbours: rank two a site.
+
+    Each chunk is factorised again, so that memory stays linear in the sites.
+    """
+    solver, block = term.solver, term.block_size
+    (batches, _, lanes), given = systems.shape, systems.shape[1] - block
+    shapes = (batches, lanes, block, given), (batches, lanes, block, block)
+    cotangents = [jnp.zeros(s) if c is None else c for c, s in zip(cotangents, shapes, strict=True)]
+
+    def step(totals: Any, item: tuple[Array, Array, Array]) -> tuple[Any, None]:
+        members, to_slopes, to_scales = item
+        moving, fixed = eqx.partition((inputs[0], _gathered(inputs[1], members)), perturbed)
+        matrix, pull = jax.vjp(
+            lambda each: _matrix(term, *eqx.combine(each, fixed), members), moving
+        )
+        below = (0, block), (0, 0), (0, 0)
+        factor, solved, _ = solver.factorize(matrix, jnp.pad(to_slopes.T, below))
+        both = jnp.concatenate([factor[:given, given:], solved[:given]], axis=1)
+        both = solver.solve_transposed(factor[:given, :given], both) if given else both
+        identity = jnp.broadcast_to(jnp.eye(block)[..., None], (block, block, lanes))
+        left, scales = jnp.concatenate([-both[:, :block], identity]), factor[given:, given:].T
+        (to_squares,) = jax.vjp(choleskys, times(scales, scales.mT))[1](to_scales)
+        right = jnp.pad(both[:, block:], below) + solver.inner(left, to_squares.T)
+        sides = jnp.concatenate([left, right], axis=1), jnp.concatenate([right, left], axis=1)
+        to_process, to_sites = pull(fenced(partial(symmetric_panels, solver), *sides))[0]
+        rows = jnp.maximum(members, 0)
+        by_site = jax.tree.map(lambda total, own: total.at[rows].add(own), totals[1], to_sites)
+        return (jax.tree.map(jnp.add, totals[0], to_process), by_site), None
+
+    zeros = jax.tree.map(jnp.zeros_like, eqx.filter(inputs, perturbed))
+    return jax.lax.scan(step, zeros, (systems, *cotangents))[0]
 
 
 def _places(layout: Layout, n: int, lanes: int) -> Int[np.ndarray, " blocks"]:
@@ -163,9 +218,19 @@ def _means(parents: Parents, coefficients: Coefficients, kept: Squares, right: S
     return jax.lax.scan(step, jnp.zeros((len(right) * size, k)), items)[1]
 
 
-def _transposed(saved: tuple[Parents, Coefficients, Squares], to_means: Slots) -> tuple:
-    """The gradient in `right` alone. Autodiff would copy all the slots at every step."""
-    if not saved[0].size:
+def _outer(left: Array, right: Array) -> Array:
+    """left rightᵀ, for batches."""
+    if left.shape[-2] > 1:
+        return left @ right.mT
+    return jnp.sum(left * right, axis=-1)[..., None, :]
+
+
+def _transposed(
+    saved: tuple[Parents, Coefficients, Squares, Slots, Slots], to_means: Slots
+) -> tuple:
+    """Autodiff would copy all the slots at every step."""
+    parents, coefficients, kept, right, means = saved
+    if not parents.size:
         return None, None, None, jnp.zeros_like(to_means)
     size, k = to_means[0, ..., 0].size, to_means.shape[-1]
 
@@ -175,10 +240,14 @@ def _transposed(saved: tuple[Parents, Coefficients, Squares], to_means: Slots) -
         passed = times(coefficients.mT, to_mean + times(kept.mT, own))
         return totals.at[parents].add(passed, mode="promise_in_bounds"), None
 
-    items = np.arange(len(to_means)), *saved, to_means
+    items = np.arange(len(to_means)), parents, coefficients, kept, to_means
     totals = jax.lax.scan(step, jnp.zeros((len(to_means) * size, k)), items, reverse=True)[0]
-    return None, None, None, totals.reshape(to_means.shape)
+    totals, values = totals.reshape(to_means.shape), (times(kept, means) + right).reshape(-1, k)
+    to_coefficients = jax.lax.map(
+        lambda item: _outer(item[0], values[item[1]]), (to_means + times(kept.mT, totals), parents)
+    )
+    return None, to_coefficients, _outer(totals, means), totals
 
 
 sweep_means = jax.custom_vjp(_means)
-sweep_means.defvjp(lambda *given: (_means(*given), given[:3]), _transposed)
+sweep_means.defvjp(lambda *given: (means := _means(*given), (*given, means)), _transposed)

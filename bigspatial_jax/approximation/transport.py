@@ -28,11 +28,14 @@ Effects = tuple[Float[Array, " k"], Slots]
 
 
 class Surrogate(eqx.Module):
-    """Σ slope η − ½ curvature η², over the rows; and effects that are `near` the mean it gives."""
+    """Σ slope η − ½ curvature η², over the rows; and effects that are `near` the mean it gives.
+
+    Without those, a `Transport` has no mean, and gives `columns` alone.
+    """
 
     curvature: Float[Array, " rows"]
     slope: Float[Array, " rows"]
-    near: Effects
+    near: Effects | None
 
 
 class Latent(NamedTuple):
@@ -59,7 +62,7 @@ class Transport(eqx.Module):
     kept: Squares
     coupling: Slots
     factor: Float[Array, "k k"]
-    mean: Latent
+    mean: Latent | None
 
     def __init__(
         self,
@@ -72,17 +75,19 @@ class Transport(eqx.Module):
         self.schedule, self.regressions = schedule, regressions
         self.features, self.slots = features, slots
         curvature, k = quadratic.curvature[:, None], features.shape[1]
-        self.root, self.gain, self.kept = _eliminate(schedule, regressions, self._pooled(curvature))
+        parts = _eliminate(schedule.parents, regressions, self._pooled(curvature))
+        self.root, self.gain, self.kept = parts
 
         pulls = self._pooled(curvature * features)
-        self.coupling = jax.vjp(lambda u: self._blocks(u)[1], pulls)[1](pulls)[0] if k else pulls
+        self.coupling = _pulled(schedule.parents, (regressions, *parts), pulls) if k else pulls
         self.factor = jnp.eye(k)
         if k:
             innovations, residual = self._blocks(self.coupling)
             innovations, left = innovations.reshape(-1, k), features - self._at_rows(residual)
             precision = jnp.eye(k) + innovations.T @ innovations + left.T @ (curvature * left)
             self.factor = linalg.cholesky(precision)
-        self.mean = self._refined(self._completed(quadratic.near), quadratic)
+        near = quadratic.near
+        self.mean = None if near is None else self._refined(self._completed(near), quadratic)
 
     @property
     def dimension(self) -> int:
@@ -117,17 +122,21 @@ class Transport(eqx.Module):
         return Latent(weights, innovations, residual, predictor)
 
     def _completed(self, effects: Effects) -> Latent:
-        weights, residual = effects
-        coefficients, scales = self.regressions
-        errors = residual - self.schedule.regressed(coefficients, residual)
-        return self._with_predictor(weights, times(sweeps.inverse_lowers(scales), errors), residual)
+        return completed(self.schedule, self.regressions, self.features, self.slots, effects)
 
     def _blocks(self, standard: Slots) -> tuple[Slots, Slots]:
         """ξ and r for columns of the blocks' u, with the weights at zero."""
-        (coefficients, scales), white = self.regressions, times(self.root, standard)
-        parents, right = self.schedule.parents, times(scales, white)
-        means = sweeps.sweep_means(parents, coefficients, self.kept, right)
-        return white - times(self.gain, means), times(self.kept, means) + right
+        parts = self.regressions, self.root, self.gain, self.kept
+        return _swept(self.schedule.parents, *parts, standard)
+
+    def columns(self, standard: Float[Array, "dimension columns"]) -> Latent:
+        """The map without its mean, of several u at once. Each result ends in an axis of those."""
+        k = len(self.factor)
+        weights = linalg.solve_lower(self.factor, standard[:k], True) if k else standard[:k]
+        blocks = standard[k:].reshape(*self.schedule.shape, -1) - self.coupling @ weights
+        innovations, residual = self._blocks(blocks)
+        predictor = self.features @ weights + self._at_rows(residual)
+        return Latent(weights, innovations, residual, predictor)
 
     def _linear(self, standard: Array) -> Latent:
         k = len(self.factor)
@@ -158,29 +167,87 @@ class Transport(eqx.Module):
         return jax.lax.scan(step, (near, jnp.zeros(self.dimension), 1.0), length=steps)[0][0]
 
 
-def _eliminate(
-    schedule: Schedule, regressions: Regressions, curvature: Slots
-) -> tuple[Squares, Squares, Squares]:
-    """Each block's root and gain, and the share of μ that is kept in r."""
-    _, lanes, block = schedule.shape
+def completed(
+    schedule: Schedule, regressions: Regressions, features: Array, slots: Array, effects: Effects
+) -> Latent:
+    """Some effects, with their innovations and the rows' predictors."""
+    weights, residual = effects
+    errors = residual - schedule.regressed(regressions.coefficients, residual)
+    innovations = times(sweeps.inverse_lowers(regressions.scales), errors)
+    return Latent(weights, innovations, residual, features @ weights + residual.ravel()[slots])
+
+
+def _swept(
+    parents: Array, regressions: Regressions, root: Array, gain: Array, kept: Array, u: Slots
+) -> tuple[Slots, Slots]:
+    white = times(root, u)
+    right = times(regressions.scales, white)
+    means = sweeps.sweep_means(parents, regressions.coefficients, kept, right)
+    return white - times(gain, means), times(kept, means) + right
+
+
+def _transposed(parents: Array, parts: tuple, pulls: Slots) -> Slots:
+    """The transpose of the map from the blocks' u to r."""
+    return jax.vjp(lambda u: _swept(parents, *parts, u)[1], pulls)[1](pulls)[0]  # type: ignore[call-arg]
+
+
+def _transposed_back(saved: tuple[Array, tuple, Slots], to_result: Slots) -> tuple:
+    """⟨c, Sᵀp⟩ = ⟨S c, p⟩, so that no sweep is differentiated twice."""
+    parents, parts, pulls = saved
+    to_pulls, pull = jax.vjp(lambda own: _swept(parents, *own, to_result)[1], parts)  # type: ignore[call-arg]
+    return None, pull(pulls)[0], to_pulls
+
+
+_pulled = jax.custom_vjp(_transposed)
+_pulled.defvjp(lambda *given: (_transposed(*given), given), _transposed_back)
+
+
+def _absorbed(own: Array, regressions: Regressions) -> tuple[tuple[Array, Array, Array], Array]:
+    """For a chunk with this curvature: root, gain and kept; and what passes to each neighbour."""
+    (coefficients, scale), identity = regressions, jnp.eye(own.shape[1])
+    weighted = (own * scale).mT
+    root = sweeps.inverse_lowers(sweeps.choleskys(identity + times(weighted, scale))).mT
+    gain = times(root, times(root.mT, weighted))
+    kept = identity - times(scale, gain)
+    # What the data say of μ is exact for a common shift of the neighbours.
+    message, sums = own * kept, coefficients.sum(axis=-1, keepdims=True)
+    total = jnp.sum(sums * times(message, sums), axis=-2)
+    strength = jnp.diagonal(message, axis1=-2, axis2=-1)[..., None]
+    shares = jnp.sum(strength * jnp.maximum(coefficients, 0.0), axis=-2)
+    return (root, gain, kept), total * shares / (shares.sum(axis=-1, keepdims=True) + 1e-100)
+
+
+def _eliminated(parents: Array, regressions: Regressions, curvature: Slots) -> tuple[Any, Any]:
+    """Each block's root and gain, and the share of μ that is kept in r; and what they came from."""
+    size = curvature[0].size
 
     def step(totals: Array, item: tuple[Any, Array, Regressions]) -> tuple[Array, tuple]:
-        number, parents, (coefficients, scale) = item
-        own = jax.lax.dynamic_slice_in_dim(totals, number * lanes * block, lanes * block)
-        own = own.reshape(lanes, block, 1)
-        weighted = (own * scale).mT
-        root = sweeps.inverse_lowers(sweeps.choleskys(jnp.eye(block) + times(weighted, scale))).mT
-        gain = times(root, times(root.mT, weighted))
-        kept = jnp.eye(block) - times(scale, gain)
-        if parents.size:
-            # What the data say of μ is exact for a common shift of the neighbours.
-            message, sums = own * kept, coefficients.sum(axis=-1, keepdims=True)
-            total = jnp.sum(sums * times(message, sums), axis=-2)
-            strength = jnp.diagonal(message, axis1=-2, axis2=-1)[..., None]
-            shares = jnp.sum(strength * jnp.maximum(coefficients, 0.0), axis=-2)
-            passed = total * shares / (shares.sum(axis=-1, keepdims=True) + 1e-100)
-            totals = totals.at[parents].add(passed, mode="promise_in_bounds")
-        return totals, (root, gain, kept)
+        number, parents, regressions = item
+        own = jax.lax.dynamic_slice_in_dim(totals, number * size, size).reshape(curvature.shape[1:])
+        parts, passed = _absorbed(own, regressions)
+        return totals.at[parents].add(passed, mode="promise_in_bounds"), (parts, own)
 
-    items = np.arange(len(curvature)), schedule.parents, regressions
-    return jax.lax.scan(step, curvature.ravel(), items, reverse=True)[1]
+    items = np.arange(len(curvature)), parents, regressions
+    parts, owns = jax.lax.scan(step, curvature.ravel(), items, reverse=True)[1]
+    return parts, (parents, regressions, owns)
+
+
+def _restored(saved: tuple[Array, Regressions, Slots], cotangents: Any) -> tuple[None, Any, Slots]:
+    """The gradient, from the first block to the last."""
+    size = saved[2][0].size
+
+    def step(totals: Array, item: tuple) -> tuple[Array, Regressions]:
+        number, parents, regressions, own, to_parts = item
+        to_own, to_regressions = jax.vjp(_absorbed, own, regressions)[1](
+            (to_parts, totals[parents])
+        )
+        totals = jax.lax.dynamic_update_slice_in_dim(totals, to_own.ravel(), number * size, 0)
+        return totals, to_regressions
+
+    items = np.arange(len(saved[2])), *saved, cotangents
+    totals, to_regressions = jax.lax.scan(step, jnp.zeros(saved[2].size), items)
+    return None, to_regressions, totals.reshape(saved[2].shape)
+
+
+_eliminate = jax.custom_vjp(lambda *given: _eliminated(*given)[0])
+_eliminate.defvjp(_eliminated, _restored)

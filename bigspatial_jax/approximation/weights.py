@@ -13,10 +13,10 @@ class Weights(NamedTuple):
     """The Gaussian posterior of θ in y = Fθ + residual + noise, where θ ~ N(0, I) a priori.
 
     The covariance is (L Lᵀ)⁻¹ for L = `precision_factor`. The marginal of the last entries of θ
-    has the matching corner of L as its factor.
+    has the matching corner of L as its factor. Or else `mean` has columns, which are draws of θ.
     """
 
-    mean: Float[Array, " k"]
+    mean: Float[Array, "k ..."]
     precision_factor: Float[Array, "k k"]
 
     def last(self, count: int) -> "Weights":

@@ -57,19 +57,21 @@ def _backward(
     to_whitened, to_log_determinant = cotangents
     left, right = _gradient_factors(solver, factor, solved, to_whitened, to_log_determinant)
 
-    def panels(left: Values, right: Values) -> Panels:
-        found, width = [], solver.panel_width(len(left))
-        for start in range(0, len(left), width):
-            symmetric = solver.inner(left[start : start + width], right[start:])
-            # An entry below the diagonal stands for its mirror image too; one above is never read.
-            column, row = np.ogrid[: symmetric.shape[0], : symmetric.shape[1]]
-            share = (0.5 + 0.5 * np.sign(row - column)).astype(symmetric.dtype)
-            found.append(symmetric * share[..., None])
-        return found
-
     to_noise = 0.5 * sum_axis(left * right, 1)
     to_values = solver.inner(left[:, :block], jnp.swapaxes(to_whitened, 0, 1))
-    return fenced(panels, left, right), to_noise, to_values
+    return fenced(partial(symmetric_panels, solver), left, right), to_noise, to_values
+
+
+def symmetric_panels(solver: Solver, left: Values, right: Values) -> Panels:
+    """The gradient in a matrix's panels, if that in the whole is half of left rightᵀ."""
+    found, width = [], solver.panel_width(len(left))
+    for start in range(0, len(left), width):
+        symmetric = solver.inner(left[start : start + width], right[start:])
+        # An entry below the diagonal stands for its mirror image too; one above is never read.
+        column, row = np.ogrid[: symmetric.shape[0], : symmetric.shape[1]]
+        share = (0.5 + 0.5 * np.sign(row - column)).astype(symmetric.dtype)
+        found.append(symmetric * share[..., None])
+    return found
 
 
 def _gradient_factors(

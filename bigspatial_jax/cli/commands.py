@@ -168,15 +168,57 @@ def predict(arguments: Namespace) -> None:
 def aggregate(arguments: Namespace) -> None:
     if arguments.out is not None:
         require_writable(arguments.out)
-    names = ("by", "weights", "threshold", "draws", "seed", "parameter_draws", "response")
+    _require_figure("--plot", arguments.plot)
+    names = ("by", "total", "weights", "threshold", "draws", "seed", "parameter_draws", "response")
     for source, what in ((arguments.sites, "sites"), (arguments.regions, "regions")):
         _require_other(arguments.out, source, what)
     fitted, options = runs.load(arguments.run), {name: getattr(arguments, name) for name in names}
-    table = fitted.aggregate(_sites(arguments, fitted), regions=arguments.regions, **options)
+    sites = grids.with_constants(
+        fitted.problem.design, _sites(arguments, fitted), dict(arguments.at or ())
+    )
+    table = fitted.aggregate(sites, regions=arguments.regions, **options)
     if arguments.out is None:
         printing.print_table(table)
     else:
         write_table(table.reset_index(), arguments.out)
+    if arguments.plot is not None:
+        from bigspatial_jax.plots.terms import series_plot
+
+        what = f"{'total' if arguments.total else 'mean'} {arguments.response or fitted.problem.options.response}"
+        named = table.rename_axis(arguments.by or "") if table.index.nlevels == 1 else table
+        _save_figure(series_plot(named, what), arguments.plot)
+
+
+def effects(arguments: Namespace) -> None:
+    if arguments.out is not None:
+        require_writable(arguments.out)
+    _require_figure("--plot", arguments.plot)
+    table = runs.load(arguments.run).effects()
+    if arguments.out is None:
+        places = table["level"].fillna(table["value"].map("{:.5g}".format))
+        printing.print_table(
+            table.drop(columns=["level", "value"]).set_index(
+                [*table.filter(["response", "term"]), places]
+            )
+        )
+    else:
+        write_table(table, arguments.out)
+    if arguments.plot is not None:
+        from bigspatial_jax.plots.terms import effect_plots
+
+        _save_figure(effect_plots(table), arguments.plot)
+
+
+def _require_figure(flag: str, path: Path | None) -> None:
+    if path is not None:
+        if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise InputError(f"{flag} must end in .png, .pdf or .svg; got {path.name}.")
+        require_place(path)
+
+
+def _save_figure(figure: Any, path: Path) -> None:
+    with atomic.replacing(path) as partial:
+        figure.savefig(partial, dpi=150, format=path.suffix[1:].lower())
 
 
 def simulate(arguments: Namespace) -> None:
@@ -190,15 +232,12 @@ def simulate(arguments: Namespace) -> None:
 
 
 def maps(arguments: Namespace) -> None:
-    if arguments.out.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"--out must end in .png, .pdf or .svg; got {arguments.out.name}.")
-    require_place(arguments.out)
+    _require_figure("--out", arguments.out)
     if arguments.trees and arguments.sites:
         raise InputError("--trees draws the whole domain; leave out --sites.")
     fitted, sites = runs.load(arguments.run), arguments.sites and _sites(arguments)
     figure = fitted.tree_maps() if arguments.trees else fitted.local_maps(sites)
-    with atomic.replacing(arguments.out) as partial:
-        figure.savefig(partial, dpi=150, format=arguments.out.suffix[1:].lower())
+    _save_figure(figure, arguments.out)
 
 
 def score(arguments: Namespace) -> None:

@@ -120,7 +120,13 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
 def _add_aggregate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("sites", type=Path, metavar="SITES", help="coordinates and any covariates")
     add = parser.add_argument
-    add("--by", metavar="COLUMN", help="the label of each site's region (default: all are one)")
+    add("--by", metavar="A,B", help="the labels of each site's region (default: all are one)")
+    add(
+        "--total", action="store_true", help="sum the expected response, with its centre of gravity"
+    )
+    add("--plot", type=Path, metavar="FILE", help="also draw the series: PNG, PDF or SVG")
+    lacking = "one value of a covariate or an offset that the sites lack; repeatable"
+    add("--at", type=_setting, action="append", metavar="NAME=VALUE", help=lacking)
     add("--regions", type=Path, metavar="FILE", help="polygons, if SITES are not; --by labels them")
     add("--response", metavar="Z", help="which, if the fit has several")
     add("--weights", metavar="COLUMN", help="each site's area (default: equal)")
@@ -168,7 +174,16 @@ def build_parser() -> argparse.ArgumentParser:
     )
     check = command("check", "Say whether the approximation is good enough for these data.")
 
-    _add_aggregate(command("aggregate", "Means of the field over regions, with intervals."))
+    _add_aggregate(
+        command("aggregate", "Means or totals of the field over regions, with intervals.")
+    )
+    effects = command("effects", "List the effects of the groups' levels, and along the splines.")
+    effects.add_argument(
+        "--out", type=Path, metavar="FILE", help="write a table, instead of printing"
+    )
+    effects.add_argument(
+        "--plot", type=Path, metavar="FILE", help="also draw them: PNG, PDF or SVG"
+    )
     _add_simulate(command("simulate", "Add simulated fields to a table of sites.", takes_run=False))
 
     maps = command("maps", "Map the local parameters, varying coefficients or random knots.")

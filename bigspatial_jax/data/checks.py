@@ -150,6 +150,23 @@ def warn_of_extrapolation(design: Design, training: Rows, new: Rows, numbers: np
             )
 
 
+def note_new_levels(design: Design, frame: pd.DataFrame, latent: bool) -> None:
+    """Say which rows get a group's prior spread, and not an effect that was learnt."""
+    for group in design.groups:
+        if not columns.has_column(frame, group.column):
+            if not latent:
+                warn_of_data(
+                    f"The sites have no column {group.column!r}, so each is taken for a new level, "
+                    f"with the spread of {group.spread}."
+                )
+        elif (new := group.codes(frame) > len(group.levels)).any():
+            label = columns.column(frame, group.column).iloc[new.argmax()]
+            warn_of_data(
+                f"{new.sum():,} rows have a level of {group.column!r} that the fit did not see, such "
+                f"as {str(label)!r}. They get no effect, and the spread of {group.spread}."
+            )
+
+
 def spans_its_axes(positions: Float[np.ndarray, "n d"]) -> bool:
     """Whether anisotropy can be learnt; if not, say so."""
     spread = np.linalg.svd(positions - positions.mean(axis=0), compute_uv=False)
@@ -163,7 +180,7 @@ def spans_its_axes(positions: Float[np.ndarray, "n d"]) -> bool:
 
 def require_informative(data: Observations, design: Design, response: str) -> None:
     """Refuse data from which no spatial model can be learnt, and say why."""
-    n, p = data.rows.covariates.shape
+    n, p = len(data.response), 1 + data.rows.plain.shape[1]
     if n < p + 3:
         raise InputError(
             f"There are {n} usable rows, and {p} coefficient(s) need at least {p + 3}."
@@ -174,7 +191,7 @@ def require_informative(data: Observations, design: Design, response: str) -> No
         raise InputError(
             f"Every row is at the same place: {', '.join(design.coords)} never change."
         )
-    _require_independent(data.rows.covariates[:, 1:], list(design.trend_terms))
+    _require_independent(data.rows.plain, list(design.trend_terms[: p - 1]))
     if data.residual().std() < 1e-7 * data.response.std():
         raise InputError(f"The covariates determine the response {response!r} exactly.")
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bigspatial_jax.base import InputError, name_list, warn_of_data
+from bigspatial_jax.base import Ability, InputError, name_list, warn_of_data
 from bigspatial_jax.data.observations import Rows
 from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.geometry.sphere import central_longitude, lonlat_to_cartesian
@@ -19,16 +19,21 @@ from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.options.columns import ColumnOptions
 from bigspatial_jax.terms.base import AbstractTerm
 from bigspatial_jax.terms.factor import Factor, levels_of
+from bigspatial_jax.terms.group import Group
 from bigspatial_jax.terms.harmonics import Harmonics
 from bigspatial_jax.terms.linear import Linear
+from bigspatial_jax.terms.offset import Offset
 from bigspatial_jax.terms.options import TermOptions
+from bigspatial_jax.terms.shrunk import learn_groups
+from bigspatial_jax.terms.spline import Spline
 
 
 class Design(eqx.Module):
     """Which columns are used, and each text column's levels; the first is its baseline.
 
     A site is its position; its region, terms to vary with and time, if it has them; and then its
-    marks, which are the weights z of a process of several entries, and perhaps a sample's number.
+    marks, which are the weights z of a process of several entries, and perhaps a sample's number;
+    or else the codes of its groups.
     """
 
     coords: tuple[str, ...]
@@ -55,32 +60,41 @@ class Design(eqx.Module):
     varying_coefficients: tuple[str, ...] = ()
     # The training mean of each of their terms.
     coefficient_centres: Float[np.ndarray, " terms"] | None = None
+    # Whether a time in steps is part of a site in the plan, as a continuous one is.
+    planned_steps: bool = False
 
     @classmethod
     def learn(cls, frame: pd.DataFrame, options: Options) -> Self:
         """Find the text covariates of the training rows, and their levels."""
         named, mean, asked = options.of(ColumnOptions), options.of(TermOptions), options.requests
-        covariates = tuple(dict.fromkeys(mean.covariates + asked.varying_coefficients))
+        covariates = tuple(dict.fromkeys(mean.fixed_effects + asked.varying_coefficients))
         given = {name: columns.column(frame, name) for name in covariates + asked.vary_with}
-        given.pop(asked.time, None)  # type: ignore[arg-type]
+        if asked.time not in mean.factors:
+            given.pop(asked.time, None)  # type: ignore[arg-type]
         # Regions are labels even where they are written as numbers.
         text = [
             name
             for name, series in given.items()
-            if name == asked.regions or (name not in named.coords and columns.is_text(series))
+            if name in (asked.regions, *mean.factors)
+            or (name not in named.coords and columns.is_text(series))
         ]
         names = text if asked.regions is None else [*text, asked.regions]
         centre = None
         if named.lonlat and (named.coords[0] in given or asked.longitudes):
             centre = central_longitude(columns.numbers(columns.column(frame, named.coords[0])))
-        levels = {name: levels_of(columns.column(frame, name)) for name in names}
+        levels = {
+            name: levels_of(columns.column(frame, name), name in mean.factors) for name in names
+        }
         clock = None if asked.time is None else Clock.learn(frame, asked.time, asked.steps)
         roles = ("regions", "vary_with", "size", "samples", "varying_coefficients")
         others: Any = {role: getattr(asked, role) for role in roles} | {"central_longitude": centre}
-        others |= {"clock": clock, "sized": asked.latent, "responses": named.responses}
+        others |= {"clock": clock, "sized": asked.latent}
+        others["responses"] = named.responses or options.of(FamilyOptions).components
+        others["planned_steps"] = asked.steps and not asked.filtered
         errors = _noise_columns(frame, named)
         design = cls(named.coords, named.lonlat, errors, covariates, levels, **others)
-        learnt: dict[str, Any] = {"terms": design._mean_terms(mean.harmonics)}
+        terms = design._mean_terms(mean.harmonics) + design._further_terms(frame, options)
+        learnt: dict[str, Any] = {"terms": terms}
         if asked.varying_coefficients:
             learnt["coefficient_centres"] = design._values(frame, asked.varying_coefficients).mean(
                 0
@@ -107,12 +121,55 @@ class Design(eqx.Module):
     def _mean_terms(self, degree: int | None) -> tuple[AbstractTerm, ...]:
         return (*map(self.term, self.covariates), *([Harmonics(degree)] if degree else []))
 
+    def _further_terms(self, frame: pd.DataFrame, options: Options) -> tuple[AbstractTerm, ...]:
+        """Those that are shrunk, and then any offset."""
+        mean, splines = options.of(TermOptions), []
+        for name in mean.splines:
+            if not isinstance(linear := self.term(name), Linear):
+                raise InputError(f"{name!r} holds labels, so it cannot be among the splines.")
+            splines.append(Spline.learn(frame, linear))
+        lacking = options.lacking(Ability.NEAR_PARENT, Ability.RESIDUAL)
+        may_code = not (self.entries or self.samples or lacking)
+        groups = learn_groups(frame, mean.groups, self.positions(frame), may_code)
+        return (*splines, *groups, *([Offset(mean.offset)] if mean.offset else []))
+
+    @property
+    def groups(self) -> list[Group]:
+        """All of them, coded or not."""
+        return [term for term in self.terms if isinstance(term, Group)]
+
+    @property
+    def coded(self) -> list[Group]:
+        """The groups whose codes end a site."""
+        return [group for group in self.groups if group.coded]
+
+    @property
+    def offset(self) -> str | None:
+        """Its column."""
+        return next((term.column for term in self.terms if isinstance(term, Offset)), None)
+
+    def without_level(self, rows: Rows) -> np.ndarray:
+        """For each row and each group: whether it has no level at all, old or new."""
+        codes = iter(rows.sites[:, rows.sites.shape[1] - len(self.coded) :].T)
+        unseen = iter(() if rows.unseen is None else rows.unseen.T)
+        own = rows.covariates.reshape(len(rows.sites), rows.responses, -1).sum(axis=1)
+        found = [
+            next(codes) == 0 if term.coded else ~values.any(axis=1) & (next(unseen) == 0)
+            for term, values in self.by_term(own)
+            if isinstance(term, Group)
+        ]
+        return np.reshape(found, (len(found), len(rows.sites))).T
+
+    def spread_name(self, term: AbstractTerm, response: int) -> str:
+        """That of the sd of a shrunk term's coefficients, for one response."""
+        return f"{term.spread}[{self.responses[response]}]" if self.responses else str(term.spread)
+
     def term(self, name: str) -> AbstractTerm:
         """The term that reads one column."""
-        if self.clock is not None and name == self.clock.column:
-            return Linear(name, clock=self.clock)
         if name in self.levels:
             return Factor(name, self.levels[name])
+        if self.clock is not None and name == self.clock.column:
+            return Linear(name, clock=self.clock)
         return Linear(name, self.central_longitude if name == self.coords[0] else None)
 
     def by_term(self, covariates: Float[np.ndarray, "... p"]) -> Iterator[tuple[Any, np.ndarray]]:
@@ -164,12 +221,12 @@ class Design(eqx.Module):
     @property
     def marks(self) -> int:
         """How many of a site's last entries are marks. Any time stands just before them."""
-        return self.entries + self.samples
+        return self.entries + self.samples + len(self.coded)
 
     @property
     def continuous(self) -> bool:
-        """Whether the sites lie in time as they do in space, and not at steps."""
-        return self.clock is not None and self.clock.step is None
+        """Whether the sites lie in time as they do in space, and are not filtered."""
+        return self.clock is not None and (self.clock.step is None or self.planned_steps)
 
     @property
     def varying_names(self) -> tuple[str, ...]:
@@ -201,11 +258,17 @@ class Design(eqx.Module):
             known = columns.numbers(series := columns.column(frame, name))
             columns.refuse_rows(series, known < 0, "is a negative standard deviation")
         sites = self.sites(frame, response, sample)
+        # A measurement belongs to some level, even if the table does not say which.
+        codes = [(group, group.codes(frame, bool(np.any(sample)))) for group in self.groups]
+        for place, own in enumerate((c for g, c in codes if g.coded), -len(self.coded)):
+            sites[:, place] = own
+        unseen = [np.maximum(own - len(g.levels), 0) for g, own in codes if not g.coded]
         positions = sites[:, : len(self.coords) + self.lonlat]
         terms = [term.values(frame, positions) for term in self.terms]
         covariates = np.column_stack([np.ones(len(frame)), *terms])
         size = self.sizes(frame, with_noise) if self.sized else None
-        return self.as_rows(sites, covariates, known**2, size, response)
+        rows = self.as_rows(sites, covariates, known**2, size, response)
+        return dataclasses.replace(rows, unseen=np.transpose(unseen)) if unseen else rows
 
     def as_rows(
         self, sites: np.ndarray, covariates: np.ndarray, known: np.ndarray, size: Any, response: int
@@ -216,7 +279,8 @@ class Design(eqx.Module):
         if self.responses:
             covariates = np.kron(np.eye(count)[response], covariates)
         stride = 1 + len(self.coefficient_terms)
-        return Rows(sites, covariates, known, attributes, size, count, self.marks, stride)
+        last = sum(len(term.names) for term in self.terms if term.spread), bool(self.offset)
+        return Rows(sites, covariates, known, attributes, size, count, self.marks, stride, *last)
 
     def sizes(self, frame: pd.DataFrame, read: bool = True) -> Float[np.ndarray, " n"]:
         """The trials or exposures: one each, if there is no such column or it is not `read`."""
@@ -252,7 +316,8 @@ class Design(eqx.Module):
                 ]
             # Adding zero turns −0 into 0, so that equal sites are equal bit for bit.
             parts.append(np.kron(np.eye(len(self.responses) or 1)[response], z) + 0.0)
-        return np.column_stack([*parts, *[np.full(len(frame), sample)] * self.samples])
+        parts += [np.full(len(frame), sample)] * self.samples
+        return np.column_stack([*parts, np.zeros((len(frame), len(self.coded)))])
 
     def positions(self, frame: pd.DataFrame) -> Float[np.ndarray, "n d"]:
         """The frame's coordinates, as the covariance sees them."""

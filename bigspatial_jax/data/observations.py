@@ -1,5 +1,6 @@
 """The numbers that a model is fitted to."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -34,6 +35,11 @@ class Rows(eqx.Module):
     responses: int = eqx.field(static=True, default=1)
     marks: int = eqx.field(static=True, default=0)
     stride: int = eqx.field(static=True, default=1)
+    # So many of each response's last covariates are shrunk; and after those may come an offset.
+    shrunk: int = eqx.field(static=True, default=0)
+    offset: bool = eqx.field(static=True, default=False)
+    # For each group among the covariates: 0, or the number of the row's label if that is new.
+    unseen: Int[np.ndarray, "n groups"] | None = None
 
     @property
     def response_of(self) -> Int[np.ndarray, " n"]:
@@ -44,6 +50,20 @@ class Rows(eqx.Module):
         """Which of several responses each of some sites like these is for."""
         marks = sites[:, -(self.marks or self.attributes) :][:, : self.responses * self.stride]
         return np.abs(marks).argmax(axis=1) // self.stride
+
+    def shifted(self, steps: int) -> "Rows":
+        """The same rows of one response, as those of the response that is so many `steps` on."""
+        sites, width = self.sites.copy(), self.covariates.shape[1] // self.responses
+        if steps:
+            marks = sites[:, -self.marks :][:, : self.responses * self.stride]
+            marks[:] = np.roll(marks, steps * self.stride, axis=1)
+        covariates = np.roll(self.covariates, steps * width, axis=1)
+        return dataclasses.replace(self, sites=sites, covariates=covariates)
+
+    @property
+    def plain(self) -> Float[np.ndarray, "n plain"]:
+        """Of one response: the covariates that have a wide prior, without the constant."""
+        return self.covariates[:, 1 : self.covariates.shape[1] - self.shrunk - self.offset]
 
     def take(self, index: np.ndarray) -> "Rows":
         """Some of the rows."""
@@ -60,10 +80,14 @@ class Observations(eqx.Module):
 
     rows: Rows
     response: Float[np.ndarray, " n"]
+    # If any response is only a limit: −1 where the value is at most that, and 1 at least.
+    sides: Int[np.ndarray, " n"] | None = None
+    # Although the rows have sizes, these responses are modelled in their own units.
+    in_units: tuple[int, ...] = eqx.field(static=True, default=())
 
     def take(self, index: np.ndarray) -> "Observations":
         """Some of the rows."""
-        return Observations(self.rows.take(index), self.response[index])
+        return jax.tree.map(lambda leaf: leaf[index], self)
 
     def by_response(self) -> list["Observations"]:
         """The rows of each response, with its own covariates alone."""
@@ -72,17 +96,22 @@ class Observations(eqx.Module):
             return [self]
         for number, block in enumerate(np.split(rows.covariates, rows.responses, axis=1)):
             own = rows.response_of == number
-            alone = Rows(rows.sites[own], block[own], rows.known_variance[own], rows.attributes)
-            parts.append(Observations(alone, self.response[own]))
+            size = None if rows.size is None else rows.size[own]
+            given = rows.sites[own], block[own], rows.known_variance[own], rows.attributes, size
+            alone = Rows(*given, shrunk=rows.shrunk, offset=rows.offset)
+            parts.append(
+                Observations(alone, self.response[own], None, (0,) * (number in self.in_units))
+            )
         return parts
 
     def residual(self) -> Float[np.ndarray, " n"]:
         """The response less its least-squares trend; for several, one after another."""
         if self.rows.responses > 1:
             return np.concatenate([each.residual() for each in self.by_response()])
-        slopes = self.rows.covariates[:, 1:]
+        slopes, linked = self.rows.plain, self.rows.size is not None and not self.in_units
+        response = self.response - (self.rows.offset and not linked) * self.rows.covariates[:, -1]
         slopes = (slopes - slopes.mean(axis=0)) / slopes.std(axis=0)
-        centred = self.response - self.response.mean()
+        centred = response - response.mean()
         if slopes.shape[1] <= _FEW_COVARIATES:
             return centred - slopes @ np.linalg.lstsq(slopes, centred)[0]
         # The normal equations are many times faster, and a second round mends their rounding.
@@ -95,7 +124,8 @@ class Observations(eqx.Module):
         """What default priors are scaled by. For counts, the link's scale has no units."""
         # The diagonal, if the sites fill a box; unlike a bounding box, it is the same at any turn.
         diameter = np.sqrt(12 * self.rows.positions.var(axis=0).sum())
-        variance = np.mean(self.residual() ** 2) if self.rows.size is None else 1.0
+        in_units = self.rows.size is None or len(self.in_units) == self.rows.responses
+        variance = np.mean(self.residual() ** 2) if in_units else 1.0
         return Scales(float(variance), float(diameter))
 
     def distinct_sites(self) -> tuple[Float[np.ndarray, "sites d"], np.ndarray | None]:
@@ -104,6 +134,10 @@ class Observations(eqx.Module):
             return self.rows.sites, None
         sites, site_of = distinct(self.rows.sites)
         return (self.rows.sites, None) if len(sites) == len(site_of) else (sites, site_of)
+
+    def times(self) -> Float[np.ndarray, " times"]:
+        """Of a fit in time: the distinct ones, as the model sees them."""
+        return np.unique(self.rows.sites[:, -1 - self.rows.marks])
 
     def site_numbers(self) -> Int[np.ndarray, " n"]:
         """Each row's place among `distinct_sites`, whether or not any repeats."""

@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from bigspatial_jax.base import InputError, name_list, warn_of_data
-from bigspatial_jax.data import checks, fills, neighbors
+from bigspatial_jax.data import censoring, checks, fills, neighbors
 from bigspatial_jax.data.design import Design, with_response
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.families.options import FamilyOptions
@@ -19,8 +19,11 @@ from bigspatial_jax.terms.options import TermOptions
 def observe(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations]:
     """Refuse what cannot be fitted, and warn of what is suspicious."""
     named, chosen = options.of(ColumnOptions), options.of(FamilyOptions)
+    frame, limits = censoring.separated(frame, named.response_names)
     measured = measured_columns(frame, options)
     frame = fills.without_codes(frame, measured, named.response_names, named.missing)
+    if chosen.counts:
+        return _latent(frame, options, limits)
     if named.responses:
         return _several(frame, options)
     frame, response = with_response(frame, named.response)
@@ -31,26 +34,81 @@ def observe(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations
     near = _neighbors(design, data.rows)
     for name in design.numeric_covariates:
         neighbors.warn_of_directions(near, columns.numbers(columns.column(frame, name)), name)
-    if data.rows.size is None:
-        whole, kept = data, _originals(frame, design, data.rows, response, near)
-        data = checks.without_copies(data if kept.all() else data.take(kept))
-        checks.require_informative(data, design, named.response)
-        sound = _warn_of_values(frame, named.response, whole, near)
-        if chosen.transform is None and named.noise_sd is None:
-            checks.warn_of_skew(response[sound], named.response)
-    else:
-        require_counts(frame, options, response, data.rows.size)
-        rates = family.shown(response, data.rows.size)
-        checks.require_informative(Observations(data.rows, rates), design, named.response)
+    whole, kept = data, _originals(frame, design, data.rows, response, near)
+    data = checks.without_copies(data if kept.all() else data.take(kept))
+    checks.require_informative(data, design, named.response)
+    sound = _warn_of_values(frame, named.response, whole, near)
+    if chosen.transform is None and named.noise_sd is None:
+        checks.warn_of_skew(response[sound], named.response)
     return design, data
+
+
+def _latent(
+    frame: pd.DataFrame, options: Options, limits: dict[str, censoring.Limits]
+) -> tuple[Design, Observations]:
+    """For any family but the Gaussian: a row for each value, response by response."""
+    named, chosen = options.of(ColumnOptions), options.of(FamilyOptions)
+    family, names = chosen.likelihood(named.responses), named.response_names
+    if named.responses:
+        frame, values = _with_responses(frame, names)
+    else:
+        frame, response = with_response(frame, named.response)
+        values, series = response[:, None], columns.column(frame, named.response)
+        if family.components:
+            for own in limits.values():
+                advice = "A hurdle takes no limits: write 0 for none, or use family gamma."
+                columns.refuse_rows(
+                    series, own.sides.loc[series.index].to_numpy() != 0, "is a limit", advice
+                )
+            if response.all() or not response.any():
+                raise InputError(
+                    f"A hurdle needs zeros and amounts in {named.response!r}, and it lacks one kind."
+                )
+            values, names = family.divided(series, response), names * len(family.components)
+    design, parts, sides = _design(frame, options), [], []
+    checks.warn_of_stray_sites(design.positions(frame), frame.index.to_numpy())
+    for k, name in enumerate(names):
+        own, member = frame[has := ~np.isnan(values[:, k])], family.member(k)
+        sized = family.is_sized(k)
+        series, rows = columns.column(own, name), design.rows(own, with_noise=sized, response=k)
+        seen, side = censoring.bounded(
+            series, values[has, k], design.sizes(own, sized), limits.get(name), member
+        )
+        require_counts(own, options, seen, design.sizes(own, sized), k)
+        parts.append(Observations(rows, member.modelled(series, seen)))
+        sides.append(side)
+        alone = parts[-1].by_response()[k]
+        rates = alone.response if member.in_units else member.shown(seen, rows.size)
+        try:
+            checks.require_informative(Observations(alone.rows, rates), design, name)
+        except InputError as error:
+            among = f"Among the rows of {design.responses[k]!r}: " if design.responses else ""
+            raise InputError(f"{among}{error}") from None
+    near = _neighbors(design, design.rows(frame, with_noise=False))
+    for name in design.numeric_covariates:
+        neighbors.warn_of_directions(near, columns.numbers(columns.column(frame, name)), name)
+    data, every = concatenate(parts, axis=0), np.concatenate(sides)
+    in_units = tuple(k for k in range(len(names)) if family.member(k).in_units)
+    return design, Observations(data.rows, data.response, every if every.any() else None, in_units)
 
 
 def measured_columns(frame: pd.DataFrame, options: Options) -> list[str]:
     """The columns of numbers in which a fill value can stand."""
     named, asked = options.of(ColumnOptions), options.requests
-    others = [*options.of(TermOptions).covariates, *asked.vary_with, *asked.varying_coefficients]
+    mean = options.of(TermOptions)
+    others = [
+        *mean.covariates,
+        *mean.splines,
+        mean.offset or "",
+        *asked.vary_with,
+        *asked.varying_coefficients,
+    ]
     others += [named.noise_sd or "", *name_list(named.noise_sd or "")]
-    others = [n for n in others if n and n not in (*named.coords, asked.time, asked.regions)]
+    others = [
+        n
+        for n in others
+        if n and n not in (*named.coords, asked.time, asked.regions, *mean.factors)
+    ]
     others = [name for name in others if columns.has_column(frame, name)]
     numeric = (name for name in others if not columns.is_text(columns.column(frame, name)))
     return [*named.response_names, *numeric]
@@ -69,6 +127,7 @@ def _originals(
         return np.ones(len(frame), dtype=bool)
     terms = zip(design.covariates, design.by_term(rows.covariates), strict=False)
     measured = [own for name, (_, own) in terms if not design.is_coordinate(name)]
+    measured += [group.codes(frame) for group in design.groups]
     if design.clock is not None:
         measured.append(rows.sites[:, -1 - design.marks])
     coordinates, compared = columns.matrix(frame, design.coords), [values, *measured]
@@ -99,6 +158,7 @@ def _warn_of_values(
 def _design(frame: pd.DataFrame, options: Options) -> Design:
     design, responses = Design.learn(frame, options), options.of(ColumnOptions).response_names
     named = [*responses, *design.coords, *design.covariates, *design.vary_with]
+    named += filter(None, [design.offset])
     named += filter(None, map(design.noise_column, range(len(responses))))
     others = {*design.levels, options.requests.time}
     fills.warn_of_fill_values(frame, (name for name in named if name not in others))
@@ -113,27 +173,37 @@ def require_counts(
     options: Options,
     response: Float[np.ndarray, " n"] | None,
     size: np.ndarray,
+    number: int = 0,
 ) -> None:
-    """Refuse sizes, and any responses, that the family cannot have."""
-    family, name = options.of(FamilyOptions).likelihood(), options.requests.size
+    """Refuse sizes, and any values, that the family of a response or component cannot have."""
+    named = options.of(ColumnOptions)
+    family = options.of(FamilyOptions).likelihood(named.responses)
+    name = options.requests.size if family.is_sized(number) else None
     if name is not None:
-        family.require_sizes(columns.column(frame, name), size)
+        family.member(number).require_sizes(columns.column(frame, name), size)
     if response is not None:
-        series = columns.column(frame, options.of(ColumnOptions).response)
-        family.require_support(series, response, size, name)
+        series = columns.column(
+            frame, named.responses[number] if named.responses else named.response
+        )
+        family.member(number).require_support(series, response, size, name)
+
+
+def _with_responses(frame: pd.DataFrame, names: tuple[str, ...]) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows that have any of several responses, and their values."""
+    values = columns.matrix(frame, names, allow_missing=True)
+    present = ~np.isnan(values)
+    for name in np.array(names)[~present.any(axis=0)]:
+        raise InputError(f"No row has a value of the response {str(name)!r}.")
+    if not (used := present.any(axis=1)).all():
+        warn_of_data(f"Dropped {np.sum(~used):,} of {len(frame):,} rows, which have no response.")
+    return frame[used], values[used]
 
 
 def _several(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations]:
     """A row for each value that is present, response by response."""
     responses, family = options.of(ColumnOptions).responses, options.of(FamilyOptions).likelihood()
-    values = columns.matrix(frame, responses, allow_missing=True)
+    frame, values = _with_responses(frame, responses)
     present = ~np.isnan(values)
-    for name in np.array(responses)[~present.any(axis=0)]:
-        raise InputError(f"No row has a value of the response {str(name)!r}.")
-    if not (used := present.any(axis=1)).all():
-        message = f"Dropped {np.sum(~used):,} of {len(frame):,} rows, which have no response."
-        warn_of_data(message)
-    frame, values, present = frame[used], values[used], present[used]
     design = _design(frame, options)
     if design.noise_sd is None:
         whole = design.rows(frame)

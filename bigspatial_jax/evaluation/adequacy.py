@@ -35,7 +35,9 @@ def check_approximation(fitted: Fit) -> dict[str, Any]:
     problem, options = fitted.problem, fitted.problem.options
     if fitted.plan.exact:
         return {"good_enough": True, "verdict": "The fit is exact: there is no approximation."}
-    if name := options.needing(Ability.CHAINS, Ability.KNOTS_ALONE):
+    if name := options.needing(Ability.CHAINS, Ability.KNOTS_ALONE) or options.lacking(
+        Ability.GAUSSIAN
+    ):
         raise InputError(
             f"This check is not offered for {name}. Compare settings by cross-validation instead."
         )

@@ -14,12 +14,14 @@ from bigspatial_jax.api.fit import Fit
 from bigspatial_jax.base import Ability, InputError
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.evaluation import evidence
+from bigspatial_jax.evaluation.quantiles import quantile_residuals
 from bigspatial_jax.fitting import probes
 from bigspatial_jax.io import atomic, columns, writing
 from bigspatial_jax.io.tables import Table
 from bigspatial_jax.plots import fits
 from bigspatial_jax.plots.fits import Layer
 from bigspatial_jax.plots.page import Page
+from bigspatial_jax.plots.terms import effect_plots
 from bigspatial_jax.posterior.result import free_traces
 from bigspatial_jax.prediction import grids, scores
 from bigspatial_jax.prediction.predictor import Choice, tabulated
@@ -35,11 +37,12 @@ def report(fitted: Fit, path: str | Path, *, test: Table | None = None) -> None:
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"A report's name must end in .html; got {path.name}.")
     held_out, found = _calibration(fitted, None if test is None else fitted.table(test))
+    residuals, faults = quantile_residuals(fitted) if fitted.result.effects else ({}, [])
     page = Page(f"Spatial model of {options.response}")
     page.text(f"{fitted.describe()}. Written by bigspatial_jax {version('bigspatial-jax')}.")
 
     page.heading("Warnings")
-    messages = [*fitted.problem.notes, *fitted.warnings, *_miscalibration(fitted, found)]
+    messages = [*fitted.problem.notes, *fitted.warnings, *faults, *_miscalibration(fitted, found)]
     if options.method == "map":
         messages.append(
             "This is one best guess at the parameters, so the uncertainty is too small."
@@ -63,8 +66,10 @@ def report(fitted: Fit, path: str | Path, *, test: Table | None = None) -> None:
             f"local parameter has at most this R-hat, and at least this effective sample size."
         )
         page.table(local)
+    _add_effects(page, fitted)
     _add_local(page, fitted)
     _add_variogram(page, fitted)
+    _add_residuals(page, residuals)
     _add_traces(page, fitted)
     _add_calibration(page, found, held_out)
     atomic.write_whole(path, page.html())
@@ -72,8 +77,9 @@ def report(fitted: Fit, path: str | Path, *, test: Table | None = None) -> None:
 
 def _shown(fitted: Fit, response: int) -> Observations:
     """As many rows as a map can show; with time, those of the time that has the most."""
-    data = fitted.problem.data
-    own = data.rows.response_of == response
+    numbers, values = fitted.problem.seen(response)
+    data = Observations(fitted.problem.data.rows.take(numbers), values)
+    own = np.ones(len(numbers), dtype=bool)
     if fitted.problem.design.clock is not None:
         when = data.rows.sites[:, -1 - data.rows.marks]
         times, counts = np.unique(when, return_counts=True)
@@ -107,15 +113,14 @@ def _add_maps(page: Page, fitted: Fit) -> None:
     page.heading("Maps")
     page.text(
         "The mean and uncertainty are those of the field without its noise"
-        + ", as a rate or a probability" * options.counts
+        + ", as a mean or a probability" * options.counts
         + ", at the data's own sites, where all that the model needs is known" * at_sites
         + "."
         + (" Only the time with the most rows is shown, if any has ten." if design.clock else "")
     )
     for number, name in enumerate(options.response_names):
         data = _shown(fitted, number)
-        values = fitted.problem.likelihood.shown(data.response, data.rows.size)
-        seen = Layer(grids.coordinates(design, data.rows.positions), values)
+        seen = Layer(grids.coordinates(design, data.rows.positions), data.response)
         draw = partial(fits.data_and_prediction, name, design.coords, seen)
         what = f"the predicted mean and its uncertainty for {name}"
         if at_sites:
@@ -132,6 +137,26 @@ def _add_maps(page: Page, fitted: Fit) -> None:
             sites = grid[list(design.coords)].to_numpy()
             mean, sd = _layers(fitted, fitted.predictor.rows(grid, True, number), sites, True)
             page.figure(draw(mean, sd, design.lonlat, not held), f"Gridded maps of {what}")
+
+
+def _add_effects(page: Page, fitted: Fit) -> None:
+    if any(term.spread for term in fitted.problem.design.terms):
+        page.heading("Groups and splines")
+        page.text(
+            "What each adds to the predictor, with a 95% interval. A curve has a mean of zero over "
+            "the fitted rows, and goes on straight beyond them."
+        )
+        page.figure(effect_plots(fitted.effects()), "The effects of the groups and the splines")
+
+
+def _add_residuals(page: Page, residuals: dict[str, np.ndarray]) -> None:
+    if residuals:
+        page.heading("Quantile residuals")
+        page.text(
+            "Each fitted row's place in its family's distribution, given one draw of the field, as "
+            "a normal score. Ties are broken at random. If the family suits, they follow the line."
+        )
+        page.figure(fits.quantile_plots(residuals), "Randomised quantile residuals")
 
 
 def _add_local(page: Page, fitted: Fit) -> None:

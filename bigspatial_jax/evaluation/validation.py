@@ -17,7 +17,7 @@ from bigspatial_jax.base.errors import (
     require_count,
     warn_of_data,
 )
-from bigspatial_jax.data import fills, reading, with_response
+from bigspatial_jax.data import censoring, fills, reading, with_response
 from bigspatial_jax.evaluation.folds import assign_folds, compare
 from bigspatial_jax.io import columns, times
 from bigspatial_jax.io.tables import Table, as_frame
@@ -70,16 +70,24 @@ def cross_validate(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         named = problems[0].options.of(ColumnOptions)
+        # Limits are fitted as they are written, so the rows are chosen in a copy without them.
+        written = columns.column(columns.numbered(frame), named.response)
+        frame = censoring.separated(frame, [named.response])[0]
         for each in problems:
             measured = reading.measured_columns(frame, each.options)
             frame = fills.without_codes(frame, measured, [named.response], each.options.missing)
-        frame = with_response(frame, named.response)[0].reset_index(drop=True)
+        frame = with_response(frame, named.response)[0]
+        if problems[0].data.sides is not None:
+            frame = frame.assign(**{str(written.name): written})
+        frame = frame.reset_index(drop=True)
     for time in {each.design.clock.column for each in problems if each.design.clock}:
         frame = times.settled(frame, time)
     positions = problems[0].design.positions(frame)
     fold_of, block_of = assign_folds(positions, folds, blocks, split == "blocked", seed)
     tested = _testable(frame, fold_of, {name for each in problems for name in each.design.levels})
     fold_of = np.where(tested, fold_of, -1)
+    # A limit is held out with its fold, but has no score.
+    tested &= frame.index.isin(censoring.without_limits(frame, named.response).index)
     scored = {n: _held_out_scores(n, frame, fold_of, own, progress) for n, own in chosen.items()}
     return compare(scored, block_of[tested])
 
@@ -152,6 +160,10 @@ def _held_out_scores(
                 warnings.simplefilter("ignore", DataWarning)
                 warnings.simplefilter("ignore", ConvergenceWarning)
                 fitted = fit(frame[fold_of != fold], progress=False, **keywords)
+                if not len(
+                    censoring.without_limits(frame.iloc[test], fitted.problem.options.response)
+                ):
+                    continue
                 for rows, each, seen in fitted.predictor.held_out(
                     frame.iloc[test], 0, Choice(None)
                 ):

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy
@@ -51,6 +52,11 @@ class Binomial(AbstractFamily):
 
     def log_constant(self, count: np.ndarray, size: np.ndarray) -> np.ndarray:
         return -np.log1p(size) - special.betaln(count + 1, size - count + 1)
+
+    def log_tail(self, predictor: AnyArray, limit: AnyArray, size: AnyArray, side: int) -> Array:
+        link = jax.scipy.special.ndtr if self.probit else jax.nn.sigmoid
+        least = limit if side > 0 else size - limit
+        return jnp.log(jax.lax.betainc(least, size - least + 1, link(side * predictor)))
 
     def rate(self, predictor: np.ndarray) -> np.ndarray:
         return (special.ndtr if self.probit else special.expit)(predictor)

@@ -1,5 +1,9 @@
 """Events in an exposure."""
 
+from collections.abc import Iterator
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -8,6 +12,8 @@ from scipy import special
 
 from bigspatial_jax.families.base import AbstractFamily
 from bigspatial_jax.runtime.transforms import AnyArray
+
+_OVERDISPERSED = 1.3
 
 
 class Poisson(AbstractFamily):
@@ -20,6 +26,34 @@ class Poisson(AbstractFamily):
 
     def log_constant(self, count: np.ndarray, size: np.ndarray) -> np.ndarray:
         return special.xlogy(count, size) - special.gammaln(count + 1)
+
+    def log_tail(self, predictor: AnyArray, limit: AnyArray, size: AnyArray, side: int) -> Array:
+        mean = size * jnp.exp(predictor)
+        tail = jax.lax.igamma(limit, mean) if side > 0 else jax.lax.igammac(limit + 1, mean)
+        return jnp.log(tail)
+
+    def faults(self, count: Any, size: Any, rates: Any, nugget: Any) -> Iterator[str]:
+        means = size * rates
+        # The variance over the mean: within the fitted rates, and by the latent nugget.
+        pearson = np.median(np.mean((count - means) ** 2 / (means + 0.5), axis=1))
+        pearson /= np.mean(means / (means + 0.5))
+        extra = np.mean(count) * np.expm1(np.quantile(nugget, 0.05))
+        if max(pearson - 4 * np.sqrt(3 / len(count)), 1 + extra) > _OVERDISPERSED:
+            yield (
+                f"The counts are overdispersed: their variance is at least "
+                f"{max(pearson, 1 + extra):.1f} times the Poisson's"
+                f"{', which the nugget takes up' * bool(extra > pearson - 1)}. Compare family "
+                f"negative-binomial by cross-validation."
+            )
+        zeros = np.exp(-means)
+        seen, expected = np.sum(count == 0), zeros.sum(axis=1)
+        if seen > expected.mean() + 3 * np.sqrt(
+            np.sum(zeros * (1 - zeros), 1).mean() + expected.var()
+        ):
+            yield (
+                f"The fit has too few zeros: it expects {expected.mean():,.0f} among "
+                f"{len(count):,} rows, which have {seen:,}. Try family negative-binomial."
+            )
 
     def rate(self, predictor: np.ndarray) -> np.ndarray:
         return np.exp(predictor)

@@ -21,6 +21,10 @@ _SIMULATED = 2000
 SITES_AT_ONCE = 4096
 
 
+def _in_turn(count: int, components: int) -> np.ndarray:
+    return np.arange(-(-count // components) * components) % components
+
+
 def _expected(mixture: Mixture, function: Callable[[np.ndarray], np.ndarray]) -> PerSite:
     """By Gauss-Hermite quadrature in each component."""
     sds = np.sqrt(mixture.variances)
@@ -47,6 +51,13 @@ class Rates:
         return np.sqrt(
             _expected(self.predictor, lambda at: (self.family.rate(at) - self._mean) ** 2)
         )
+
+    def spread(self, count: int) -> Float[np.ndarray, "simulated sites"]:
+        """At least so many rates: every component in turn, at evenly spread quantiles."""
+        means, variances = self.predictor
+        which = _in_turn(count, len(means))
+        normal = ndtri((np.arange(len(which)) + 0.5) / len(which))
+        return self.family.rate(means[which] + np.sqrt(variances)[which] * normal[:, None])
 
     def quantile(self, probability: float) -> PerSite:
         return self.family.rate(self.predictor.quantile(probability))
@@ -76,32 +87,33 @@ class Counts:
     def _turns(self) -> tuple[np.ndarray, Any]:
         """The component of each simulated count, and the family with a row for each."""
         family, components = self.rates.family, len(self.rates.predictor.means)
-        which = np.arange(-(-_SIMULATED // components) * components) % components
+        which = _in_turn(_SIMULATED, components)
         return which, family.at({n: getattr(family, n)[which] for n in family.default_priors()})
 
     @cached_property
     def _rates(self) -> Float[np.ndarray, "simulated sites"]:
-        """Every component in turn, at evenly spread quantiles."""
-        (means, variances), (which, family) = self.rates.predictor, self._turns
-        normal = ndtri((np.arange(len(which)) + 0.5) / len(which))
-        return family.rate(means[which] + np.sqrt(variances)[which] * normal[:, None])
+        return self.rates.spread(_SIMULATED)
 
     @cached_property
     def _sorted(self) -> Float[np.ndarray, "simulated sites"]:
         counts = self._turns[1].draw(np.random.default_rng(0), self._rates, self.size)
-        return np.sort(counts, axis=0).astype(float)
+        return np.sort(np.ascontiguousarray(counts.T, dtype=float)).T
 
-    def quantile(self, probability: float) -> PerSite:
-        return self._sorted[int(np.ceil(probability * len(self._sorted))) - 1]
+    def quantile(self, probability: float | PerSite) -> PerSite:
+        ranks = np.maximum(np.ceil(np.multiply(probability, len(self._sorted))).astype(int) - 1, 0)
+        return self._sorted[ranks, np.arange(self._sorted.shape[1])]
 
     def exceedance(self, threshold: float) -> PerSite:
         return self._turns[1].above(threshold, self._rates, self.size).mean(axis=0)
 
     def crps(self, observed: PerSite) -> PerSite:
         """E|X − y| − ½ E|X − X′|. For one trial it is the Brier score."""
+        return np.abs(self._sorted - observed).mean(axis=0) - self.half_spread()
+
+    def half_spread(self) -> PerSite:
+        """½ E|X − X′|."""
         n = len(self._sorted)
-        spread = (2 * np.arange(n) - n + 1) @ self._sorted / (n * (n - 1))
-        return np.abs(self._sorted - observed).mean(axis=0) - spread
+        return (2 * np.arange(n) - n + 1) @ self._sorted / (n * (n - 1))
 
     def log_score(self, observed: PerSite) -> PerSite:
         """Minus the log-probability of the observed count."""
@@ -136,9 +148,9 @@ def _log_mean_kernel(
     def add(total: Array, rule: tuple[Array, Array]) -> tuple[Array, None]:
         node, weight = rule
         at = mode + node * narrowing * jnp.sqrt(variances)
-        term = family.kernel(at, count, size) + 0.5 * (node**2 - (at - means) ** 2 / variances)
+        term = family.tilt(at, count, size) + 0.5 * (node**2 - (at - means) ** 2 / variances)
         return jnp.logaddexp(total, term + jnp.log(weight * narrowing)), None
 
     rules = _NODES, _WEIGHTS / _WEIGHTS.sum()
     total = jax.lax.scan(add, jnp.full(means.shape, -jnp.inf), rules)[0]
-    return jax.nn.logsumexp(total, axis=0) - np.log(len(means))
+    return jax.nn.logsumexp(total + family.normalizer(count, size), axis=0) - np.log(len(means))

@@ -33,7 +33,8 @@ def spare_devices(model: GaussianModel) -> int:
     return device_count() if model.plan.tuning.devices == 1 else 1
 
 
-def _mode_warnings(laplace: AbstractGaussian) -> tuple[str, ...]:
+def mode_warnings(laplace: AbstractGaussian) -> tuple[str, ...]:
+    """If the search fell short."""
     if laplace.converged:
         return ()
     return ("The optimiser did not reach a mode. Use method mcmc, or fix a parameter.",)
@@ -44,7 +45,7 @@ def at_mode(problem: Problem, laplace: AbstractGaussian) -> Result:
     values, coefficients = recover(problem, laplace.mode.take((None, None)), at_mean=True)
     statistics = {"lp": np.reshape(laplace.mode.log_density, (1, 1))}
     found = {"method": "map", "converged": laplace.converged}
-    return Result(values, coefficients, statistics, found, _mode_warnings(laplace))
+    return Result(values, coefficients, statistics, found, mode_warnings(laplace))
 
 
 def all_fixed(problem: Problem, laplace: AbstractGaussian) -> Result:
@@ -72,7 +73,7 @@ def by_importance(problem: Problem, model: GaussianModel, laplace: Laplace, show
     # Nearly equal weights have no tail, and the index that is fitted to it means nothing.
     heavy = sample.pareto_k > 0.7 and sample.efficiency < 0.5
     if heavy or sample.effective_size < 100:
-        warnings = _mode_warnings(laplace)
+        warnings = mode_warnings(laplace)
         warnings += (
             f"The Laplace approximation failed its importance-sampling check (Pareto k "
             f"{sample.pareto_k:.2f}, ESS {sample.effective_size:.0f} of {len(sample.weights)}). "
@@ -128,7 +129,7 @@ def _drawn(
     points = sample.points.take(usable[:count])
     log_weights = points.log_density - normal.log_density(points.position)
     misfit = float(scipy.stats.iqr(log_weights, scale="normal") ** 2 / (2 * normal.dimension))
-    warnings = _mode_warnings(gaussian)
+    warnings = mode_warnings(gaussian)
     if misfit > _WORST_MISFIT or len(usable) < 0.9 * len(sample.weights):
         warnings += (
             f"The Laplace approximation failed its check (misfit {misfit:.2f}, limit "

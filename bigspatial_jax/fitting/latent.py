@@ -2,18 +2,26 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base.errors import RunError
+from bigspatial_jax.fitting import marginalized
 from bigspatial_jax.inference.chains import Chains, start_chains
+from bigspatial_jax.inference.laplace import Laplace
 from bigspatial_jax.inference.latent import LatentGibbs
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.posterior import Draws, LatentModel, Problem, Result, Scheme, constrained
+from bigspatial_jax.posterior.latent import in_units
 from bigspatial_jax.runtime.devices import device_count
 
 # Each chain keeps this many values of the field, within these bounds on the number of draws.
 _KEPT_VALUES, _FEWEST_KEPT, _MOST_KEPT = 2_000_000, 16, 250
+# From so many sites, Laplace's fit takes less time than the warm-up that it saves.
+_PRIMED_FROM, _PRIMED_WARMUP = 5000, 50
+# In its sds: how far apart the chains start, and the first random walk's step.
+_SCATTER, _STRIDE = 1.5, 0.3
 
 
 def latent_model(problem: Problem, plan: Plan) -> LatentModel:
@@ -24,16 +32,45 @@ def latent_model(problem: Problem, plan: Plan) -> LatentModel:
 
 
 def begin_latent(problem: Problem, plan: Plan) -> Chains:
-    """The chains start scattered about a middling range."""
-    guesses = problem.covariance.guesses(problem.data.scales())
-    own = {name: getattr(problem.family, name) for name in problem.likelihood.default_priors()}
-    centre = np.asarray(problem.space.unconstrain(guesses[max(-4, -len(guesses))] | own))
-    rng = np.random.default_rng([problem.options.seed, 2])
-    positions = centre + rng.uniform(-0.5, 0.5, (problem.options.chains, len(centre)))
+    """The chains start scattered: about Laplace's fit if that pays, or else a middling range."""
+    options, model = problem.options, latent_model(problem, plan)
+    rng, size = np.random.default_rng([options.seed, 2]), (options.chains, problem.space.dimension)
     capacity = int(np.clip(_KEPT_VALUES // len(plan.coords), _FEWEST_KEPT, _MOST_KEPT))
-    rooted = np.isin(np.arange(len(centre)), problem.space.places().get("nugget", []))
-    sampler = LatentGibbs(min(capacity, problem.options.draws or capacity), rooted)
-    return start_chains(sampler, latent_model(problem, plan), Point(positions, None, None))
+    rooted = np.isin(np.arange(size[1]), problem.space.places().get("nugget", []))
+    sampler = LatentGibbs(min(capacity, options.draws or capacity), rooted)
+    many = bool(problem.covariance.shrunk())
+    if not many and (len(plan.coords) <= _PRIMED_FROM or not size[1]):
+        guesses = problem.guesses()
+        centre = np.asarray(problem.space.unconstrain(guesses[max(-4, -len(guesses))]))
+        return start_chains(
+            sampler, model, Point(centre + rng.uniform(-0.5, 0.5, size), None, None)
+        )
+    marginal, gaussian = marginalized.find_mode(problem, plan)
+    found = marginal.mode(gaussian.mode.position)
+    assert found is not None
+    measured = model.measurements.at(found.prior.own, found.prior.noise)
+    guide = model.expanded(measured, found.top.latent.predictor, found.top.effects)
+    positions = _SCATTER * rng.standard_normal(size)
+    if isinstance(gaussian, Laplace):
+        positions, stride = (
+            gaussian.mode.position + positions @ gaussian.scale.T,
+            _STRIDE * gaussian.scale,
+        )
+        # The nugget walks on the scale of its sd.
+        stride = stride * np.where(rooted, np.exp(gaussian.mode.position / 2) / 2, 1.0)[:, None]
+        sampler = dataclasses.replace(sampler, warmup=_PRIMED_WARMUP)
+    else:
+        sampler, stride = dataclasses.replace(sampler, gaussian=gaussian), np.full((1, 1), _STRIDE)
+    first = jax.tree.map(
+        lambda leaf: np.broadcast_to(leaf, (len(positions), *leaf.shape)), (guide, stride)
+    )
+    return start_chains(sampler, model, Point(positions, None, first))
+
+
+def _begin(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains | Result]:
+    if problem.options.method == "mcmc":
+        return plan, begin_latent(problem, plan)
+    return plan, marginalized.by_laplace(problem, plan, show)
 
 
 def require_same_layout(model: LatentModel, chains: Chains) -> None:
@@ -47,7 +84,7 @@ def require_same_layout(model: LatentModel, chains: Chains) -> None:
 def kept_effects(problem: Problem, chains: Chains) -> Draws:
     """The parameters and latent effects of the draws that were kept whole."""
     kept = {name: each[:, : chains.draws] for name, each in chains.states.kept.items()}
-    return constrained(problem, kept.pop("position")) | kept
+    return in_units(problem.trend, constrained(problem, kept.pop("position")) | kept)
 
 
 def _target(problem: Problem, model: LatentModel, chains: Chains) -> tuple[LatentModel, int]:
@@ -62,7 +99,7 @@ def _with_effects(problem: Problem, chains: Chains, result: Result) -> Result:
 SCHEME = Scheme(
     LatentGibbs,
     suits=lambda problem: problem.family is not None,
-    begin=lambda problem, plan, _: (plan, begin_latent(problem, plan)),
+    begin=_begin,
     target=_target,
     finish=_with_effects,
 )

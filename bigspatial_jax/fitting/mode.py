@@ -28,6 +28,7 @@ _MANY_PARAMETERS = 40
 _ROUGH_STEPS, _ESCAPE_STEPS = 16, 60
 _PILOT_SITES, _LEAST_STRIDE = 12_000, 4
 _KNOT_ROUNDS, _CLIMBS = 2, 3
+_DIFFERENCE = 0.02
 # Up to so many parameters, differences cost less than compiling a gradient.
 _FEW_PARAMETERS = 8
 # A pilot that needs no compiling of its own pays from twice this many sites.
@@ -49,9 +50,37 @@ def _for_search(problem: Problem, plan: Plan) -> Plan:
     return plan.retuned()
 
 
+def with_other_parameters(problem: Problem, target: Any, information: Curvature) -> Curvature:
+    """With the observed curvature in the parameters of the family and the terms, which it lacks."""
+    names, places = (
+        {*problem.likelihood.default_priors(), *problem.trend.spreads},
+        problem.space.places(),
+    )
+    entries = [int(k) for name in sorted(names & places.keys()) for k in places[name].ravel()]
+
+    def curvature(position: np.ndarray, seed: int) -> np.ndarray:
+        matrix = information(position, seed)
+        for k in entries:
+            step = _DIFFERENCE * (np.arange(len(position)) == k)
+            behind, ahead = (evaluate_on_host(target, position + s * step)[1][k] for s in (-1, 1))
+            matrix[k, k] = np.fmax(matrix[k, k], (behind - ahead) / (2 * _DIFFERENCE))
+        return matrix
+
+    return curvature
+
+
+def escaped(
+    problem: Problem, target: Any, shrinkage: Shrinkage, position: np.ndarray
+) -> np.ndarray:
+    """Near zero, symmetric weights have no information, so an expansion must begin elsewhere."""
+    if not any(group.symmetric for group in problem.covariance.shrunk()):
+        return position
+    return maximize(target, [position], _ESCAPE_STEPS, shrinkage.inner)[0].position
+
+
 def _curvature(problem: Problem, model: GaussianModel) -> Curvature:
     if not problem.options.lacking(Ability.NEAR_PARENT, Ability.RESIDUAL):
-        return Information(model)
+        return with_other_parameters(problem, model, Information(model))
     return lambda at, _: laplace.differenced_curvature(model, at, evaluate_on_host(model, at)[1])
 
 
@@ -120,8 +149,7 @@ def _fitted(
     shrinkage = Shrinkage(problem.space, problem.covariance.shrunk())
     shrunk = shrinkage.is_weight.any()
     expand = shrunk and (len(shrinkage.outer) or len(shrinkage.inner) > _MANY_PARAMETERS)
-    guesses = problem.covariance.guesses(problem.data.scales())
-    starts = [np.asarray(problem.space.unconstrain(guess)) for guess in guesses]
+    starts = [np.asarray(problem.space.unconstrain(guess)) for guess in problem.guesses()]
     # Shrunk weights stay as guessed until the other parameters have roughly found their level.
     plain = shrinkage.inner[~shrinkage.is_weight]
     stride = 1 if shrunk else _pilot_stride(model, differenced)
@@ -133,12 +161,12 @@ def _fitted(
     suited = suited_plan(problem, plan, draws.picked(values, [0])[0])
     if relaid := suited is not plan:
         plan, model = suited, model.with_plan(suited if differenced else suited.retuned())
-    if expand and any(group.symmetric for group in problem.covariance.shrunk()):
-        # Near zero such weights have no information, so the expansion must begin away from there.
-        mode = maximize(model, [mode.position], _ESCAPE_STEPS, shrinkage.inner)[0]
     if expand:
-        curvature = _curvature(problem, model)
-        return plan, model, fit_expansion(model, shrinkage, curvature, mode.position)
+        start, curvature = (
+            escaped(problem, model, shrinkage, mode.position),
+            _curvature(problem, model),
+        )
+        return plan, model, fit_expansion(model, shrinkage, curvature, start)
     target = _climbed(model, differenced)
     if stride > 1:
         mode = _from_pilot(target, laplace.fit_laplace(pilot, mode.position, 1), stride)

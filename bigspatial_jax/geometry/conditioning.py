@@ -43,6 +43,18 @@ def shared_set(n_sites: int, members: Int[np.ndarray, " size"]) -> Groups:
     return Groups(group_of, lambda groups: np.tile(members, (len(groups), 1)), len(members))
 
 
+def united(first: Groups, second: Groups) -> Groups:
+    """Each site is conditioned on both of its sets."""
+    pairs, labels = distinct(np.c_[first.labels, second.labels].astype(float))
+
+    def sets(groups: np.ndarray) -> np.ndarray:
+        one, two = pairs[groups].astype(int).T
+        chosen = first.sets(one)
+        return np.c_[chosen, first_new(second.sets(two), chosen, second.size)]
+
+    return Groups(labels, sets, first.size + second.size)
+
+
 def nearest_block(
     training: Float[np.ndarray, "n d"],
     blocks: Int[np.ndarray, "blocks size"],

@@ -70,7 +70,13 @@ def balanced_neighbors(
     count, labels = nearest.shape[1], np.unique(kinds)
     quota = count // (2 * len(labels))
     own = np.hstack([earlier_neighbors(coords, blocks, quota, kinds == kind) for kind in labels])
-    both = np.c_[own, first_new(nearest, own, count)]
+    return filled_up(own, nearest)
+
+
+def filled_up(chosen: np.ndarray, nearest: np.ndarray) -> np.ndarray:
+    """Rows as long as those of `nearest`: what is `chosen`, and then the first of the rest."""
+    count = nearest.shape[1]
+    both = np.c_[chosen, first_new(nearest, chosen, count)]
     return np.take_along_axis(both, np.argsort(both < 0, axis=1, kind="stable")[:, :count], axis=1)
 
 

@@ -18,7 +18,7 @@ from scipy.linalg import solve_triangular
 
 from bigspatial_jax.inference.laplace import LEAST_CURVATURE, AbstractGaussian, fit_laplace
 from bigspatial_jax.inference.optimize import Evaluated, Vector, climb, evaluate_on_host
-from bigspatial_jax.inference.target import Point, Target
+from bigspatial_jax.inference.target import HostTarget, Point
 from bigspatial_jax.runtime import AnyArray, linalg, to_host
 
 Matrix = Float[np.ndarray, "dimension dimension"]
@@ -90,7 +90,7 @@ class Expansion(AbstractGaussian):
 _multipliers = eqx.filter_jit(lambda hierarchy, outer: hierarchy(outer)[0])
 
 
-def _averaged(target: Target, offset: Vector, position: Vector) -> Evaluated:
+def _averaged(target: HostTarget, offset: Vector, position: Vector) -> Evaluated:
     """The mean of the target, and of its gradient, at position ± offset."""
     (one, up), (two, down) = (evaluate_on_host(target, position + s * offset) for s in (1, -1))
     return Point(position, (one.log_density + two.log_density) / 2, None), (up + down) / 2
@@ -133,7 +133,7 @@ def _rescale(quadratic: Quadratic, start: Vector, limit: Vector) -> tuple[Vector
 
 
 def fit_expansion(
-    target: Target, hierarchy: AbstractHierarchy, curvature: Curvature, start: Vector
+    target: HostTarget, hierarchy: AbstractHierarchy, curvature: Curvature, start: Vector
 ) -> Expansion:
     """In turn: expand the likelihood, move h to its marginal mode, and climb in u.
 
@@ -171,13 +171,13 @@ def fit_expansion(
     return _about(target, _expand(hierarchy, information, state), state[0].position, converged)
 
 
-def _about(target: Target, quadratic: Quadratic, centre: Vector, converged: bool) -> Expansion:
+def _about(target: HostTarget, quadratic: Quadratic, centre: Vector, converged: bool) -> Expansion:
     outer = fit_laplace(quadratic, centre[quadratic.hierarchy.outer], steps=1)
     mode, held = evaluate_on_host(target, centre)[0], to_host(quadratic)
     return Expansion(mode=mode, converged=converged, quadratic=held, outer_scale=outer.scale)
 
 
-def _observed(target: Target, position: Vector, inner: np.ndarray, factor: Matrix) -> Matrix:
+def _observed(target: HostTarget, position: Vector, inner: np.ndarray, factor: Matrix) -> Matrix:
     """Minus the Hessian in u, whitened by the `factor` of an earlier one: a gradient an entry."""
     steps = np.zeros((len(inner), len(position)))
     steps[:, inner] = whitener = solve_triangular(factor, np.eye(len(inner)), lower=True)
@@ -186,7 +186,7 @@ def _observed(target: Target, position: Vector, inner: np.ndarray, factor: Matri
     return (here - near)[:, inner] @ whitener.T / _DIFFERENCE
 
 
-def refine_expansion(target: Target, first: Expansion) -> Expansion:
+def refine_expansion(target: HostTarget, first: Expansion) -> Expansion:
     """The same with the observed curvature, and centred by the gradients at many draws.
 
     Expected information can be far from the observed in hundreds of directions at once, as on

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -57,7 +57,7 @@ class Weighted(NamedTuple):
 
 def importance_sample(
     key: PRNGKeyArray,
-    target: Target,
+    target: Any,
     proposal: Source,
     count: int,
     devices: int,
@@ -99,7 +99,12 @@ def _smoothed(log_ratios: Float[np.ndarray, " n"]) -> tuple[np.ndarray, float]:
 
 
 def adapt_proposal(
-    key: PRNGKeyArray, target: Target, proposal: Proposal, devices: int, tick: Progress
+    key: PRNGKeyArray,
+    target: Any,
+    proposal: Proposal,
+    devices: int,
+    tick: Progress,
+    rounds: int = _ROUNDS,
 ) -> tuple[Proposal, Weighted]:
     """Refit to all draws so far until efficient; return the best proposal, with its draws."""
     dimension = len(proposal.centre)
@@ -112,7 +117,7 @@ def adapt_proposal(
         tried.append((proposal, sample))
         if (
             sample.efficiency > _GOOD_EFFICIENCY
-            or len(tried) == _ROUNDS
+            or len(tried) == rounds
             or dimension > _MOST_ADAPTED
         ):
             return max(tried, key=lambda attempt: attempt[1].efficiency)

@@ -2,7 +2,6 @@
 
 import abc
 from functools import partial, singledispatch
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bigspatial_jax.inference.optimize import Vector, evaluate_on_host, line_search
-from bigspatial_jax.inference.target import Point, Target
+from bigspatial_jax.inference.target import HostTarget, Point
 
 _DIFFERENCE = 1e-4
 # Flat or concave directions get this curvature: a standard deviation of five.
@@ -39,7 +38,7 @@ class Laplace(AbstractGaussian):
         return self.scale @ standard + self.mode.position, jnp.zeros(())
 
 
-def fit_laplace(target: Target, start: Vector, steps: int = 8) -> Laplace:
+def fit_laplace(target: HostTarget, start: Vector, steps: int = 8) -> Laplace:
     """From near the mode, finish with Newton steps on the curvature that is needed anyway."""
     point, gradient = evaluate_on_host(target, start)
     for _ in range(steps):
@@ -57,7 +56,7 @@ def fit_laplace(target: Target, start: Vector, steps: int = 8) -> Laplace:
 
 
 @singledispatch
-def differenced_curvature(target: Any, position: Vector, gradient: Vector) -> np.ndarray:
+def differenced_curvature(target: HostTarget, position: Vector, gradient: Vector) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient, which needs no further compilation."""
     rows = []
     for step in _DIFFERENCE * np.eye(len(position)):

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from bigspatial_jax.inference.chains import AbstractSampler, Record
 from bigspatial_jax.inference.hamiltonian import SplitHMC
+from bigspatial_jax.inference.laplace import AbstractGaussian
 from bigspatial_jax.inference.target import Point, evaluate_with_gradient
 from bigspatial_jax.runtime import linalg
 
@@ -60,19 +61,27 @@ class LatentGibbs(AbstractSampler):
 
     The entries of the position that are `rooted` are logarithms of variances that may be near zero.
     They walk on the scale of the sd, where that long tail is short.
+
+    A random walk will not do for hundreds of parameters. With a `gaussian`, a chain's position is
+    in the coordinates in which that is standard, and takes Crank-Nicolson steps there.
     """
 
     name: ClassVar[str] = "metropolis + hmc"
-    warmup: ClassVar[int] = 150
 
     capacity: int = eqx.field(static=True)
     rooted: Bool[np.ndarray, " d"]
+    warmup: int = eqx.field(static=True, default=150)
+    gaussian: AbstractGaussian | None = None
 
     def init(self, target: Any, point: Point) -> LatentState:
-        guide, position = target.first_guide(), point.position
+        """The point's extras may be a first guide and stride."""
+        position = point.position
+        guide, stride = point.extras or (
+            target.first_guide(),
+            _FIRST_STRIDE * jnp.eye(len(position)),
+        )
         one = jax.eval_shape(target.kept, guide.near) | {"position": position}
         kept = jax.tree.map(lambda leaf: np.zeros((self.capacity, *leaf.shape), leaf.dtype), one)
-        stride = _FIRST_STRIDE * jnp.eye(len(position))
         return LatentState(position, guide.near, guide, stride, SplitHMC.first_tuning(), kept)
 
     def step(
@@ -99,14 +108,32 @@ class LatentGibbs(AbstractSampler):
         place = jnp.where(
             count < self.capacity, count, jax.random.randint(keep_key, (), 0, count + 1)
         )
-        latest = target.kept(effects) | {"position": position}
+        placed = self._placed(position)[0]
+        latest = target.kept(effects) | {"position": placed}
         kept = jax.tree.map(
             lambda all, one: all.at[place].set(one, mode="drop"), state.kept, latest
         )
         statistics = record.statistics | {"parameter_acceptance_rate": accepted}
-        point = Point(position, log_density, (target.coefficients(effects), None))
+        point = Point(placed, log_density, (target.coefficients(effects), None))
         state = LatentState(position, effects, guide, stride, moved[1:], kept)
         return state, Record(point, statistics)
+
+    def _placed(self, position: Array) -> tuple[Array, Array]:
+        """The target's own position, and what a chain's density has more than the target's."""
+        if self.gaussian is None:
+            return position, jnp.zeros(())
+        placed, log_jacobian = self.gaussian.transport(position)
+        return placed, log_jacobian + 0.5 * position @ position
+
+    def _proposed(self, position: Array, normal: Array, stride: Array) -> tuple[Array, Array]:
+        """A new position, and the log ratio of the reverse proposal to it."""
+        if self.gaussian is not None:
+            return jnp.sqrt(1 - stride[0] ** 2) * position + stride[0] * normal, jnp.zeros(())
+        shift = stride @ normal
+        ratio = jnp.where(self.rooted, 1 + shift * jnp.exp(-0.5 * position), 1.0)
+        log_jacobian = jnp.log(jnp.abs(ratio))
+        moved = position + jnp.where(self.rooted, 2 * log_jacobian, shift)
+        return moved, jnp.where(jnp.all(ratio > 0), -log_jacobian.sum(), -jnp.inf)
 
     def _walk(
         self, key: PRNGKeyArray, target: LatentTarget, state: LatentState, iteration: Array
@@ -122,18 +149,15 @@ class LatentGibbs(AbstractSampler):
             (current, standard, stride), (number, key) = carry, item
             normal_key, accept_key = jax.random.split(key)
             normal = jax.random.normal(normal_key, (d,))
-            shift = (number > 0) * (stride @ normal)
-            ratio = jnp.where(self.rooted, 1 + shift * jnp.exp(-0.5 * current[0]), 1.0)
-            log_jacobian = jnp.log(jnp.abs(ratio))
-            position = current[0] + jnp.where(self.rooted, 2 * log_jacobian, shift)
-            frame = target.frame(position, state.guide)
+            position, reversal = self._proposed(current[0], normal, (number > 0) * stride)
+            placed, surplus = self._placed(position)
+            frame = target.frame(placed, state.guide)
             whitening = (number == 0) & (iteration >= _NEWTON_STEPS)
             standard = jax.lax.cond(
                 whitening, lambda: target.whiten(frame, state.effects), lambda: standard
             )
-            density = jnp.nan_to_num(target.log_density(frame, standard)[0], nan=-jnp.inf)
-            log_ratio = jnp.nan_to_num(density - current[2] - log_jacobian.sum())
-            log_ratio = jnp.where(jnp.all(ratio > 0), log_ratio, -jnp.inf)
+            density = jnp.nan_to_num(target.log_density(frame, standard)[0] + surplus, nan=-jnp.inf)
+            log_ratio = jnp.nan_to_num(density - current[2]) + reversal
             log_ratio = jnp.where(number > 0, log_ratio, jnp.inf)
             proposed = position, frame, density
             current, (_, chance, _) = static_binomial_sampling(
@@ -143,8 +167,11 @@ class LatentGibbs(AbstractSampler):
                 # Robust adaptive Metropolis (Vihola 2012).
                 gain = jnp.minimum(0.8, d * (iteration * moves + number + 1.0) ** -0.6)
                 gain *= (number > 0) * (iteration < self.warmup) * (chance - _ACCEPTANCE)
-                change = jnp.eye(d) + gain * jnp.outer(normal, normal) / (normal @ normal)
-                stride = stride @ linalg.cholesky(change)
+                if self.gaussian is None:
+                    change = jnp.eye(d) + gain * jnp.outer(normal, normal) / (normal @ normal)
+                    stride = stride @ linalg.cholesky(change)
+                else:
+                    stride = jnp.minimum(stride * jnp.exp(0.1 * gain), 1.0)
             return (current, standard, stride), chance
 
         shapes = jax.eval_shape(lambda: target.frame(state.position, state.guide))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial, singledispatch
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +10,12 @@ from jaxtyping import Float, Int
 from scipy.linalg import solve_triangular
 
 from bigspatial_jax.base.errors import FitError
-from bigspatial_jax.inference.target import Point, Position, Target, evaluate_with_gradient
+from bigspatial_jax.inference.target import (
+    HostTarget,
+    Point,
+    Position,
+    evaluate_with_gradient,
+)
 from bigspatial_jax.runtime.transforms import to_host
 
 Vector = Float[np.ndarray, " dimension"]
@@ -27,13 +31,13 @@ MOST_STEPS = 300
 
 
 @singledispatch
-def evaluate_on_host(target: Any, position: Position) -> Evaluated:
+def evaluate_on_host(target: HostTarget, position: Position) -> Evaluated:
     """The point and the gradient as NumPy arrays."""
     return to_host(evaluate_with_gradient(target, np.asarray(position)))
 
 
 def maximize(
-    target: Target,
+    target: HostTarget,
     starts: Iterable[Vector],
     max_steps: int = MOST_STEPS,
     free: Int[np.ndarray, " free"] | None = None,
@@ -55,11 +59,13 @@ def climb(
     max_steps: int,
     free: Int[np.ndarray, " free"],
     factor: Float[np.ndarray, "free free"] | None = None,
+    enough: float = 0.0,
 ) -> Evaluated:
     """Move the `free` entries until several steps in a row gain next to nothing.
 
     `factor` is the Cholesky factor of a guess at their precision. The line search runs on the
-    host. Inside `jit` it would compile the target several times.
+    host. Inside `jit` it would compile the target several times. It also stops at a step that
+    promises less than `enough`.
     """
     point, gradient = start
     if not len(free):
@@ -79,6 +85,8 @@ def climb(
         if not step @ slope > 0:
             # Negative curvature has spoilt the memory.
             memory, step = _UPDATE[white](-slope, fresh, place)[1], slope
+        if step @ slope < enough:
+            break
         direction = np.zeros_like(gradient)
         direction[free] = solve(step, True)
         found = line_search(objective, (point, gradient), direction)

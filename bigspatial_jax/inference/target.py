@@ -14,6 +14,8 @@ Position = Float[AnyArray, " dimension"]
 # A tree of arrays, called at an unconstrained position. It returns the log-density, and any
 # by-products (`extras`) that should be kept with a draw.
 Target = Callable[[Any], tuple[Float[Array, ""], PyTree]]
+# A target, or whatever else `optimize.evaluate_on_host` has been taught to evaluate.
+HostTarget = Any
 
 
 class Point(eqx.Module):

@@ -69,13 +69,20 @@ class Clock(eqx.Module):
             raise InputError(f"The fit's times in {self.column!r} were numbers, and these are not.")
         return columns.numbers(series)
 
+    def labels(self, seen: Float[np.ndarray, " times"]) -> list[str]:
+        """Times that the model sees, as text that it would read as those."""
+        elapsed = seen if self.step is None else self.origin + seen * self.step
+        if self.unit == "number":
+            return [format(each, ".15g") for each in elapsed]
+        return times.written(elapsed, self.unit)
+
     def __call__(self, frame: pd.DataFrame) -> Float[np.ndarray, " n"]:
         """The times as the model sees them."""
         if self.step is None:
             return self.elapsed(frame)
         steps = (self.elapsed(frame) - self.origin) / self.step
         unit = "" if self.unit == "number" else f" {self.unit}(s)"
-        advice = f"The dynamic model needs times in steps of {self.step:g}{unit}."
+        advice = f"This time model needs times in steps of {self.step:g}{unit}."
         advice += " For irregular times, use time_model separable."
         series, off = columns.column(frame, self.column), np.abs(steps - np.round(steps))
         columns.refuse_rows(series, off > _TOLERANCE, "is between two steps", advice)

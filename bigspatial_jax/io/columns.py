@@ -117,8 +117,8 @@ def numbers(series: pd.Series, *, allow_missing: bool = False) -> Float[np.ndarr
         advice = "Its comma may mark decimals or thousands: set decimal to comma or point."
     elif words.any() and re.match(_CENSORED, str(series[words].iloc[0]), re.IGNORECASE):
         advice = (
-            "Values beyond a detection limit are not modelled. Put a number in their place, such "
-            "as half a lower limit; leaving them out biases the map."
+            "Only a response may lie beyond a detection limit, and the limit must be given, as in "
+            "<0.1. Leaving such rows out biases the map."
         )
     refuse_rows(series, words, "is not a number", advice)
     refuse_rows(series, np.isinf(values), "is infinite")

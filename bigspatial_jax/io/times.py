@@ -113,3 +113,13 @@ def months(series: pd.Series) -> Float[np.ndarray, " n"]:
     _dates(series)
     year, month = _year_first(series).str.extract(r"(\d{4})-(\d+)").to_numpy(dtype=float).T
     return 12 * year + month
+
+
+def written(elapsed: Float[np.ndarray, " n"], unit: str) -> list[str]:
+    """The inverse of `days` or of `months`, as text."""
+    if unit == "month":
+        numbers = (divmod(round(each) - 1, 12) for each in elapsed)
+        return [f"{year:04d}-{month + 1:02d}-01" for year, month in numbers]
+    stamps = _EPOCH + pd.to_timedelta(np.round(elapsed * 86_400_000), "ms")
+    whole_days = not np.any(elapsed % 1)
+    return [str(each.date()) if whole_days else each.isoformat() for each in stamps]

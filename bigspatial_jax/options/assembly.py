@@ -33,6 +33,8 @@ class Requests(NamedTuple):
     varying_loadings: bool = False
     # Whether longitude must run on across the date line, even if it is no covariate.
     longitudes: bool = False
+    # Whether a time in steps is filtered, and so is no part of the plan.
+    filtered: bool = False
     # Whether the field is sampled, and the column of each row's trials or exposure.
     latent: bool = False
     size: str | None = None
@@ -128,8 +130,8 @@ class Options(eqx.Module):
 
 
 def _one_of(name: str, value: Any) -> Any:
-    """One of the option's words; or for a model or family, a researcher's own."""
-    if name in ("model", "family") and not isinstance(value, str):
+    """One of the option's words; or for a model, a researcher's own."""
+    if name == "model" and not isinstance(value, str):
         try:
             return value() if isinstance(value, type) else value
         except TypeError as error:
@@ -168,6 +170,8 @@ def check_options(options: Options, given: Collection[str] = ()) -> None:
         raise InputError("knot_design needs a number of knots.")
     roles = {"covariates": options.of(TermOptions).covariates, "vary_with": asked.vary_with}
     roles["varying_coefficients"] = asked.varying_coefficients
+    roles |= {role: taken[role] for role in ("groups", "splines", "factors")}
     roles["other columns"] = tuple(name for name in (asked.time, asked.size) if name)
+    roles["offsets"] = tuple(filter(None, [taken["offset"]]))
     options.of(ColumnOptions).require_distinct(roles)
     require_offered(options.traits())

@@ -16,6 +16,7 @@ MODELS: dict[str, type[ModelPart]] = {
         "regional": "regional.options:RegionOptions",
         "temporal": "temporal.options:TimeOptions",
         "coregional": "coregional.options:CoregionalOptions",
+        "grouped": "grouped.options:GroupedOptions",
     }.items()
 }
 # The values of `model`. The first is the default, on which the others build.

@@ -118,3 +118,14 @@ def calibration(levels: np.ndarray, covered: np.ndarray, errors: np.ndarray) -> 
     right.set(xlabel="error, in predicted sds (cut at ±5)", yticks=[])
     right.legend()
     return figure
+
+
+def quantile_plots(residuals: Mapping[str, np.ndarray]) -> Figure:
+    """For each title: normal scores in order, against those that a normal sample would have."""
+    figure, axes = panel_grid(len(residuals), 2, (4.6, 3.5))
+    for axis, (title, scores) in zip(axes, residuals.items(), strict=True):
+        expected = stats.norm.ppf((np.arange(len(scores)) + 0.5) / len(scores))
+        axis.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
+        axis.plot(expected, np.sort(scores), ".", markersize=3)
+        name_axes(axis, title, ["normal score", "residual"])
+    return figure

@@ -109,6 +109,13 @@ class AbstractCovarianceModel(eqx.Module):
         """
         return None
 
+    def views(self, metric: np.ndarray, sites: np.ndarray) -> list[np.ndarray]:
+        """The metrics by which neighbours are chosen, given the usual one. The first makes blocks.
+
+        A sum of unlike fields has one for each: no single measure of nearness serves them all.
+        """
+        return [metric]
+
     def smooth(self) -> bool:
         """Whether the field may be differentiable, whatever the options say."""
         return False
@@ -160,7 +167,7 @@ class AbstractWrapper(AbstractCovarianceModel):
     shrunk, aligned, report, labels, certain = _left_within("shrunk aligned report labels certain")
     nugget, by_site, in_ranges, settable = _left_within("nugget by_site in_ranges settable")
     read, require_knots, density, probed = _left_within("read require_knots density probed")
-    (axis_lengths,) = _left_within("axis_lengths")
+    axis_lengths, views = _left_within("axis_lengths views")
 
 
 def scale_guesses(scales: Scales) -> list[dict[str, np.ndarray]]:

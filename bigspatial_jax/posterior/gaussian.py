@@ -16,7 +16,7 @@ from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.posterior.knot_prior import KnotPrior
 from bigspatial_jax.posterior.parameters import ParameterSpace, Values
 from bigspatial_jax.posterior.repeats import Repeats
-from bigspatial_jax.posterior.trend import Trend
+from bigspatial_jax.posterior.trend import Trend, prior_sds
 from bigspatial_jax.runtime.transforms import AnyArray
 
 # Added to the noise, relative to the residual variance. Noise-free smooth data would otherwise
@@ -52,6 +52,7 @@ class GaussianModel(eqx.Module):
     site_of: Int[Array, " rows"] | None
     repeats: Repeats | None
     knot_prior: KnotPrior | None
+    spreads: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -62,7 +63,7 @@ class GaussianModel(eqx.Module):
         plan: Plan,
         knot_prior: KnotPrior | None = None,
     ) -> None:
-        self.knot_prior = knot_prior
+        self.knot_prior, self.spreads = knot_prior, trend.spreads
         self.space, self.covariance, self.plan = space, covariance, plan
         self.values = jnp.asarray(trend_columns(data, trend))
         self.known_variance = jnp.asarray(data.rows.known_variance + noise_floor(data))
@@ -97,6 +98,8 @@ class GaussianModel(eqx.Module):
         """The marginal log-likelihood at these parameters, and what prediction needs."""
         process, local, noise, columns, within = self.at_sites(values)
         gram = self.plan.gram(process, noise, columns, local).with_repeats(within)
+        if self.spreads:
+            gram = gram.with_prior(jnp.asarray(prior_sds(self.spreads, values)))
         log_likelihood, weights = integrate_weights(gram, len(self.values))
         return log_likelihood, Conditioned(process, noise, columns, weights)
 

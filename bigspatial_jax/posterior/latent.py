@@ -4,9 +4,9 @@ The rows at one site share its ε, whose variance is the nugget. The approximati
 """
 
 from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -15,16 +15,18 @@ from bigspatial_jax.approximation.gram import Sites
 from bigspatial_jax.approximation.kriging import Conditioned
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.process import SplitProcess
-from bigspatial_jax.approximation.sweeps import Schedule
+from bigspatial_jax.approximation.sweeps import Regressions, Schedule
 from bigspatial_jax.approximation.transport import Effects, Surrogate, Transport
 from bigspatial_jax.approximation.weights import Weights
 from bigspatial_jax.data.observations import Observations, Rows
-from bigspatial_jax.families.base import AbstractFamily
+from bigspatial_jax.families.base import AbstractLikelihood
 from bigspatial_jax.posterior import predictive
 from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.posterior.draws import Draws, draw_count, picked
+from bigspatial_jax.posterior.measurements import Measurements
 from bigspatial_jax.posterior.parameters import ParameterSpace, Values
-from bigspatial_jax.posterior.trend import Trend
+from bigspatial_jax.posterior.trend import Trend, prior_sds
+from bigspatial_jax.runtime import fenced
 
 # The names of a draw's latent effects among its values.
 WEIGHTS, RESIDUAL = "latent_weights", "latent_residual"
@@ -33,7 +35,24 @@ _JITTER = 1e-8
 # A field that is known without noise screens so well that kriging needs few sites: near, and far.
 _KRIGING_SITES = (48, 16)
 
-Frame = tuple[Transport, Array, Values]
+# From so many new sites, draws of the field share the kriging of a few draws of the parameters.
+_MANY_SITES, _BUNDLES = 5000, 12
+
+# The whitening, the parameters' part of the log-density, and the rows' likelihood.
+Frame = tuple[Transport, Array, Measurements]
+
+
+class Prior(NamedTuple):
+    """All that the parameters decide: the effects' prior, and the family's own values and noise.
+
+    `log_density` is that of the parameters, with the part of the likelihood that has no η in it.
+    """
+
+    regressions: Regressions
+    features: Float[Array, "rows k"]
+    own: Values
+    noise: Float[Array, " rows"] | None
+    log_density: Float[Array, ""]
 
 
 class LatentModel(eqx.Module):
@@ -41,69 +60,99 @@ class LatentModel(eqx.Module):
 
     space: ParameterSpace
     covariance: AbstractCovarianceModel
-    family: AbstractFamily
+    measurements: Measurements
     plan: Plan
     schedule: Schedule
     covariates: Float[Array, "rows p"]
     offset: Float[Array, " rows"]
-    count: Float[Array, " rows"]
-    size: Float[Array, " rows"]
     site_of: Int[Array, " rows"]
+    slots: Int[Array, " rows"]
+    floor: Float[Array, ""]
+    spreads: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
         space: ParameterSpace,
         covariance: AbstractCovarianceModel,
-        family: AbstractFamily,
+        family: AbstractLikelihood,
         trend: Trend,
         data: Observations,
         plan: Plan,
     ) -> None:
-        self.space, self.covariance, self.family, self.plan = space, covariance, family, plan
-        self.schedule = Schedule(plan)
+        self.space, self.covariance, self.plan, self.spreads = (
+            space,
+            covariance,
+            plan,
+            trend.spreads,
+        )
+        self.measurements, self.schedule = Measurements.of(family, data), Schedule(plan)
         self.covariates = jnp.asarray(data.rows.covariates @ trend.scale)
         self.offset = jnp.asarray(data.rows.covariates @ trend.mean)
-        self.count, self.size = jnp.asarray(data.response), jnp.asarray(data.rows.size)
-        self.site_of = jnp.asarray(data.site_numbers())
+        self.site_of = jnp.asarray(site_of := data.site_numbers())
+        self.slots = jnp.asarray(np.asarray(self.schedule.slot_of)[site_of])
+        self.floor = jnp.asarray(_JITTER * data.scales().variance)
+
+    @property
+    def family(self) -> AbstractLikelihood:
+        return self.measurements.family
 
     def _sites(self, values: Values) -> tuple[SplitProcess, Sites]:
-        process, coords = self.plan.process(self.covariance.build(values)), self.plan.coords
-        local, basis = process.at(coords)
-        noise = jax.vmap(self.covariance.nugget(values))(coords) + _JITTER * process.variance(local)
-        return process, Sites(local, noise, noise, basis if process.n_knots else None)
+        """The sites' values are their nuggets, whether or not those are part of the field."""
+        process = self.plan.process(self.covariance.build(values))
+        both = process.covariance, self.covariance.nugget(values)
+        local, nugget = fenced(
+            lambda *both: both,
+            *self.plan.at_sites(lambda f, at: (f[0].localize(at), f[1](at)), both),
+        )
+        noise = _JITTER * process.variance(local) + (not self.family.noise_is_nugget) * nugget
+        return process, Sites(
+            local, noise, nugget, process.basis(local) if process.n_knots else None
+        )
 
-    def _quadratic(self, family: AbstractFamily, predictor: Array, near: Effects) -> Surrogate:
-        slope, curvature = family.derivatives(predictor + self.offset, self.count, self.size)
+    def prior(self, position: Array) -> Prior:
+        """At a position of the parameters."""
+        values, log_prior = self.space.constrain(position)
+        process, sites = self._sites(values)
+        features = self.covariates * (prior_sds(self.spreads, values) if self.spreads else 1.0)
+        if sites.basis is not None:
+            features = jnp.concatenate([sites.basis[self.site_of], features], axis=1)
+        own = {name: values[name] for name in self.family.default_priors()}
+        noise = sites.values[self.site_of] + self.floor if self.family.noise_is_nugget else None
+        log_prior += self.measurements.at(own, noise).normalizer()
+        return Prior(self.schedule.regressions(process, sites), features, own, noise, log_prior)
+
+    def expanded(self, measured: Measurements, predictor: Array, near: Effects) -> Surrogate:
+        """A guide about a predictor. It is for a precision of one, and so serves any family values."""
+        slope, curvature = (
+            v / measured.precision() for v in measured.derivatives(predictor + self.offset)
+        )
         return Surrogate(curvature, slope + curvature * predictor, near)
+
+    def no_effects(self) -> Effects:
+        """Zeros."""
+        k = len(self.plan.knots) + self.covariates.shape[1]
+        return jnp.zeros(k), jnp.zeros((*self.schedule.shape, 1))
 
     def first_guide(self) -> Surrogate:
         """The log-likelihood's expansion about each row's own count."""
-        predictor = self.family.empirical(np.asarray(self.count), np.asarray(self.size))
-        k = len(self.plan.knots) + self.covariates.shape[1]
-        near = jnp.zeros(k), jnp.zeros((*self.schedule.shape, 1))
-        return eqx.filter_jit(LatentModel._quadratic)(
-            self, self.family, predictor - self.offset, near
+        predictor = self.measurements.empirical() - self.offset
+        return eqx.filter_jit(LatentModel.expanded)(
+            self, self.measurements, predictor, self.no_effects()
         )
 
     def frame(self, position: Array, guide: Surrogate) -> Frame:
-        """The whitening at these parameters, their part of the log-density, and the family's."""
-        values, log_prior = self.space.constrain(position)
-        process, sites = self._sites(values)
-        features = self.covariates
-        if sites.basis is not None:
-            features = jnp.concatenate([sites.basis[self.site_of], features], axis=1)
-        regressions = self.schedule.regressions(process, sites)
-        slots = self.schedule.slot_of[self.site_of]
-        transport = Transport(self.schedule, regressions, features, slots, guide)
-        own = {name: values[name] for name in self.family.default_priors()}
-        return transport, log_prior + transport.log_determinant(), own
+        """At these parameters."""
+        prior = self.prior(position)
+        measured = self.measurements.at(prior.own, prior.noise)
+        precision = measured.precision()
+        guide = Surrogate(precision * guide.curvature, precision * guide.slope, guide.near)
+        transport = Transport(self.schedule, prior.regressions, prior.features, self.slots, guide)
+        return transport, prior.log_density + transport.log_determinant(), measured
 
     def log_density(self, frame: Frame, standard: Array) -> tuple[Array, tuple[Effects, Array]]:
         """At whitened effects; and the effects themselves, with each row's predictor."""
         latent = frame[0](standard)
-        kernel = self.family.at(frame[2]).kernel(
-            latent.predictor + self.offset, self.count, self.size
-        )
+        kernel = frame[2].tilt(latent.predictor + self.offset)
         prior = -0.5 * (jnp.sum(latent.weights**2) + jnp.sum(latent.innovations**2))
         effects = latent.weights, latent.residual
         return frame[1] + prior + kernel.sum(), (effects, latent.predictor)
@@ -114,9 +163,8 @@ class LatentModel(eqx.Module):
 
     def guide_at(self, frame: Frame, predictor: Array) -> Surrogate:
         """The log-likelihood's expansion about one draw."""
-        return self._quadratic(
-            self.family.at(frame[2]), predictor, (frame[0].mean.weights, frame[0].mean.residual)
-        )
+        mean: Any = frame[0].mean
+        return self.expanded(frame[2], predictor, (mean.weights, mean.residual))
 
     def kept(self, effects: Effects) -> dict[str, Array]:
         """What prediction needs of a draw. Single precision is far finer than the jitter."""
@@ -124,32 +172,71 @@ class LatentModel(eqx.Module):
         return {WEIGHTS: effects[0], RESIDUAL: residual.astype(np.float32)}
 
     def coefficients(self, effects: Effects) -> Array:
-        """The trend's z."""
+        """The trend's z, in units of its prior sds."""
         return effects[0][len(self.plan.knots) :]
 
     def condition(self, values: Values) -> tuple[None, Conditioned]:
-        """One draw, as if its field had been observed and its weights were certain."""
+        """Draws of the effects, as if their fields had been observed and their weights were certain.
+
+        The state has a column of values and of weights for each.
+        """
         process, sites = self._sites(values)
-        weights, field = values[WEIGHTS], values[RESIDUAL].astype(float)
+        weights, fields = (jnp.atleast_2d(values[name]).T for name in (WEIGHTS, RESIDUAL))
         if sites.basis is not None:
-            field += sites.basis @ weights[: process.n_knots]
-        columns = jnp.c_[jnp.zeros((len(field), self.covariates.shape[1])), field]
-        certain = Weights(weights, 1e100 * jnp.eye(len(weights)))
-        return None, Conditioned(process, sites.noise, columns, certain)
+            fields += sites.basis @ weights[: process.n_knots]
+        columns = jnp.c_[jnp.zeros((len(fields), self.covariates.shape[1])), fields]
+        return None, Conditioned(process, sites.noise, columns, Weights(weights, jnp.zeros(0)))
 
 
 def marginals(
     model: LatentModel, trend: Trend, parameters: Sequence[Values], new: Rows, latent: bool
 ) -> Iterator[tuple[Int[np.ndarray, " rows"], predictive.Components, predictive.Components]]:
     """As `predictive.marginals`, for the predictor η."""
-    kriging = model.plan.kriging(new.sites, *_KRIGING_SITES)
+    kriging = predictive.kriging_for(model.plan, new, *_KRIGING_SITES)
     # There are hundreds of draws, so their states are made anew for each batch and not kept.
     return predictive.kriged(
         model, trend, parameters, new, latent, kriging, lambda: predictive.states(model, parameters)
     )
 
 
-map_draws = predictive.map_draws
+def map_draws(
+    model: LatentModel, trend: Trend, parameters: Sequence[Values], new: Rows, *rest: Any
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """As `predictive.map_draws`, for the predictor η."""
+    return predictive.map_draws(model, trend, parameters, new, *rest, sizes=_KRIGING_SITES)
+
+
+def bundled(model: LatentModel, parameters: Sequence[Values], sites: int) -> list[Values]:
+    """For maps of many `sites`: a few of the draws, each with the effects of those most like it.
+
+    Given the field at the training sites, the parameters hardly change what is kriged from it.
+    """
+    single = parameters[0][RESIDUAL].ndim == 1
+    if sites < _MANY_SITES or not single or len(model.plan.knots) or len(parameters) < 2 * _BUNDLES:
+        return list(parameters)
+    positions = np.array(
+        [model.space.unconstrain({n: each[n] for n in model.space.priors}) for each in parameters]
+    )
+    widest = np.linalg.svd(
+        np.c_[positions - positions.mean(axis=0), np.zeros(len(positions))], False
+    )[0][:, 0]
+    order = np.argsort(widest)
+    found = []
+    for own in np.resize(order, (_BUNDLES, -(-len(order) // _BUNDLES))):
+        effects = {
+            name: np.stack([parameters[k][name] for k in own]) for name in (WEIGHTS, RESIDUAL)
+        }
+        found.append(parameters[own[len(own) // 2]] | effects)
+    return found
+
+
+def in_units(trend: Trend, effects: Draws) -> Draws:
+    """With the trend's z for its standard normal weights."""
+    if not trend.spreads:
+        return effects
+    weights, sds = effects[WEIGHTS].copy(), prior_sds(trend.spreads, effects)
+    weights[..., -len(trend.spreads) :] *= sds if weights.ndim == 3 else sds[:, :, None]
+    return effects | {WEIGHTS: weights}
 
 
 def spread_draws(effects: Draws, count: int) -> list[Values]:

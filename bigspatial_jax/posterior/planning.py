@@ -21,9 +21,12 @@ _EXPECTED_KNOTS = 10.0
 
 
 def approximation(
-    options: Options, n: int, knots: np.ndarray, smooth: bool = False
+    options: Options, n: int, knots: np.ndarray, smooth: bool = False, wide: bool = False
 ) -> methods.Approximation:
-    """The approximation for n distinct sites, with `knots` in the covariance's coordinates."""
+    """The approximation for n distinct sites, with `knots` in the covariance's coordinates.
+
+    It is `wide` if a site needs neighbours of several kinds.
+    """
     chosen, asked = options.of(ApproximationOptions), options.requests
     block_size, neighbors = chosen.block_size, chosen.neighbors
     if chosen.approx == "exact":
@@ -37,7 +40,7 @@ def approximation(
         return methods.PredictiveProcess(knots, modified=chosen.approx != "pp")
     kind = asked.often, smooth or (options.matern_smoothness() or np.inf) > 1
     if chosen.approx == "auto" and not len(knots) and not chosen.blocked:
-        return methods.automatic_latent(n) if asked.latent else methods.automatic(n, *kind)
+        return methods.automatic_latent(n, wide) if asked.latent else methods.automatic(n, *kind)
     default = methods.LATENT_FSA if asked.latent else methods.default_fsa(n, *kind)
     if neighbors is None:
         neighbors = default.neighbors if block_size is None else min(64, max(24, 2 * block_size))

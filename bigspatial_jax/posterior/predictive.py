@@ -13,7 +13,7 @@ from bigspatial_jax.approximation.kriging import Batch, Conditioned, Kriging
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base.errors import FitError
 from bigspatial_jax.data.observations import Rows
-from bigspatial_jax.geometry.conditioning import Multiscale
+from bigspatial_jax.geometry.conditioning import FAR, NEAR, Multiscale
 from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.posterior.gaussian import GaussianModel
 from bigspatial_jax.posterior.padded import can_pad, padded
@@ -85,13 +85,18 @@ def states(model: Conditioning, parameters: Sequence[Values]) -> Iterator[Condit
         yield _condition(model, values)[1]
 
 
+def kriging_for(plan: Plan, new: Rows, near: int = NEAR, far: int = FAR) -> Kriging:
+    """With sets of these sizes, and some sites of every response."""
+    kinds = None if new.responses == 1 else new.marked(np.asarray(plan.coords))
+    return plan.kriging(new.sites, near, far, kinds)
+
+
 def _tiers(
-    plan: Plan, new: Rows, economy: Economy | None
+    plan: Plan, new: Rows, economy: Economy | None, sizes: tuple[int, int] = (NEAR, FAR)
 ) -> Iterator[tuple[Int[np.ndarray, " rows"], Kriging, Sequence[int] | None]]:
     """Rows that are kriged alike, and the numbers of the draws that will do there; or None."""
     if economy is None:
-        kinds = None if new.responses == 1 else new.marked(np.asarray(plan.coords))
-        yield np.arange(len(new.sites)), plan.kriging(new.sites, kinds=kinds), None
+        yield np.arange(len(new.sites)), kriging_for(plan, new, *sizes), None
         return
     points = new.sites @ np.asarray(plan.metric).T
     which = np.searchsorted([tier.depth for tier in economy.tiers], economy.search.depths(points))
@@ -174,6 +179,7 @@ def map_draws(
     seed: int,
     n_frequencies: int | None = None,
     economy: Economy | None = None,
+    sizes: tuple[int, int] = (NEAR, FAR),
 ) -> Iterator[tuple[slice, Float[np.ndarray, "some rows"]]]:
     """Some of the draws at a time, with their numbers. They take the parameter draws in turn.
 
@@ -181,13 +187,13 @@ def map_draws(
     old and new sites, corrected by kriging its misfit to the data.
     """
     plan, rng, n = model.plan, np.random.default_rng(seed), len(new.sites)
-    tiers = [(rows, kriging.batches()) for rows, kriging, _ in _tiers(plan, new, economy)]
+    tiers = [(rows, kriging.batches()) for rows, kriging, _ in _tiers(plan, new, economy, sizes)]
     batches = [(rows, batch) for rows, own in tiers for batch in own]
     used = np.unique(np.concatenate([np.unique(each.sets[each.sets >= 0]) for _, each in batches]))
     sites = np.r_[np.asarray(plan.coords)[used], new.sites]
     covariates = new.covariates @ trend.scale
     rounds = -(-draws * (n + len(plan.coords)) // (len(parameters) * _MOST_VALUES))
-    parameters = (list(parameters) * rounds)[:draws]
+    turn, parameters = len(parameters), (list(parameters) * rounds)[:draws]
     each = -(-draws // len(parameters))
 
     for k, state in enumerate(states(model, parameters)):
@@ -198,10 +204,17 @@ def map_draws(
         noise = np.sqrt(np.asarray(state.noise)[used, None]) * rng.standard_normal(
             (len(used), each)
         )
-        misfit = np.tile(np.asarray(state.values)[:, -1:], (1, each))
+        mean, factor, p = *map(np.asarray, state.weights), covariates.shape[1]
+        # A latent model brings its own draws of the weights, each with its values.
+        picks = (k // turn * each + np.arange(each)) % (state.values.shape[1] - p)
+        misfit = np.asarray(state.values)[:, p + picks]
         misfit[used] -= prior[: len(used)] + noise
-        mean, factor = map(np.asarray, state.weights)
-        weights = mean[:, None] + np.linalg.solve(factor.T, rng.standard_normal((len(mean), each)))
+        if mean.ndim == 2:
+            weights = mean[:, picks]
+        else:
+            weights = mean[:, None] + np.linalg.solve(
+                factor.T, rng.standard_normal((len(mean), each))
+            )
         field = prior[len(used) :] + (new.covariates @ trend.mean)[:, None]
         for rows, batch in batches:
             field[rows[batch.rows]] += batch.corrected(state, covariates[rows], weights, misfit)

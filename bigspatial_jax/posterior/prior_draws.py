@@ -57,7 +57,7 @@ def prior_simulator(
     if not plan.residual:
         return lambda key, process, draws: np.zeros((len(sites), draws))
     if not spectral:
-        return ResidualSimulator(sites, np.asarray(plan.metric)).draw
+        return ResidualSimulator(sites, np.asarray(plan.metric), views=plan.views).draw
     places = jnp.asarray(sites)
 
     def draw(key: PRNGKeyArray, process: SplitProcess, draws: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Default priors, scaled to the data so that a change of units changes nothing else."""
 
+import numbers
 from collections.abc import Mapping
 from difflib import get_close_matches
 from typing import Any
@@ -51,6 +52,21 @@ def refuse_unknown(given: Mapping[str, Any], known: list[str], what: str) -> Non
             raise InputError(
                 f"Cannot {what} {name!r}: the parameters are {', '.join(known)}.{hint}"
             )
+
+
+def require_within(
+    limits: Mapping[str, tuple[float, float]], priors: Mapping[str, Any], fix: Mapping[str, Any]
+) -> None:
+    """Refuse a value or a prior that leaves a parameter's open interval."""
+    for name, given in {**priors, **fix}.items():
+        if (plain := name.partition("[")[0]) in limits:
+            low, high = limits[plain]
+            if isinstance(given, Distribution):
+                inside = low <= bounds(given)[0] and bounds(given)[1] <= high
+            else:
+                inside = not isinstance(given, numbers.Real) or low < float(given) < high
+            if not inside:
+                raise InputError(f"{name} must be kept between {low:g} and {high:g}.")
 
 
 def resolve_priors(

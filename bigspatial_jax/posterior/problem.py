@@ -6,13 +6,14 @@ from typing import Any, Self
 import equinox as eqx
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from bigspatial_jax.approximation.options import ApproximationOptions
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base import Ability, InputError, noting, warn_of_data
 from bigspatial_jax.data import Design, Observations, reading, variogram
-from bigspatial_jax.families.base import AbstractFamily, AbstractLikelihood
+from bigspatial_jax.data.censoring import has_limits
+from bigspatial_jax.families.base import AbstractLikelihood
 from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.io import columns, geo, vectors
 from bigspatial_jax.options.assembly import Options
@@ -32,7 +33,7 @@ from bigspatial_jax.posterior.planning import (
     with_attributes,
     with_knots_read,
 )
-from bigspatial_jax.posterior.trend import Trend, make_trend
+from bigspatial_jax.posterior.trend import Trend, make_trend, spread_priors
 
 # Below this ratio of ranges, the nearest sites are nearly the most correlated ones.
 _MILD_ANISOTROPY = 1.5
@@ -49,7 +50,7 @@ class Problem(eqx.Module):
     trend: Trend
     knot_prior: KnotPrior | None = None
     # None if the field is integrated out.
-    family: AbstractFamily | None = None
+    family: AbstractLikelihood | None = None
     # The warnings about the data.
     notes: tuple[str, ...] = ()
 
@@ -66,10 +67,15 @@ class Problem(eqx.Module):
         if "," in named.response and not columns.has_column(frame, named.response):
             options = options.replace(responses=named.responses or named.response)
         vectors.warn_of_polygons(frame)
-        design, data = reading.observe(frame, options)
+        chosen, names = options.of(FamilyOptions), options.of(ColumnOptions).response_names
+        found = {"components": chosen.likelihood().components, "censored": has_limits(frame, names)}
+        design, data = reading.observe(frame, options := options.replace(**found))
         if file := options.of(ApproximationOptions).knots_file:
             options = with_knots_read(options, design, file)
-        family = options.of(FamilyOptions).likelihood()
+        family, parts = options.of(FamilyOptions).likelihood(options.responses), data.by_response()
+        if design.sized:
+            variances = [own.scales().variance for own in parts]
+            family = family.scaled(variances, [float(own.response.mean()) for own in parts])
         options, covariance = _with_nugget(options, family, data), None
         for model in options.models():
             options = model.completed(options, design)
@@ -78,6 +84,8 @@ class Problem(eqx.Module):
         space = _parameters(options, design, data, covariance, family)
         if not design.sized and np.any(space.fixed.get("nugget") == 0):
             _require_noise(data, options)
+        if family.noise_is_nugget and np.any(space.fixed.get("nugget") == 0):
+            raise InputError("A response with limits needs a positive nugget.")
         given = options.of(CovarianceOptions)
         trend = make_trend(data, design.coefficient_names, given.priors, given.fix, family, design)
         knots, family = knot_prior(options, data), family if design.sized else None
@@ -92,6 +100,22 @@ class Problem(eqx.Module):
     def crs(self) -> str | None:
         """The coordinate system, if it is known."""
         return self.options.crs or (geo.WGS84 if self.options.lonlat else None)
+
+    def guesses(self) -> list[dict[str, Any]]:
+        """Values of the covariance's, the family's and the terms' parameters, to search from."""
+        spreads = spread_priors(self.design, self.data).items()
+        own = self.likelihood.starts() | {name: prior.scale / 2 for name, prior in spreads}
+        return [guess | own for guess in self.covariance.guesses(self.data.scales())]
+
+    def seen(self, response: int) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+        """The numbers of one response's rows, and its values on the scale of noise-free predictions."""
+        family, parts = self.likelihood, self.data.by_response()
+        numbers = range(len(parts)) if family.components else [response]
+        values = [family.member(k).shown(parts[k].response, parts[k].rows.size) for k in numbers]
+        for later in values[1:]:
+            # A later component is seen only where those before it are not zero.
+            values[0][values[0] != 0] *= later
+        return np.flatnonzero(self.data.rows.response_of == response), values[0]
 
     def plan_sites(self) -> Float[np.ndarray, "n e"]:
         """The distinct sites, as the covariance reads them."""
@@ -122,8 +146,13 @@ class Problem(eqx.Module):
             metric = first[:dimension]
         metric = first if metric is None else metric
         metric = np.pad(metric, ((0, 0), (0, sites.shape[1] - metric.shape[1])))
-        method = approximation(options, len(sites), knots, self.covariance.smooth())
-        plan = method.prepare(sites, metric)
+        tapered = options.lacking(Ability.NO_TAPER)
+        metric, *views = [metric] if tapered else self.covariance.views(metric, sites)
+        wide = bool(views or design.responses)
+        plan = approximation(options, len(sites), knots, self.covariance.smooth(), wide).prepare(
+            sites, metric
+        )
+        plan = plan.viewed(views)
         return plan.balanced(self.data.rows.marked(sites)) if design.responses else plan
 
     def model(self, plan: Plan) -> Any:
@@ -136,9 +165,15 @@ class Problem(eqx.Module):
         model = GaussianModel(self.space, self.covariance, *given, self.knot_prior)
         return model if self.knot_prior is None else model.with_knots(*self.knot_prior.start())
 
+    def counted(self) -> str:
+        """The number of rows, and of any that are censored."""
+        data = self.data.by_response()[0] if self.likelihood.components else self.data
+        limits = "" if self.data.sides is None else f" ({np.sum(self.data.sides != 0):,} censored)"
+        return f"{len(data.response):,} rows{limits}"
+
     def size(self, plan: Plan) -> str:
         """The rows and the approximation, in a few words."""
-        return f"{len(self.data.response):,} rows, {plan.describe(self.knot_prior is not None)}"
+        return f"{self.counted()}, {plan.describe(self.knot_prior is not None)}"
 
 
 def suited_plan(problem: Problem, plan: Plan, values: Values) -> Plan:
@@ -189,9 +224,14 @@ def _parameters(
         defaults.setdefault("nugget", priors.nugget_prior(scales))
     for name in defaults.keys() & family.default_priors().keys():
         raise InputError(f"The family and the model both have a parameter {name!r}; rename one.")
-    defaults |= family.default_priors()
+    defaults |= family.default_priors() | spread_priors(design, data)
+    for k in range(data.rows.responses):
+        priors.require_within(family.member(k).limits, given.priors, given.fix)
     random = options.of(ApproximationOptions).random_knots
-    known = [*defaults, *design.coefficient_names, *["n_knots"] * random]
+    width = len(design.coefficient_names) // data.rows.responses
+    plain = width - data.rows.shrunk - data.rows.offset
+    shown = (name for k, name in enumerate(design.coefficient_names) if k % width < plain)
+    known = [*defaults, *shown, *["n_knots"] * random]
     known += covariance.settable(defaults)
     # Inference relies on these being standard normal.
     known = [n for n in known if n not in {group.weights for group in covariance.shrunk()}]

@@ -15,6 +15,7 @@ from bigspatial_jax.posterior.covariance_model import Labels
 from bigspatial_jax.posterior.draws import Draws
 from bigspatial_jax.posterior.parameters import ParameterSpace, Values
 from bigspatial_jax.posterior.problem import Problem
+from bigspatial_jax.posterior.trend import prior_sds
 from bigspatial_jax.runtime.transforms import to_host
 
 
@@ -22,7 +23,8 @@ class Result(eqx.Module):
     """Posterior draws, all with leading axes (chain, draw).
 
     `values` are the model's own parameters, fixed ones included; `statistics` are the sampler's.
-    For counts, `effects` has the values of some of the draws, with their latent effects.
+    For counts, `effects` has the values of some of the draws, with their latent effects: one set
+    of those each, or several along a further axis.
     """
 
     values: Draws
@@ -59,12 +61,15 @@ def recover(problem: Problem, points: Point, *, at_mean: bool = False) -> tuple[
         rng = np.random.default_rng(problem.options.seed)
         normal = rng.standard_normal((draws, chains, whitened.shape[-1], 1)).swapaxes(0, 1)
         whitened = whitened + np.linalg.solve(precision_factor.swapaxes(-1, -2), normal)[..., 0]
+    if problem.family is not None and problem.trend.spreads:
+        whitened = whitened * prior_sds(problem.trend.spreads, values)
     return values, problem.trend.mean + whitened @ problem.trend.scale.T
 
 
 def reported(problem: Problem, values: Draws) -> Draws:
     """The covariance's parameters as a user reads them, the usual ones first."""
     own = {name: values[name] for name in problem.likelihood.default_priors()}
+    own |= {name: values[name] for name in problem.trend.spreads if name}
     others = {name: v for name, v in values.items() if name not in ("knots", *own)}
     draws = problem.covariance.report(others) | own
     usual = [name for name in ("variance", "range", "nugget", "smoothness") if name in draws]
@@ -84,7 +89,11 @@ def traces(problem: Problem, values: Draws, coefficients: np.ndarray) -> dict[st
         for index in np.ndindex(draws.shape[2:]):
             label = ",".join(axis[i] for axis, i in zip(labels, index, strict=True))
             flat[f"{name}[{label}]" if index else name] = draws[:, :, *index]
-    return flat | dict(zip(problem.trend.names, np.moveaxis(coefficients, -1, 0), strict=True))
+    named, hidden = (
+        zip(problem.trend.names, np.moveaxis(coefficients, -1, 0), strict=True),
+        {*problem.trend.hidden},
+    )
+    return flat | {name: trace for name, trace in named if name not in hidden}
 
 
 def free_traces(problem: Problem, values: Draws, coefficients: np.ndarray) -> dict[str, Trace]:

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
@@ -16,11 +18,34 @@ from bigspatial_jax.families.gaussian import Gaussian
 
 
 class Trend(eqx.Module):
-    """Coefficients β = mean + scale · z, with z ~ N(0, I). A fixed one has no column in `scale`."""
+    """Coefficients β = mean + scale · z, with z ~ N(0, I). A fixed one has no column in `scale`.
+
+    But with `spreads`, each entry of z has the sd of that name; or 1, if it has none. The `hidden`
+    coefficients are no rows of the summary.
+    """
 
     mean: Float[np.ndarray, " p"]
     scale: Float[np.ndarray, "p free"]
     names: tuple[str, ...] = eqx.field(static=True)
+    spreads: tuple[str, ...] = eqx.field(static=True, default=())
+    hidden: tuple[str, ...] = eqx.field(static=True, default=())
+
+
+def prior_sds(spreads: Sequence[str], values: Mapping[str, Any]) -> Any:
+    """Of the entries of z, along a last axis, for NumPy or JAX values."""
+    names, which = np.unique(spreads, return_inverse=True)
+    xp = jnp if any(isinstance(values.get(name), jax.Array) for name in names) else np
+    sds = xp.broadcast_arrays(*(xp.asarray(values[name] if name else 1.0) for name in names))
+    return xp.stack(sds, axis=-1)[..., which]
+
+
+def spread_priors(design: Design, data: Observations) -> dict[str, Any]:
+    """For each shrunk term: half-normal, with the scale of the response's sd or of 1 on a link."""
+    sds = [own.scales().variance ** 0.5 for own in data.by_response()]
+    shrunk = [term for term in design.terms if term.spread]
+    return {
+        design.spread_name(t, k): dist.HalfNormal(sd) for t in shrunk for k, sd in enumerate(sds)
+    }
 
 
 def make_trend(
@@ -31,13 +56,25 @@ def make_trend(
     family: AbstractLikelihood | None = None,
     design: Design | None = None,
 ) -> Trend:
-    """A wide prior, but for the coefficients that have a normal prior or a fixed value."""
+    """A wide prior, but for the coefficients that are shrunk, or have a prior or a fixed value."""
     parts, p = data.by_response(), len(names) // data.rows.responses
-    given = priors, fix, family or Gaussian(), design
-    found = [_prior(own, names[k * p :][:p], *given) for k, own in enumerate(parts)]
+    family, found, spreads, hidden = family or Gaussian(), [], [], []
+    for k, own in enumerate(parts):
+        labels, held = names[k * p :][:p], dict(fix)
+        spreads += [""] * (1 + own.rows.plain.shape[1])
+        hidden += labels[1 + own.rows.plain.shape[1] :]
+        if design is not None:
+            spreads += [design.spread_name(t, k) for t in design.terms if t.spread for _ in t.names]
+        if own.rows.offset:
+            # Among the components of one response, it goes with the exposure.
+            held[labels[-1]] = float(not family.components or family.is_sized(k))
+            spreads.append("")
+        found.append(_prior(own, labels, priors, held, family.member(k), design))
     means, scales = zip(*found, strict=True)
     scale = block_diag(*scales)
-    return Trend(np.concatenate(means), scale[:, np.diag(scale) > 0], tuple(names))
+    free = np.diag(scale) > 0
+    named = tuple(map(str, np.array(spreads)[free])) if any(spreads) else ()
+    return Trend(np.concatenate(means), scale[:, free], tuple(names), named, tuple(hidden))
 
 
 def _prior(
@@ -50,10 +87,11 @@ def _prior(
 ) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, "p p"]]:
     covariates, mean = data.rows.covariates, np.zeros(len(names))
     level, level_width, slope_width = family.trend_prior(data.response, data.rows.size)
-    units = covariates[:, 1:].std(axis=0)
+    units = data.rows.plain.std(axis=0)
     if design is not None:
-        units = np.concatenate([[], *(term.units(own) for term, own in design.by_term(covariates))])
-    scale = np.diag(np.r_[level_width, slope_width / units])
+        by_term = (term.units(own) for term, own in design.by_term(covariates))
+        units = np.concatenate([[], *by_term])[: len(units)]
+    scale = np.diag(np.r_[level_width, slope_width / units, np.ones(len(names) - len(units) - 1)])
     for j, name in enumerate(names):
         if name in fix:
             if np.ndim(fix[name]) or not np.isfinite(fix[name]):

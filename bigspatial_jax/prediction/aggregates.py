@@ -12,6 +12,7 @@ from scipy import sparse
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.inference.diagnostics import summarize
 from bigspatial_jax.io import columns
+from bigspatial_jax.prediction.totals import Centres
 
 
 def require_threshold(threshold: object) -> None:
@@ -52,27 +53,37 @@ def over_regions(
     weight: Float[np.ndarray, " rows"],
     threshold: float | None,
     maps: Iterable[Float[np.ndarray, "some rows"]],
+    centres: Centres | None = None,
 ) -> pd.DataFrame:
-    """`aggregate`, given each row's label and weight."""
+    """`aggregate`, given each row's label and weight. With `centres`, of totals and not means."""
     require_threshold(threshold)
     codes, names = pd.factorize(labels)
     totals = np.bincount(codes, weight)
     for name in names[totals == 0]:
         raise InputError(f"The weights of region {str(name)!r} are all zero.")
     averaging = sparse.csr_array((weight / totals[codes], (codes, np.arange(len(codes)))))
-
-    means, shares = [], []
+    means, shares, moments = [], [], []
     for some in maps:
         means.append(averaging @ some.T)
         if threshold is not None:
             shares.append(averaging @ (threshold < some.T))
+        if centres is not None:
+            moments.append([averaging @ (some * axis).T for axis in centres.positions.T])
 
-    def summary(parts: list[np.ndarray]) -> pd.DataFrame:
-        return summarize(dict(zip(names, np.hstack(parts), strict=True)))
+    def summary(drawn: np.ndarray) -> pd.DataFrame:
+        return summarize({str(k): each for k, each in enumerate(drawn)}).set_axis(names)
 
-    table = summary(means)
+    found = np.hstack(means) * (1.0 if centres is None else totals[:, None])
+    table = summary(found)
     if threshold is not None:
-        table["exceedance"] = np.mean(np.hstack(means) > threshold, axis=1)
-        table[["share", "share_lower", "share_upper"]] = summary(shares).drop(columns="sd")
+        table["exceedance"] = np.mean(found > threshold, axis=1)
+        table[["share", "share_lower", "share_upper"]] = summary(np.hstack(shares)).drop(
+            columns="sd"
+        )
+    if centres is not None:
+        for name, drawn in centres.located(
+            np.concatenate(moments, axis=2), np.hstack(means)
+        ).items():
+            table[[name, f"{name}_lower", f"{name}_upper"]] = summary(drawn).drop(columns="sd")
     table.insert(0, "sites", np.bincount(codes))
-    return table.rename_axis("region")
+    return table.rename_axis("region") if table.index.nlevels == 1 else table

@@ -123,7 +123,7 @@ def economy(
     problem: Problem, plan: Plan, result: Result, parameters: Sequence[Values], fewer: bool
 ) -> Economy | None:
     """For a plan with neighbours. If `fewer`, some of the `parameters` may stand for all."""
-    if not plan.neighbors or len(plan.coords) <= NEAR + FAR:
+    if not plan.neighbors or plan.views or len(plan.coords) <= NEAR + FAR:
         return None
     pilots, sizes = _Pilots(problem, plan, result), (max(NEAR, plan.system), FAR)
     among, in_gaps = pilots.placed(np.random.default_rng(0), problem.options.lonlat)

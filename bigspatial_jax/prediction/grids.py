@@ -26,14 +26,19 @@ def coordinates(design: Design, positions: np.ndarray) -> np.ndarray:
 
 def other_columns(design: Design) -> list[str]:
     """Those that a prediction needs besides the coordinates."""
-    names = (*design.covariates, *design.vary_with, design.regions)
+    names = (*design.covariates, *design.vary_with, design.regions, design.offset)
     names += (design.clock.column,) if design.clock else ()
     return [name for name in dict.fromkeys(names) if name and not design.is_coordinate(name)]
 
 
 def _require_used(design: Design, at: Mapping[str, Any]) -> None:
     errors = map(design.noise_column, range(len(design.responses) or 1))
-    for name in set(at) - {*other_columns(design), design.size, *errors}:
+    for name in set(at) - {
+        *other_columns(design),
+        design.size,
+        *errors,
+        *(g.column for g in design.groups),
+    }:
         raise InputError(f"The fit uses no column {name!r} besides its coordinates.")
 
 
@@ -105,7 +110,8 @@ def typical(problem: Problem) -> dict[str, Any]:
     """Each covariate's mean or commonest level, except for the coordinates and the time."""
     design, rows = problem.design, problem.data.by_response()[0].rows
     terms = dict(zip(design.covariates, design.by_term(rows.covariates), strict=False))
-    return {name: terms[name][0].typical(terms[name][1]) for name in design.measured_covariates}
+    found = {name: terms[name][0].typical(terms[name][1]) for name in design.measured_covariates}
+    return found | ({design.offset: float(rows.covariates[:, -1].mean())} if design.offset else {})
 
 
 def with_covariates(design: Design, frame: pd.DataFrame, present: bool = False) -> pd.DataFrame:

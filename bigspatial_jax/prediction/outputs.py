@@ -12,7 +12,7 @@ from bigspatial_jax.inference.diagnostics import INTERVAL
 from bigspatial_jax.io import vectors
 from bigspatial_jax.io.columns import column, has_values, numbered, with_columns
 from bigspatial_jax.options.assembly import Options
-from bigspatial_jax.prediction import aggregates, areas, grids, scores
+from bigspatial_jax.prediction import aggregates, areas, grids, scores, totals
 from bigspatial_jax.prediction.predictor import Choice, Predictor, tabulated
 from bigspatial_jax.runtime.transforms import concatenate
 
@@ -104,37 +104,52 @@ def aggregated(
     predictor: Predictor,
     frame: pd.DataFrame,
     regions: pd.DataFrame | None,
-    by: str | None,
+    by: str | Sequence[str] | None,
     weights: str | None,
     threshold: float | None,
     response: str | None,
     drawing: tuple[Choice, int, int, int | None],
+    total: bool = False,
 ) -> pd.DataFrame:
     """See `Fit.aggregate`. `drawing` is the last arguments of `Predictor.maps`."""
     problem, frame = predictor.problem, frame.reset_index(drop=True)
     number, *others = prefixes(problem.options, response)
     if others:
         raise InputError("A regional mean is of one response; name it in response.")
+    names = totals.by_columns(frame if regions is None else regions, by)
+    frame, repeated = totals.for_each_time(problem, frame, names, total)
+    names = [*names, *(name for name in repeated if name not in names)]
     kept = grids.with_data(problem, frame)
     if regions is not None:
-        sites, labels = areas.members(problem, kept, regions, by, problem.crs)
+        first = next((name for name in names if name not in repeated), None)
+        sites, own = areas.members(problem, kept, regions, first, problem.crs)
         kept, weight = kept.iloc[sites], aggregates.weights_in(kept.iloc[sites], weights)
+        names = names if first else ["region", *names]
+        labels = [own if n == (first or "region") else aggregates.labels_in(kept, n) for n in names]
     elif vectors.are_polygons(kept).any():
         if not vectors.are_polygons(kept).all():
             raise InputError("Some rows are polygons and some are not; give one kind.")
-        filling, labels = areas.fill(problem, kept, problem.crs), aggregates.labels_in(kept, by)
+        filling = areas.fill(problem, kept, problem.crs)
+        labels = [np.asarray(aggregates.labels_in(kept, n))[filling.owner] for n in names or [None]]
         weight = filling.areas
         if weights is not None:
             own = aggregates.weights_in(kept, weights) / np.bincount(filling.owner, weight)
             weight = weight * own[filling.owner]
-        kept, labels = filling.points, np.asarray(labels)[filling.owner]
+        elif total and problem.design.lonlat:
+            raise InputError("A total over polygons in degrees needs their areas, as weights.")
+        kept = filling.points
     else:
         if "axes" in kept.attrs:
-            for name in filter(None, (by, weights)):
+            for name in filter(None, (*names, weights)):
                 kept = kept[column(kept, name).notna()]
-        labels, weight = aggregates.labels_in(kept, by), aggregates.weights_in(kept, weights)
-    drawn = predictor.maps(predictor.rows(kept, True, number), True, *drawing)
-    return aggregates.over_regions(labels, weight, threshold, (some for _, some in drawn))
+        labels = [aggregates.labels_in(kept, name) for name in names or [None]]
+        weight = aggregates.weights_in(kept, weights)
+    rows = predictor.rows(kept, True, number)
+    drawn = (some for _, some in predictor.maps(rows, True, *drawing, expected=total))
+    index = labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels, names=names)
+    centres = totals.Centres(problem.design, rows.positions) if total else None
+    table = aggregates.over_regions(index, weight, threshold, drawn, centres)
+    return table if len(labels) == 1 else table.rename_axis(names)
 
 
 def scored(

@@ -1,5 +1,6 @@
 """From a result and a table of sites to predictive distributions and draws, for every model."""
 
+import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from jaxtyping import Float, Int
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base import Ability, InputError, require_count, warn_of_data
 from bigspatial_jax.data import Rows, checks, fills, reading, with_response
+from bigspatial_jax.data.censoring import without_limits
 from bigspatial_jax.families.mixture import Mixture
 from bigspatial_jax.inference.thinning import representatives
 from bigspatial_jax.io import columns
@@ -22,6 +24,7 @@ from bigspatial_jax.posterior.latent import spread_draws
 from bigspatial_jax.posterior.predictive import Economy, Formulas
 from bigspatial_jax.prediction.economy import economy
 from bigspatial_jax.runtime.devices import numerics
+from bigspatial_jax.runtime.transforms import concatenate
 
 # Parameter uncertainty shrinks with n while the cost of each draw grows.
 _MANY_SITES, _FEW_COMPONENTS, _MANY_COMPONENTS = 5000, 16, 64
@@ -79,11 +82,16 @@ class Predictor:
     @cached_property
     def _economy(self) -> Economy | None:
         given = self._posed(False), self.plan, self.result, self.parameters(Choice(None))
-        return economy(*given, fewer=len(self.plan.coords) > _WORTH_TRYING)
+        return economy(
+            *given, fewer=len(self.plan.coords) > _WORTH_TRYING and not self.problem.design.groups
+        )
 
     def rows(self, frame: pd.DataFrame, latent: bool, response: int = 0) -> Rows:
         """New rows of one response. Errors name the rows by the frame's index."""
-        design, known = self.problem.design, not latent
+        design, family = self.problem.design, self.problem.likelihood
+        # The rows of a response's first component carry the sizes for all.
+        sized = len(family.components) - 1 if family.components else response
+        known = not latent and family.is_sized(sized)
         for name, meaning in (
             (design.noise_column(response), "no known error: their noise is the nugget alone"),
             (design.size, "one trial, or one unit of exposure"),
@@ -98,10 +106,11 @@ class Predictor:
             frame = _without_blanks(frame, name)
         rows = design.rows(frame, with_noise=known, response=response, sample=int(not latent))
         if known and rows.size is not None:
-            reading.require_counts(frame, self.problem.options, None, rows.size)
+            reading.require_counts(frame, self.problem.options, None, rows.size, sized)
         if design.samples and not latent:
             # A value that the site's first sample lacks shares its noise. Any other is new.
             rows.sites[pd.MultiIndex.from_arrays(rows.sites.T).isin(self._measured), -1] = -1
+        checks.note_new_levels(design, frame, latent)
         checks.warn_of_distant_sites(self.problem.data.rows, rows)
         checks.warn_of_extrapolation(design, self.problem.data.rows, rows, frame.index.to_numpy())
         return rows
@@ -141,9 +150,37 @@ class Predictor:
         """Batches of row numbers, and the distribution there of y or, for counts, of η."""
         with numerics():
             parameters, model = self.parameters(choice), self._model(choice.separate_leaves)
-            given = model, self.problem.trend, parameters, rows, latent
-            for numbers, *moments in self._formulas(choice).marginals(*given):
-                yield numbers, Mixture(*moments)
+            given, unseen = (
+                (model, self.problem.trend, parameters, rows, latent),
+                self._unseen(rows),
+            )
+            for numbers, means, variances in self._formulas(choice).marginals(*given):
+                for name, labels in unseen:
+                    variances += np.outer(
+                        [each[name] ** 2 for each in parameters], labels[numbers] > 0
+                    )
+                yield numbers, Mixture(means, variances)
+
+    def _unseen(self, rows: Rows) -> list[tuple[str, Numbers]]:
+        """For each group among the covariates that has new labels: its sd's name, and those."""
+        if rows.unseen is None:
+            return []
+        design, found = self.problem.design, []
+        for group, labels in zip(
+            (g for g in design.groups if not g.coded), rows.unseen.T, strict=True
+        ):
+            for k in np.unique(rows.response_of[labels > 0]):
+                found.append((design.spread_name(group, int(k)), labels * (rows.response_of == k)))
+        return found
+
+    def _components(self, rows: Rows) -> list[Rows]:
+        """The same rows for each component of the response; or just themselves."""
+        family = self.problem.likelihood
+        found = [rows.shifted(k) for k in range(len(family.components))] or [rows]
+        for k, each in enumerate(found if family.components else ()):
+            if not family.is_sized(k):
+                found[k] = dataclasses.replace(each, size=np.ones(len(rows.sites)))
+        return found
 
     def distributions(
         self, rows: Rows, latent: bool, choice: Choice
@@ -153,10 +190,17 @@ class Predictor:
         if names := family.default_priors():
             drawn = self.parameters(choice)
             family = family.at({name: np.array([[each[name]] for each in drawn]) for name in names})
-        for numbers, mixture in self.mixtures(rows, latent, choice):
-            size = None if rows.size is None else rows.size[numbers]
-            for some, each in family.distributions(mixture, size, latent):
-                yield numbers[some], each
+
+        def of(rows: Rows) -> Iterator[tuple[Numbers, Any]]:
+            member = family.member(int(rows.response_of[0]))
+            for numbers, mixture in self.mixtures(rows, latent, choice):
+                size = None if rows.size is None else rows.size[numbers]
+                for some, each in member.distributions(mixture, size, latent):
+                    yield numbers[some], each
+
+        # Components are at the same places, and so come in the same batches.
+        for parts in zip(*map(of, self._components(rows)), strict=True):
+            yield parts[0][0], family.joined([each for _, each in parts])
 
     def maps(
         self,
@@ -166,34 +210,70 @@ class Predictor:
         draws: int,
         seed: int,
         n_frequencies: int | None,
+        expected: bool = False,
     ) -> Iterator[tuple[slice, Float[np.ndarray, "some rows"]]]:
-        """Joint draws on the scale of the response, some at a time, with their numbers."""
+        """Joint draws on the scale of the response, some at a time, with their numbers.
+
+        If `expected`, `latent` ones are the mean of a measurement, over any nugget.
+        """
         require_count("seed", seed, 0)
         if n_frequencies is not None:
             require_count("n_frequencies", n_frequencies, 1)
         family, rng = self.problem.likelihood, np.random.default_rng([seed, 1])
+        rows = concatenate(parts := self._components(rows), axis=0)
+        members = {
+            int(k): np.flatnonzero(rows.response_of == k) for k in np.unique(rows.response_of)
+        }
         with numerics():
             model, parameters = self._model(choice.separate_leaves), self.parameters(choice, draws)
-            given = parameters, rows, latent, draws, seed, n_frequencies
-            for numbers, some in self._formulas(choice).map_draws(
-                model, self.problem.trend, *given
-            ):
-                own = family.at(parameters[numbers.start % len(parameters)])
-                yield numbers, own.measured(rng, some, rows.size, latent)
+            if self.result.effects and choice.parameter_draws is None:
+                parameters = sampled.bundled(model, parameters, len(rows.sites))
+            given = self.problem.trend, parameters, rows, latent, draws, seed, n_frequencies
+            for numbers, some in self._formulas(choice).map_draws(model, *given):
+                values = parameters[numbers.start % len(parameters)]
+                for name, labels in self._unseen(rows):
+                    effects = values[name] * rng.standard_normal((len(some), labels.max() + 1))
+                    some = some + effects[:, labels] * (labels > 0)
+                found, own = np.empty(some.shape), family.at(values)
+                nuggets = self._nuggets(model, values, rows) if expected else None
+                for k, at in members.items():
+                    if nuggets is not None:
+                        found[:, at] = own.member(k).expected(some[:, at], nuggets[at])
+                    else:
+                        size = None if rows.size is None else rows.size[at]
+                        found[:, at] = own.member(k).measured(rng, some[:, at], size, latent)
+                yield numbers, family.joined(np.split(found, len(parts), axis=1))
+
+    def _nuggets(self, model: Any, values: Values, rows: Rows) -> Float[np.ndarray, " rows"]:
+        """The variance of η about the noise-free field, with that of any group left unnamed."""
+        sites = model.covariance.read(rows.sites)
+        found = np.array(predictive.nugget_at(model.covariance, values, sites))
+        design = self.problem.design
+        for group, unnamed in zip(design.groups, design.without_level(rows).T, strict=True):
+            for k in np.unique(rows.response_of):
+                found += (
+                    values[design.spread_name(group, int(k))] ** 2
+                    * unnamed
+                    * (rows.response_of == k)
+                )
+        return found
 
     def held_out(
         self, test: pd.DataFrame, response: int, choice: Choice
     ) -> Iterator[tuple[Numbers, Any, Float[np.ndarray, " rows"]]]:
         """For the rows that have that response: their places, distributions and values."""
-        options = self.problem.options
+        options, family = self.problem.options, self.problem.family
         name, design = options.response_names[response], self.problem.design
         measured = [name, *design.numeric_covariates]
-        test = fills.without_codes(test, measured, [name], options.missing)
+        test = fills.without_codes(without_limits(test, name), measured, [name], options.missing)
         frame, observed = with_response(test, name)
         fills.warn_of_fill_values(frame, [name])
-        if self.problem.family is not None:
+        if family is not None and family.components:
+            family.divided(columns.column(frame, name), observed)
+        elif family is not None:
             with numerics():
-                reading.require_counts(frame, options, observed, self.problem.design.sizes(frame))
+                sizes = design.sizes(frame, family.is_sized(response))
+                reading.require_counts(frame, options, observed, sizes, response)
         for rows, each in self.distributions(self.rows(frame, False, response), False, choice):
             yield frame.index.to_numpy()[rows], each, observed[rows]
 

@@ -19,6 +19,7 @@ from bigspatial_jax.posterior import Problem, Values
 from bigspatial_jax.posterior.gaussian import noise_floor
 from bigspatial_jax.posterior.local import local_covariances
 from bigspatial_jax.prediction.predictor import Choice, Predictor
+from bigspatial_jax.prediction.stations import station_effects
 
 Vector = Float[np.ndarray, " sites"]
 
@@ -139,10 +140,10 @@ def _pile(shown: Vector, name: str) -> Iterator[str]:
     *_, second, first = np.argsort(counts, kind="stable")
     many = counts[first] >= max(10, _PILE * len(shown)) and counts[first] > 3 * counts[second]
     if many and scipy.stats.binom.sf(counts[first] - 1, counts[[first, second]].sum(), 0.5) < _LUCK:
-        advice = "If it is a detection limit or a fill value, the map is biased; see --missing."
+        advice = "The map is biased if it is a fill value (see --missing) or a detection limit (write <LIMIT)."
         if seen[first] == 0 == seen[0]:
             advice = (
-                "Try --transform sqrt; or map the chance of more than zero, by --family binomial."
+                "Try --family tweedie or hurdle-gamma; or for presence alone, --family binomial."
             )
             advice += " For counts, use --family poisson." * bool(np.all(seen % 1 == 0))
         yield (
@@ -172,7 +173,7 @@ def _bounds(found: _HeldOut, shown: Vector, name: str) -> Iterator[str]:
         both = chances[1].sum() > 1
         bounds = f"lies between the bounds 0 and {top:g}" if both else "is never below the bound 0"
         advice = (
-            "--family binomial with --trials, or fit its logit"
+            "--family beta on shares, or --family binomial with --trials"
             if both
             else "--transform log or sqrt"
         )
@@ -208,4 +209,7 @@ def doubts(predictor: Predictor) -> tuple[str, ...]:
             *own,
             *(f"For {name!r}: {each}" if problem.design.responses else each for each in blind),
         ]
+    if kriged:
+        trend = predictor.result.coefficients.mean(axis=(0, 1))
+        found += station_effects(problem, np.asarray(predictor.plan.metric), trend)
     return tuple(found)

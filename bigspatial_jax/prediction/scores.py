@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from bigspatial_jax.families.hurdle import Hurdled
 from bigspatial_jax.families.mixture import Mixture, PerSite
 from bigspatial_jax.families.predictive import Counts
 from bigspatial_jax.families.rescaled import Rescaled
@@ -12,7 +13,7 @@ from bigspatial_jax.inference.diagnostics import INTERVAL
 
 ALPHA = 2 * INTERVAL[0]
 
-Predictive = Mixture | Counts | Rescaled
+Predictive = Mixture | Counts | Rescaled | Hurdled
 
 
 def interval_score(lower: PerSite, upper: PerSite, observed: PerSite) -> PerSite:
@@ -28,7 +29,7 @@ def by_row(predicted: Predictive, observed: PerSite) -> pd.DataFrame:
     found = {"mae": np.abs(error), "rmse": error**2, "crps": predicted.crps(observed)}
     found["interval_score"] = interval_score(lower, upper, observed)
     found["coverage"] = 1.0 * ((lower <= observed) & (observed <= upper))
-    if isinstance(predicted, Counts):
+    if isinstance(predicted, Counts | Hurdled):
         found["log_score"] = predicted.log_score(observed)
     return pd.DataFrame(found)
 

@@ -21,6 +21,11 @@ class AbstractTerm(eqx.Module):
     def values(self, frame: pd.DataFrame, positions: np.ndarray) -> Float[np.ndarray, "n ..."]:
         """At a table's rows, whose `positions` are as the covariance sees them."""
 
+    @property
+    def spread(self) -> str | None:
+        """If its coefficients are normal about zero with an estimated sd: that one's name."""
+        return None
+
     def units(self, training: Float[np.ndarray, "n k"]) -> Float[np.ndarray, " k"]:
         """The change in each column whose effect has the prior's width. By default, its sd."""
         # By its sd, a level's prior would widen with its rarity, so a step counts whole.

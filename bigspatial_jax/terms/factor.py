@@ -1,5 +1,8 @@
 """An effect for each label in a column."""
 
+from collections.abc import Iterable
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -37,14 +40,24 @@ class Factor(AbstractTerm):
         return self.levels[np.argmax([1 - shares.sum(), *shares])]
 
 
-def levels_of(series: pd.Series) -> tuple[str, ...]:
-    """The labels in a training column, in order."""
-    found = tuple(sorted(columns.labels(series).unique()))
+def in_order(labels: Iterable[str]) -> tuple[str, ...]:
+    """By their values if all are numbers, and otherwise alphabetically."""
+    found = sorted(labels)
+    with suppress(ValueError):
+        return tuple(sorted(found, key=float))
+    return tuple(found)
+
+
+def levels_of(series: pd.Series, numeric: bool = False) -> tuple[str, ...]:
+    """The labels in a training column: alphabetically, or if they are `numeric`, by value."""
+    labels = columns.labels(series).unique()
+    found = in_order(labels) if numeric else tuple(sorted(labels))
     if len(found) == 1:
         raise InputError(f"The column {series.name!r} is constant ({found[0]!r}); leave it out.")
     if len(found) > _MOST_LEVELS:
         raise InputError(
             f"The column {series.name!r} has {len(found):,} different labels, such as "
-            f"{found[0]!r}; at most {_MOST_LEVELS} are allowed. Is it an identifier or a date?"
+            f"{found[0]!r}; at most {_MOST_LEVELS} are allowed. If it is an identifier, give it "
+            f"to --groups; if it is a date, to --time."
         )
     return found

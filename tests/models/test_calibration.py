@@ -89,7 +89,8 @@ def dynamic(truth):
         return reference.matern(a, b, truth["variance"], truth["range"], 0.5)
 
     smooth = reference.low_rank(kernel, KNOTS, PLACES, PLACES)
-    matrix = smooth * truth["persistence"] ** LAG + np.diag(truth["variance"] - np.diag(smooth))
+    centred = reference.centred(kernel, KNOTS, PLACES, PLACES)
+    matrix = centred * truth["persistence"] ** LAG + np.diag(truth["variance"] - np.diag(smooth))
     matrix += truth["level_variance"] * truth["level_persistence"] ** LAG
     return {"z": truth.noisy(matrix)}, {"time": "t", "time_model": "dynamic", "knots": KNOTS}
 

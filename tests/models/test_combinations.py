@@ -139,6 +139,13 @@ class Dense:
         if "dynamic" in self.parts:
             lag, values = cdist(a[["t"]], b[["t"]]).round(), self.values
             level = np.ravel(values["level_variance"])[a["k"], None] * np.outer(a["one"], b["one"])
+            knots = self.knots()
+            of_level = (knots["z0"] == 1).to_numpy() / len(KNOTS)
+            means = [
+                (s[["k"]].to_numpy() == knots["k"].to_numpy()) * np.outer(s["one"], of_level)
+                for s in (a, b)
+            ]
+            smooth = reference.centred(self.parent, knots, a, b, means)
             found = smooth * values["persistence"] ** lag + rest * np.eye(*rest.shape) * (a is b)
             found += same * level * values["level_persistence"] ** lag
         trend = [["one"], ["one", "c"]][self.terms - 1]

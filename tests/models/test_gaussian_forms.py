@@ -214,12 +214,16 @@ def test_the_dynamic_model_smooths_forecasts_and_samples():
     fitted = fit(data, "a", ["intercept", "beta[c]"], **options)
 
     def kernel(a, b):
-        smooth = reference.low_rank(
-            lambda p, q: reference.matern(p, q, 1.5, 0.3, 0.5), KNOTS, a[:, :2], b[:, :2]
-        )
+        given = lambda p, q: reference.matern(p, q, 1.5, 0.3, 0.5), KNOTS, a[:, :2], b[:, :2]
         lag = cdist(a[:, 2:3], b[:, 2:3]).round()
-        lost = (1.5 - smooth) * (cdist(a, b) == 0)
-        return smooth * 0.8**lag + 0.7 * (-0.3) ** lag + lost + 1 + np.outer(a[:, 3], b[:, 3])
+        lost = (1.5 - reference.low_rank(*given)) * (cdist(a, b) == 0)
+        return (
+            reference.centred(*given) * 0.8**lag
+            + 0.7 * (-0.3) ** lag
+            + lost
+            + 1
+            + np.outer(a[:, 3], b[:, 3])
+        )
 
     sites = NEW.assign(t=[-2, 0, 3, 3, 5, 6, 7, 9, 9])
     rows, new = (each[["x", "y", "t", "c"]].to_numpy() for each in (data, sites))

@@ -1,6 +1,8 @@
 """A target at any number of positions, by one compiled program."""
 
 import math
+from functools import singledispatch
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,7 +23,8 @@ def evaluate_batch(
     return map_wanted(evaluate, target, positions, wanted, devices)
 
 
-def evaluate_many(target: Target, positions: Float[np.ndarray, "n d"], devices: int) -> Point:
+@singledispatch
+def evaluate_many(target: Any, positions: Float[np.ndarray, "n d"], devices: int) -> Point:
     """On the host. Give `devices` if the target itself uses just one."""
     count, batches = len(positions), []
     for numbers in np.arange(count + -count % BATCH).reshape(-1, BATCH):

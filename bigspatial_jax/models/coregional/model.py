@@ -72,6 +72,12 @@ def fixed_matrices(fix: dict[str, Any], q: int, responses: int | None = None) ->
 def _completed(options: Options, design: Design) -> Options:
     if options.of(CoregionalOptions).noise is not None and not design.responses:
         raise InputError("noise needs several responses, as in response A,B.")
+    if options.components:
+        if SIGNAL[1] in (*options.priors, *options.fix) or SIGNAL[2] in options.priors:
+            raise InputError(
+                "The parts of a hurdle are independent, so it has no correlation to set."
+            )
+        options = options.replace(fix=options.fix | {SIGNAL[1]: 0.0})
     return options.replace(fix=fixed_matrices(options.fix, design.entries, len(design.responses)))
 
 

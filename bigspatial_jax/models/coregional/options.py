@@ -8,7 +8,7 @@ class CoregionalOptions(ModelPart):
     """Each response, and each of its varying coefficients, is an entry of one process."""
 
     title = "several responses, and varying coefficients"
-    triggers = ("responses", "varying_coefficients", "noise")
+    triggers = ("responses", "components", "varying_coefficients", "noise")
 
     noise: str | None = option(one_of("diagonal", "full"), "between responses (default diagonal)")
     varying_coefficients: tuple[str, ...] = option(NAMES, "covariates whose effects change")
@@ -16,13 +16,17 @@ class CoregionalOptions(ModelPart):
     def traits(self, given: Given) -> Traits:
         offers, needs = all_but(Ability.ONE_FIELD), [Ability.COPIES]
         if given["responses"]:
-            both, nearest = [*needs, Ability.GAUSSIAN], "a fit for each response"
-            yield Trait("several responses", "model", offers, both, nearest, plural=True)
+            nearest = "a fit for each response"
+            yield Trait("several responses", "model", offers, needs, nearest, plural=True)
+        if given["components"]:
+            yield Trait(f"family {given['family']}", "model", offers, needs, "family tweedie")
         if self.varying_coefficients:
             nearest = "those columns as covariates"
             yield Trait("varying coefficients", "model", offers, needs, nearest, plural=True)
         if self.noise == "full":
-            yield Trait("noise full", needs=[Ability.NEAR_PARENT, Ability.RESIDUAL])
+            yield Trait(
+                "noise full", needs=[Ability.GAUSSIAN, Ability.NEAR_PARENT, Ability.RESIDUAL]
+            )
 
     def requests(self, given: Given) -> Given:
         return {"varying_coefficients": self.varying_coefficients, "samples": self.noise == "full"}

@@ -2,11 +2,11 @@
 
 y_t(s) = xᵀβ + level_t + b(s)ᵀa_t + noise, where b is the knot basis, and the level and a_t are
 stationary autoregressions. The modified predictive process adds the lost variance to the noise.
-Each response has a level of its own.
+Each response has a level of its own. A lasting field adds a basis whose weights never change.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from bigspatial_jax.approximation import kalman
+from bigspatial_jax.approximation.gram import Gram
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.tuning import Tuning
@@ -24,6 +25,7 @@ from bigspatial_jax.geometry import blocks
 from bigspatial_jax.posterior import AbstractCovarianceModel, ParameterSpace, Trend, Values
 from bigspatial_jax.posterior.gaussian import noise_floor, trend_columns
 from bigspatial_jax.posterior.predictive import Components, dealt, nugget_at, require_finite
+from bigspatial_jax.posterior.trend import prior_sds
 
 _WIDEST = 512
 # Of the matrices of all steps together; a gradient keeps about ten such sets.
@@ -43,6 +45,13 @@ class Tiles(NamedTuple):
 
 def _steps(rows: Rows) -> Int[np.ndarray, " rows"]:
     return rows.sites[:, -1 - rows.marks].astype(int)
+
+
+def _found(model: Any, name: str) -> Any:
+    """An attribute of a model, or of any within it; or None."""
+    while model is not None and not hasattr(model, name):
+        model = getattr(model, "within", None)
+    return getattr(model, name, None)
 
 
 def _tiled(
@@ -79,6 +88,9 @@ class DynamicModel(eqx.Module):
     tiles: Tiles
     known_variance: Float[Array, " rows"]
     steps: int = eqx.field(static=True)
+    spreads: tuple[str, ...] = eqx.field(static=True)
+    # Each knot's weight in the mean of each response's field, which is taken from its basis.
+    centring: Float[Array, "responses knots"]
 
     def __init__(
         self,
@@ -93,7 +105,13 @@ class DynamicModel(eqx.Module):
         self.plan = plan.retuned(Tuning(plan.tuning.lanes, plan.tuning.lanewise, 1))
         self.tiles = _tiled(covariance, data.rows, trend_columns(data, trend))
         self.known_variance = jnp.asarray(data.rows.known_variance + noise_floor(data))
-        self.steps = int(_steps(data.rows).max()) + 1
+        self.steps, self.spreads = int(_steps(data.rows).max()) + 1, trend.spreads
+        rows, own = data.rows, np.ones((1, len(plan.knots)))
+        if rows.marks:
+            own = np.asarray(plan.knots)[:, -rows.marks :: rows.stride].T
+        self.centring = jnp.asarray(
+            own / own.sum(axis=1)[:, None] * bool(_found(covariance, "centred"))
+        )
 
     def __call__(self, position: Float[Array, " dimension"]) -> tuple[Array, tuple[Array, ...]]:
         """The log posterior, and the conditional mean and precision factor of the trend's z."""
@@ -106,18 +124,23 @@ class DynamicModel(eqx.Module):
         """Itself: no tuning of a plan concerns the filter."""
         return self
 
-    def process(self, values: Values) -> SplitProcess:
-        """The covariance in space, split at the knots."""
-        return self.plan.process(self.covariance.build(values))
+    def process(self, values: Values) -> list[SplitProcess]:
+        """The covariance in space, and that of any lasting field, split at the knots."""
+        builders = filter(None, [self.covariance.build, _found(self.covariance, "lasting")])
+        return [self.plan.process(build(values)) for build in builders]
 
     def features(
-        self, process: SplitProcess, values: Values, tile: Tiles
+        self, processes: Sequence[SplitProcess], values: Values, tile: Tiles
     ) -> tuple[Float[Array, "width k"], Float[Array, " width"]]:
-        """[knot basis | levels | columns] in one tile, and the variance that the knots leave."""
-        local, basis = process.at(tile.sites)
+        """[knot basis | levels | lasting basis | columns] in a tile, and what the knots leave."""
+        bases, lost = [], jnp.zeros(len(tile.sites))
+        for process in processes:
+            local, basis = process.at(tile.sites)
+            lost += jnp.maximum(process.variance(local) - jnp.sum(basis**2, axis=1), 0.0)
+            bases.append(basis)
+        changing = bases[0] - tile.levels @ (self.centring @ processes[0].basis(processes[0].knots))
         level = tile.levels * jnp.sqrt(values["level_variance"])
-        lost = jnp.maximum(process.variance(local) - jnp.sum(basis**2, axis=1), 0.0)
-        return jnp.concatenate([basis, level, tile.columns], axis=1), self.plan.residual * lost
+        return jnp.hstack([changing, level, *bases[1:], tile.columns]), self.plan.residual * lost
 
     def filter(self, values: Values, beyond: tuple[int, int] = (0, 0)) -> kalman.Filtered:
         """Through the data's steps, and so many empty ones before and after them."""
@@ -133,10 +156,15 @@ class DynamicModel(eqx.Module):
 
         grams, log_determinants = jax.lax.map(gram, self.tiles)
         grams = jax.ops.segment_sum(grams, self.tiles.steps + beyond[0], self.steps + sum(beyond))
+        log_determinant = log_determinants.sum()
+        if self.spreads:
+            sds = jnp.asarray(prior_sds(self.spreads, values))
+            first, log_determinant = Gram(grams[0], log_determinant).with_prior(sds)
+            grams = grams.at[0].set(first)
         levels = jnp.full(self.tiles.levels.shape[-1], values["level_persistence"])
-        persistence = jnp.append(jnp.full(process.n_knots, values["persistence"]), levels)
+        persistence = jnp.append(jnp.full(len(self.plan.knots), values["persistence"]), levels)
         n = len(self.known_variance)
-        return kalman.kalman_filter(grams, log_determinants.sum(), persistence, n)
+        return kalman.kalman_filter(grams, log_determinant, persistence, n)
 
 
 def _laid_out(model: DynamicModel, trend: Trend, new: Rows) -> tuple[Tiles, tuple[int, int]]:

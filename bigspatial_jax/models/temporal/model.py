@@ -15,12 +15,14 @@ from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.covariance.fields import AbstractField, LeadingField
 from bigspatial_jax.covariance.spacetime import Gneiting, Separable
 from bigspatial_jax.covariance.stationary import Matern
+from bigspatial_jax.data import Design
 from bigspatial_jax.data.observations import Observations, Scales
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.stationary.model import StationaryModel
 from bigspatial_jax.models.temporal import dynamic
 from bigspatial_jax.models.temporal.dynamic import DynamicModel, require_room
 from bigspatial_jax.models.temporal.options import TimeOptions
+from bigspatial_jax.models.temporal.steps import LastingModel, SteppedModel
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.options.columns import ColumnOptions
 from bigspatial_jax.posterior import Formulas, Problem, Result, Trend, Values, priors
@@ -80,12 +82,14 @@ class EvolvingModel(AbstractWrapper):
     """The dynamic model's parameters: the field's at one time, and how it and a level persist.
 
     A site's step is in `column`. Several `responses` each have a level, and a `typical` variance.
+    If `centred`, the field has a mean of zero over the knots, so that only the level moves it all.
     """
 
     within: AbstractCovarianceModel
     column: int = eqx.field(static=True, default=-1)
     responses: tuple[str, ...] = eqx.field(static=True, default=())
     typical: Float[np.ndarray, " responses"] | None = None
+    centred: bool = eqx.field(static=True, default=False)
 
     def _of_levels(self, scales: Scales) -> Scales:
         return scales if self.typical is None else scales._replace(variance=self.typical)  # type: ignore[arg-type]
@@ -134,12 +138,15 @@ def in_time(
             _require_within(options, name, -1.0, 1.0, closed=False)
         variances = np.array([each.scales().variance for each in data.by_response()])
         names = options.of(ColumnOptions).responses
-        return EvolvingModel(within, -1 - rows.marks, names, variances if names else None)
+        return EvolvingModel(within, -1 - rows.marks, names, variances if names else None, True)
     for name in {*options.fix, *options.priors}:
         if name.rpartition(".")[2] == "interaction":
             _require_within(options, name, 0.0, 1.0, closed=True)
     if options.covariance is not None:
         return within
+    if own.stepped:
+        _require_within(options, "persistence", -1.0, 1.0, closed=False)
+        return SteppedModel(within, str(own.time_model))
     span, dimension = float(np.ptp(rows.sites[:, -1 - rows.marks])), rows.positions.shape[1]
     between = rows.attributes - rows.marks - 1
     return SpaceTimeModel(within, own.time_model == "gneiting", dimension, span, between)
@@ -161,4 +168,11 @@ def _formulas(problem: Problem, _: Result) -> Formulas | None:
     return Formulas(dynamic.marginals, dynamic.map_draws) if problem.options.dynamic else None
 
 
-MODEL = Model(lambda within, options, _, data: in_time(within, options, data), formulas=_formulas)
+def _covariance(
+    within: AbstractCovarianceModel, options: Options, _: Design, data: Observations
+) -> AbstractCovarianceModel:
+    changing = in_time(within, options, data)
+    return LastingModel(changing, within) if options.of(TimeOptions).lasting_field else changing
+
+
+MODEL = Model(_covariance, formulas=_formulas)

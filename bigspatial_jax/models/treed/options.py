@@ -34,6 +34,8 @@ class TreeOptions(VaryOptions):
             raise InputError(f"Only {', '.join(BY_REGION)} can vary between leaves, not {name!r}.")
         if "n_regions" in given["fix"] | given["priors"]:
             raise InputError("To set n_regions, use tree_prior, or give a tree and fixed_tree.")
+        if given["sampler"] == "gibbs" and (given["groups"] or given["splines"]):
+            raise InputError("sampler gibbs takes no groups or splines; use sampler auto.")
         if self.fixed_tree and self.tree is None:
             raise InputError("fixed_tree needs a tree, such as 'y=100' or 'lat/20'.")
         for name in (name for name in RANDOM_TREE_ONLY if self.fixed_tree and is_set(given[name])):

@@ -42,7 +42,7 @@ def uses_gibbs(problem: Problem) -> bool:
         return False
     if not options.fixed_tree:
         return True
-    if options.lacking(Ability.GAUSSIAN, Ability.FIXED_KNOTS):
+    if options.lacking(Ability.GAUSSIAN, Ability.FIXED_KNOTS) or problem.trend.spreads:
         return False
     many = options.sampler == "auto" and problem.space.dimension > _FEW_PARAMETERS
     return many or (options.sampler == "gibbs" and problem.space.dimension > 0)

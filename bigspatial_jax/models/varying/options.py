@@ -19,7 +19,7 @@ class VaryingOptions(ReadingOptions, BasisOptions, VaryOptions):
         super().check(given)
         for name in set(self.vary) - set(TYPICAL_SPREAD):
             raise InputError(f"{name!r} cannot vary; these can: {', '.join(TYPICAL_SPREAD)}.")
-        if given["responses"] and (self.vary or self.vary_with):
+        if (given["responses"] or given["components"]) and (self.vary or self.vary_with):
             raise InputError(
                 "For several responses, model varying varies the loadings; it has no vary."
             )
@@ -28,4 +28,7 @@ class VaryingOptions(ReadingOptions, BasisOptions, VaryOptions):
         yield Trait("model varying", "model", all_but(Ability.STATIONARY, Ability.FEW_PARAMETERS))
 
     def requests(self, given: Given) -> Given:
-        return {**super().requests(given), "varying_loadings": bool(given["responses"])}
+        return {
+            **super().requests(given),
+            "varying_loadings": bool(given["responses"] or given["components"]),
+        }

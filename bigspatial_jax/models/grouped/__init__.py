@@ -1,0 +1,1 @@
+"""Random effects of many levels, as part of the covariance."""

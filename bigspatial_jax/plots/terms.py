@@ -1,0 +1,51 @@
+"""Figures of the terms of the mean, and of a series of totals."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bigspatial_jax.plots.maps import name_axes, panel_grid
+
+_MOST_NAMED = 30
+
+
+def effect_plots(effects: pd.DataFrame) -> Figure:
+    """From `Fit.effects`: each curve with its band, and each group's effects in order of size."""
+    panels = effects.groupby([*effects.filter(["response", "term"])], sort=False)
+    figure, axes = panel_grid(len(panels), 2, (5.2, 3.4))
+    for axis, (names, own) in zip(axes, panels, strict=True):
+        if own["level"].isna().all():
+            axis.fill_between(own["value"], own["lower"], own["upper"], alpha=0.3, linewidth=0)
+            axis.plot(own["value"], own["mean"])
+        else:
+            ordered, places = own.sort_values("mean"), np.arange(len(own))
+            axis.vlines(places, ordered["lower"], ordered["upper"], alpha=0.4)
+            axis.plot(places, ordered["mean"], ".")
+            if len(own) <= _MOST_NAMED:
+                axis.set_xticks(places, ordered["level"], rotation=90, parse_math=False)
+        axis.axhline(0, color="0.6", linewidth=0.8)
+        name_axes(axis, ": ".join(map(str, names)), [str(names[-1]), "effect"])
+    return figure
+
+
+def series_plot(table: pd.DataFrame, label: str) -> Figure:
+    """From `Fit.aggregate`: along its last label, with a panel for each of any others."""
+    others = list(range(table.index.nlevels - 1))
+    panels = (
+        list(table.groupby(level=others if len(others) > 1 else 0, sort=False))
+        if others
+        else [("", table)]
+    )
+    figure, axes = panel_grid(len(panels), 2, (6.0, 3.6))
+    for axis, (title, own) in zip(axes, panels, strict=True):
+        labels = own.index.get_level_values(-1).astype(str)
+        places = np.asarray(pd.to_numeric(labels, errors="coerce"), dtype=float)
+        if np.isnan(places).any():
+            places, step = np.arange(len(own), dtype=float), 1 + len(own) // _MOST_NAMED
+            axis.set_xticks(places[::step], labels[::step], rotation=90, parse_math=False)
+        order = np.argsort(places)
+        axis.vlines(places, own["lower"], own["upper"])
+        axis.plot(places[order], own["mean"].to_numpy()[order], "o-", linewidth=0.6)
+        axis.set_ylim(bottom=0 if own["lower"].min() > 0 else None)
+        name_axes(axis, str(title), [str(own.index.names[-1]), label])
+    return figure

@@ -1,0 +1,58 @@
+"""A random effect for each label in a column."""
+
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.io import columns
+from bigspatial_jax.terms.base import AbstractTerm
+from bigspatial_jax.terms.factor import in_order
+
+# Added to a code, it stands for that level's effect alone, without the field.
+ALONE = 0.25
+
+
+class Group(AbstractTerm):
+    """The effects are independent, and normal about zero.
+
+    They are columns of the trend, unless they are `coded`: then a site carries its level's code,
+    and the covariance has the effects.
+    """
+
+    column: str
+    levels: tuple[str, ...]
+    coded: bool = False
+
+    @classmethod
+    def learn(cls, frame: pd.DataFrame, name: str) -> Self:
+        """With the labels of the training rows."""
+        levels = in_order(columns.labels(columns.column(frame, name)).unique())
+        if len(levels) == 1:
+            raise InputError(f"The column {name!r} is constant ({levels[0]!r}); leave it out.")
+        return cls(name, levels)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return () if self.coded else tuple(f"{self.column}:{level}" for level in self.levels)
+
+    @property
+    def spread(self) -> str:
+        return f"sd_{self.column}"
+
+    def codes(self, frame: pd.DataFrame, needed: bool = False) -> Int[np.ndarray, " n"]:
+        """The levels count from one, and new labels go on from there.
+
+        Without the column, every row has a new level if one is `needed`, and otherwise none: 0.
+        """
+        if not columns.has_column(frame, self.column):
+            return needed * (1 + len(self.levels) + np.arange(len(frame)))
+        labels = columns.labels(columns.column(frame, self.column), self.levels).to_numpy()
+        codes = pd.Index(self.levels).get_indexer(pd.Index(labels))
+        codes[codes < 0] = len(self.levels) + pd.factorize(labels[codes < 0])[0]
+        return codes + 1
+
+    def values(self, frame: pd.DataFrame, positions: np.ndarray) -> Float[np.ndarray, "n k"]:
+        return 1.0 * (self.codes(frame)[:, None] == 1 + np.arange(len(self.names)))

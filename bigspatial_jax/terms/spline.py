@@ -1,0 +1,73 @@
+"""The bends of a penalised cubic spline. Its straight part is an ordinary slope."""
+
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import scipy
+from jaxtyping import Float
+
+from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.terms.base import AbstractTerm
+from bigspatial_jax.terms.linear import Linear
+
+_KNOTS, _FEWEST = 12, 4
+
+
+class Spline(AbstractTerm):
+    """Natural cubic splines through the columns of `heights` at the `knots`, and straight beyond.
+
+    With independent coefficients, their sum has the prior of the penalty ∫ f″². With coefficients
+    of sd 1 it has a mean square of 1 over the training rows, and no level or slope there.
+    """
+
+    linear: Linear
+    knots: Float[np.ndarray, " knots"]
+    heights: Float[np.ndarray, "knots k"]
+
+    @classmethod
+    def learn(cls, frame: pd.DataFrame, linear: Linear) -> Self:
+        """With knots at even quantiles of the distinct training values."""
+        seen = linear.values(frame, np.zeros(0))
+        if len(distinct := np.unique(seen)) < _FEWEST:
+            raise InputError(
+                f"{linear.column!r} has {len(distinct)} different values, and a spline needs "
+                f"{_FEWEST}. Put it among the covariates or the factors."
+            )
+        knots = np.quantile(distinct, np.linspace(0, 1, min(_KNOTS, len(distinct))))
+        unit = (knots - knots[0]) / np.ptp(knots)
+        bends = scipy.interpolate.CubicSpline(unit, np.eye(len(knots)), bc_type="natural")(unit, 2)
+        # Second derivatives are linear between knots, so their products integrate exactly.
+        gaps = np.diff(unit)
+        overlap = (
+            np.diag(np.r_[gaps, 0] + np.r_[0, gaps]) / 3
+            + (np.diag(gaps, 1) + np.diag(gaps, -1)) / 6
+        )
+        penalties, axes = np.linalg.eigh(bends.T @ overlap @ bends)
+        heights = axes[:, 2:] / np.sqrt(penalties[2:])
+        curves = cls(linear, knots, heights).at(seen)
+        straight = np.polynomial.polynomial.polyfit((seen - knots[0]) / np.ptp(knots), curves, 1)
+        heights -= straight[0] + np.outer(unit, straight[1])
+        size = np.linalg.norm(cls(linear, knots, heights).at(seen)) / np.sqrt(len(seen))
+        return cls(linear, knots, heights / size)
+
+    @property
+    def column(self) -> str:
+        return self.linear.column
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"{self.column}~{k + 1}" for k in range(self.heights.shape[1]))
+
+    @property
+    def spread(self) -> str:
+        return f"bend_{self.column}"
+
+    def at(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n k"]:
+        """The curves at these values of the column."""
+        curves = scipy.interpolate.CubicSpline(self.knots, self.heights, bc_type="natural")
+        within = np.clip(x, self.knots[0], self.knots[-1])
+        return curves(within) + (x - within)[:, None] * curves(within, 1)
+
+    def values(self, frame: pd.DataFrame, positions: np.ndarray) -> Float[np.ndarray, "n k"]:
+        return self.at(self.linear.values(frame, positions))
