@@ -29,6 +29,7 @@ FORMS: Choices = {
     "several responses": {"responses": "a,b"},
     "varying coefficients": {"varying_coefficients": "c"},
     "continuous time": {"time": "t"},
+    "groups, splines": {"groups": "g"},
     "dynamic": {"time": "t", "time_model": "dynamic"},
 }
 SPATIAL: Choices = {f"model {name}": {"model": name} for name in MODEL_NAMES}
@@ -94,7 +95,7 @@ def _reasons() -> str:
 def written(page: str) -> str:
     """The page, with each table that follows a marker written anew."""
     tables = {
-        "forms": _crossed(SPATIAL | SETTINGS | dict(list(FORMS.items())[:3]), FORMS),
+        "forms": _crossed(SPATIAL | SETTINGS | dict(list(FORMS.items())[:4]), FORMS),
         "models": _crossed(SETTINGS | GNEITING, SPATIAL),
         "reasons": _reasons(),
     }

@@ -184,7 +184,8 @@ def aggregate(arguments: Namespace) -> None:
     if arguments.plot is not None:
         from bigspatial_jax.plots.terms import series_plot
 
-        what = f"{'total' if arguments.total else 'mean'} {arguments.response or fitted.problem.options.response}"
+        response = arguments.response or fitted.problem.options.response
+        what = f"{'total' if arguments.total else 'mean'} {response}"
         named = table.rename_axis(arguments.by or "") if table.index.nlevels == 1 else table
         _save_figure(series_plot(named, what), arguments.plot)
 

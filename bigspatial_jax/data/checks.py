@@ -162,8 +162,8 @@ def note_new_levels(design: Design, frame: pd.DataFrame, latent: bool) -> None:
         elif (new := group.codes(frame) > len(group.levels)).any():
             label = columns.column(frame, group.column).iloc[new.argmax()]
             warn_of_data(
-                f"{new.sum():,} rows have a level of {group.column!r} that the fit did not see, such "
-                f"as {str(label)!r}. They get no effect, and the spread of {group.spread}."
+                f"{new.sum():,} rows have a level of {group.column!r} that the fit did not see, "
+                f"such as {str(label)!r}. They get the spread of {group.spread}."
             )
 
 

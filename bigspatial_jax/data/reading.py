@@ -61,9 +61,7 @@ def _latent(
                     series, own.sides.loc[series.index].to_numpy() != 0, "is a limit", advice
                 )
             if response.all() or not response.any():
-                raise InputError(
-                    f"A hurdle needs zeros and amounts in {named.response!r}, and it lacks one kind."
-                )
+                raise InputError(f"A hurdle needs both zeros and amounts in {named.response!r}.")
             values, names = family.divided(series, response), names * len(family.components)
     design, parts, sides = _design(frame, options), [], []
     checks.warn_of_stray_sites(design.positions(frame), frame.index.to_numpy())

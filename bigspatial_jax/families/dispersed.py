@@ -13,7 +13,7 @@ from bigspatial_jax.runtime.transforms import AnyArray
 
 
 class AbstractDispersed(AbstractFamily):
-    """The log-density is `tilt` + `normalizer`. The link is the logarithm, unless it is replaced."""
+    """The log-density is `tilt` + `normalizer`. By default the link is the logarithm."""
 
     takes: ClassVar[tuple[str, ...]] = ("exposure",)
     # What is wrong with a value that is not `supported`.

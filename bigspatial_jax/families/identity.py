@@ -22,7 +22,7 @@ from bigspatial_jax.families.mixture import Mixture
 from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.runtime.transforms import AnyArray
 
-# The trend's prior sd, in sds of the response. A flat one would let a wholly censored level run away.
+# The trend's prior sd, in sds of the response. Under a flat one, a wholly censored level runs away.
 _WIDTH = 10.0
 
 

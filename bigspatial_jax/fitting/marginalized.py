@@ -1,4 +1,4 @@
-"""Methods laplace and map for any family but the Gaussian: the field is integrated out by Laplace."""
+"""Methods laplace and map for any family but the Gaussian: Laplace integrates the field out."""
 
 import dataclasses
 from functools import partial
@@ -53,7 +53,7 @@ def _rough(problem: Problem, marginal: Marginal, free: np.ndarray) -> Evaluated:
 
 
 def _finished(marginal: Marginal, state: Evaluated) -> Laplace:
-    """Quasi-Newton steps from the observed curvature, which is taken again until it is the mode's."""
+    """Quasi-Newton steps from the observed curvature, taken again until it is the mode's."""
     for number in range(_ROUNDS + 1):
         position, gradient = state[0].position, state[1]
         values, axes = np.linalg.eigh(differenced_curvature(marginal, position, gradient))
@@ -64,7 +64,7 @@ def _finished(marginal: Marginal, state: Evaluated) -> Laplace:
         factor = np.linalg.cholesky(axes * bends @ axes.T)
         state = climb(marginal.evaluated, state, _STEPS, np.arange(len(position)), factor, 0.02)
         if state[0].position is position:
-            # The estimates of the value and of its gradient differ by a little, and here by as much as is left.
+            # The estimates of the value and of its gradient disagree by as much as is left.
             near = bool(np.linalg.norm(scale @ gradient) < 1.0)
             break
     if near:
@@ -102,7 +102,7 @@ def find_mode(problem: Problem, plan: Plan) -> tuple[Marginal, AbstractGaussian]
 def _parameters(
     problem: Problem, marginal: Marginal, gaussian: AbstractGaussian, show: bool
 ) -> tuple[np.ndarray, dict[str, float], list[str]]:
-    """Draws of the parameters, with their check. Importance sampling corrects them on small data."""
+    """Draws of the parameters, and their check. Importance sampling corrects them on small data."""
     rng, count = np.random.default_rng([problem.options.seed, 1]), problem.options.draws or _DRAWS
     found: dict[str, float] = {}
     if isinstance(gaussian, Laplace) and len(marginal.model.plan.coords) <= direct.LARGE:

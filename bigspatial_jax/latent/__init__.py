@@ -1,1 +1,1 @@
-"""Laplace's approximation to the field of any family but the Gaussian, in linear time and memory."""
+"""Laplace's approximation to the field of any family but the Gaussian, at a linear cost."""

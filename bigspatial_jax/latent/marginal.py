@@ -1,4 +1,4 @@
-"""The density of the parameters with the latent effects integrated out by Laplace, and its gradient.
+"""The parameters' density, with the latent effects integrated out by Laplace; and its gradient.
 
     log p = log prior + height at the mode + log |transport| − ½ log |A|
 
@@ -62,7 +62,7 @@ def _gradient(
     force: Latent,
     adjoint: Effects,
 ) -> Array:
-    """The mode moves with the parameters, which changes the determinants; `adjoint` carries that."""
+    """The mode moves with the parameters, and the determinants with it: hence `adjoint`."""
 
     def terms(prior: Prior) -> Array:
         def height(effects: Effects) -> Array:
@@ -80,7 +80,7 @@ _log_determinant = eqx.filter_jit(Transport.log_determinant)
 
 
 class Marginal:
-    """A target for the optimiser and for importance sampling. Each search starts at the last mode."""
+    """A target for the optimiser and for importance sampling. A search starts at the last mode."""
 
     def __init__(self, model: LatentModel, seed: int) -> None:
         self.model, self.effects, self.settled = model, model.no_effects(), True
@@ -120,7 +120,7 @@ class Marginal:
         return Point(position, np.float64(value if usable else -np.inf), None), slope
 
     def each(self, function: Callable[["Marginal", Any], Any], items: Sequence[Any]) -> list[Any]:
-        """`function(copy of this, item)`, side by side: a sweep is sequential, and uses one core."""
+        """`function(copy of this, item)`, side by side: a sweep uses only one core."""
 
         def one(item: Any) -> Any:
             with one_device(), numerics():

@@ -122,7 +122,7 @@ class LatentModel(eqx.Module):
         return Prior(self.schedule.regressions(process, sites), features, own, noise, log_prior)
 
     def expanded(self, measured: Measurements, predictor: Array, near: Effects) -> Surrogate:
-        """A guide about a predictor. It is for a precision of one, and so serves any family values."""
+        """A guide about a predictor. It is for a precision of one, so any family can scale it."""
         slope, curvature = (
             v / measured.precision() for v in measured.derivatives(predictor + self.offset)
         )
@@ -176,7 +176,7 @@ class LatentModel(eqx.Module):
         return effects[0][len(self.plan.knots) :]
 
     def condition(self, values: Values) -> tuple[None, Conditioned]:
-        """Draws of the effects, as if their fields had been observed and their weights were certain.
+        """Draws of the effects, as if their fields and their weights had been observed.
 
         The state has a column of values and of weights for each.
         """

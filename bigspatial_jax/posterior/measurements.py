@@ -16,7 +16,7 @@ ByRow = Float[Array, "*nodes rows"]
 
 
 class Measurements(eqx.Module):
-    """The rows in `order` fall into `parts`: a response's number, a side of limits, and a length."""
+    """The rows in `order` fall into `parts`: a response's number, a side of limits, a length."""
 
     family: AbstractLikelihood
     count: Float[Array, " rows"]
@@ -53,7 +53,7 @@ class Measurements(eqx.Module):
         )
 
     def _by_part(self, function: Callable[..., Any], *by_row: Any) -> Any:
-        """`function(family, side, count, size, *by_row)` of each part, whose results are a tuple."""
+        """`function(family, side, count, size, *by_row)` of each part, which gives a tuple."""
         arrays = [self.count, self.size, *by_row]
         if self.order is not None:
             arrays = [each[..., self.order] for each in arrays]

@@ -108,7 +108,7 @@ class Problem(eqx.Module):
         return [guess | own for guess in self.covariance.guesses(self.data.scales())]
 
     def seen(self, response: int) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
-        """The numbers of one response's rows, and its values on the scale of noise-free predictions."""
+        """The numbers of a response's rows, and its values on the noise-free predictions' scale."""
         family, parts = self.likelihood, self.data.by_response()
         numbers = range(len(parts)) if family.components else [response]
         values = [family.member(k).shown(parts[k].response, parts[k].rows.size) for k in numbers]

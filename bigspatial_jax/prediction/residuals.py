@@ -140,7 +140,8 @@ def _pile(shown: Vector, name: str) -> Iterator[str]:
     *_, second, first = np.argsort(counts, kind="stable")
     many = counts[first] >= max(10, _PILE * len(shown)) and counts[first] > 3 * counts[second]
     if many and scipy.stats.binom.sf(counts[first] - 1, counts[[first, second]].sum(), 0.5) < _LUCK:
-        advice = "The map is biased if it is a fill value (see --missing) or a detection limit (write <LIMIT)."
+        advice = "The map is biased if it is a fill value (see --missing) "
+        advice += "or a detection limit (write <LIMIT)."
         if seen[first] == 0 == seen[0]:
             advice = (
                 "Try --family tweedie or hurdle-gamma; or for presence alone, --family binomial."

@@ -58,5 +58,5 @@ def station_effects(
         yield (
             f"Rows repeat at {len(repeated):,} sites, whose means differ by more than the field "
             f"explains, as if each had its own effect with an sd of {(extra * unit) ** 0.5:.2g}. "
-            f"Intervals near those sites are then too narrow. Name the column of stations in --groups."
+            f"Intervals near those sites are then too narrow. Give the stations to --groups."
         )

@@ -1,4 +1,4 @@
-"""What a total over an area needs beyond a mean: the cells at every time, and a centre of gravity."""
+"""What a total over an area needs beyond a mean: cells at every time, and a centre of gravity."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Learning the terms whose coefficients are shrunk: splines, and groups in either of their forms."""
+"""Learning the terms whose coefficients are shrunk: splines, and groups in either form."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -34,6 +34,6 @@ def learn_groups(
         elif count > _MOST:
             raise InputError(
                 f"{group.column!r} has {count:,} levels. With several responses, varying "
-                f"coefficients, a taper, knots alone or the dynamic model, a group may have {_MOST}."
+                f"coefficients, a taper, knots alone or the dynamic model, the most is {_MOST}."
             )
     return tuple(groups)
