@@ -1,15 +1,17 @@
 """`fit`, `resume` and `load`."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bigspatial_jax.api.fit import Fit
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.base.errors import InputError, RunError
+from bigspatial_jax.base.errors import InputError, RunError, noting
 from bigspatial_jax.fitting import precision
 from bigspatial_jax.inference.chains import Chains
 from bigspatial_jax.io.atomic import locked
@@ -49,13 +51,27 @@ def fit(
         folder.require_free(overwrite)
     memory.release_programs()
     with numerics():
-        problem = Problem.pose(as_frame(data, chosen.coords, chosen.crs), chosen)
+        problem = _posed(as_frame(data, chosen.coords, chosen.crs), chosen, progress)
         hosts.agree("their data", problem.data.response, problem.data.rows.sites)
         plan = problem.prepare()
         if folder is None:
             return _complete(problem, plan, None, progress)
         with folder.created(problem, overwrite):
             return _complete(problem, plan, folder, progress)
+
+
+def _posed(frame: pd.DataFrame, options: Options, show: bool) -> Problem:
+    def trial(frame: pd.DataFrame, options: Options) -> tuple[Problem, Plan, Result]:
+        with warnings.catch_warnings(action="ignore"):
+            problem = Problem.pose(frame, options)
+            fitted = _complete(problem, problem.prepare(), None, show)
+        return problem, fitted.plan, fitted.result
+
+    with noting() as notes:
+        for model in options.models():
+            options = model.settled(frame, options, trial)
+    problem = Problem.pose(frame, options)
+    return dataclasses.replace(problem, notes=(*problem.notes, *notes))
 
 
 def checked_options(

@@ -2,28 +2,16 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from scipy.special import ndtri
 
 from bigspatial_jax.api.fit import Fit
-from bigspatial_jax.posterior import LatentModel, Values
-from bigspatial_jax.posterior.latent import WEIGHTS
+from bigspatial_jax.posterior.latent import predictors
 from bigspatial_jax.posterior.predictive import nugget_at
 from bigspatial_jax.prediction.predictor import Choice
 from bigspatial_jax.runtime.devices import numerics
 
 _MOST_ROWS, _DRAWS, _REPLICATES = 4000, 16, 999
-
-_condition = eqx.filter_jit(LatentModel.condition)
-
-
-def _predictors(model: LatentModel, values: Values, rows: np.ndarray) -> np.ndarray:
-    """η at some fitted rows, nugget and all, for each of the fields in a draw."""
-    p, weights = model.covariates.shape[1], np.atleast_2d(values[WEIGHTS])
-    fields = np.asarray(_condition(model, values)[1].values)[np.asarray(model.site_of)[rows], p:]
-    trend = weights[:, weights.shape[1] - p :] @ np.asarray(model.covariates)[rows].T
-    return fields.T + trend + np.asarray(model.offset)[rows]
 
 
 def _scores(
@@ -49,7 +37,7 @@ def quantile_residuals(fitted: Fit) -> tuple[dict[str, np.ndarray], list[str]]:
         rows = rng.permutation(np.flatnonzero(data.rows.response_of == k))[:_MOST_ROWS]
         family, seen = problem.likelihood.at(drawn[0]).member(k), data.response[rows]
         rates = family.rate(
-            np.concatenate([_predictors(model, each, rows)[:_DRAWS] for each in drawn])
+            np.concatenate([predictors(model, each, rows)[:_DRAWS] for each in drawn])
         )
         sites = problem.covariance.read(data.rows.sites[rows])
         nuggets = np.array([nugget_at(problem.covariance, each, sites) for each in drawn])

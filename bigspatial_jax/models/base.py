@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.data import Design, Observations, Rows
 from bigspatial_jax.options.assembly import Options
@@ -12,6 +14,9 @@ from bigspatial_jax.options.table import MODELS
 from bigspatial_jax.posterior import Draws, Formulas, Problem, Result, Scheme
 from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.runtime.devices import numerics
+
+# A fit that is made on the way to another, and is neither kept nor warned of.
+Trial = Callable[[pd.DataFrame, Options], tuple[Problem, Plan, Result]]
 
 
 class Model(NamedTuple):
@@ -32,6 +37,8 @@ class Model(NamedTuple):
     # Its figures in the report, by their captions; and what it alone can give, by name.
     figures: Callable[[Problem, Result], Mapping[str, Any]] = lambda *_: {}
     views: Mapping[str, Callable[[Problem, Result], Any]] = {}
+    # Before the problem is posed: its options, with any that only trial fits can settle.
+    settled: Callable[[pd.DataFrame, Options, Trial], Options] = lambda _, options, __: options
 
 
 def view(problem: Problem, result: Result, name: str) -> Any:

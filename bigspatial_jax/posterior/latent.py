@@ -188,6 +188,17 @@ class LatentModel(eqx.Module):
         return None, Conditioned(process, sites.noise, columns, Weights(weights, jnp.zeros(0)))
 
 
+_condition = eqx.filter_jit(LatentModel.condition)
+
+
+def predictors(model: LatentModel, values: Values, rows: np.ndarray) -> np.ndarray:
+    """η at some fitted rows, nugget and all, for each of the fields in a draw."""
+    p, weights = model.covariates.shape[1], np.atleast_2d(values[WEIGHTS])
+    fields = np.asarray(_condition(model, values)[1].values)[np.asarray(model.site_of)[rows], p:]
+    trend = weights[:, weights.shape[1] - p :] @ np.asarray(model.covariates)[rows].T
+    return fields.T + trend + np.asarray(model.offset)[rows]
+
+
 def marginals(
     model: LatentModel, trend: Trend, parameters: Sequence[Values], new: Rows, latent: bool
 ) -> Iterator[tuple[Int[np.ndarray, " rows"], predictive.Components, predictive.Components]]:

@@ -1,4 +1,4 @@
-"""Groups, splines, offsets and fields in time, against a dense Gaussian with the same covariance."""
+"""Groups, splines, offsets and fields in time, against a dense Gaussian of that covariance."""
 
 import numpy as np
 import pandas as pd
@@ -41,7 +41,7 @@ def spatial(frame, variance=0.8, reach=0.3):
 
 
 def kriged(matrix, residual, cross=None):
-    """Of what has the covariance `cross` with the fitted rows: its mean, and the fall in variance."""
+    """Of what has covariance `cross` with the fitted rows: its mean, and the fall in variance."""
     cross = matrix[-10:, :-10] if cross is None else cross
     gain = np.linalg.solve(matrix[:-10, :-10], cross.T).T
     return gain @ np.asarray(residual)[:-10], gain @ cross.T

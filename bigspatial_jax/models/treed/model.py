@@ -11,7 +11,7 @@ from bigspatial_jax.data import Design, Observations
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.regional.model import RegionalModel
 from bigspatial_jax.models.stationary.model import StationaryModel
-from bigspatial_jax.models.treed import notation, regions, scheme
+from bigspatial_jax.models.treed import notation, regions, scheme, working
 from bigspatial_jax.models.treed.covariance import TreedModel
 from bigspatial_jax.models.treed.options import BY_REGION, TreeOptions
 from bigspatial_jax.models.treed.prior import TreePrior
@@ -116,6 +116,7 @@ MODEL = Model(
     schemes=[scheme.SCHEME],
     # However the leaves were fitted, they are knitted together in prediction, unless asked.
     predicting=lambda problem: _with_leaves(problem, False),
+    settled=working.with_tree_found,
     local_columns=_boundaries,
     figures=_figures,
     views={"regions": regions.regions_table, "map_tree": regions.best_draw}

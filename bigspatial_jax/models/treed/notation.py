@@ -61,6 +61,17 @@ def read_tree(given: Any, names: Sequence[str], chart: Chart) -> Nested:
     return nested
 
 
+def written(tree: Tree, names: Sequence[str]) -> Any:
+    """As `read_tree` takes it."""
+
+    def listed(node: int) -> list[Any] | None:
+        if (axis := int(tree.axis[node])) < 0:
+            return None
+        return [names[axis], float(tree.cut[node]), listed(2 * node), listed(2 * node + 1)]
+
+    return listed(1) or "none"
+
+
 def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 

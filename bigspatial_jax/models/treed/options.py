@@ -4,6 +4,7 @@ from typing import Any
 
 from bigspatial_jax.base import Ability, InputError, Trait, Traits, all_but
 from bigspatial_jax.base.parts import NAMES, SWITCH, Given, Kind, count, is_set, one_of, option
+from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.models.options import VaryOptions
 
 BY_REGION = ("variance", "range", "nugget")
@@ -29,6 +30,11 @@ class TreeOptions(VaryOptions):
     def random_tree(self) -> bool:
         return not self.fixed_tree
 
+    def found_first(self, given: Given) -> bool:
+        """Whether the tree is to be found, and cannot be sampled along with the rest."""
+        family = FamilyOptions(**{name: given[name] for name in FamilyOptions.declared()})
+        return self.random_tree and bool(family.counts or given["groups"] or given["splines"])
+
     def check(self, given: Given) -> None:
         for name in set(self.vary) - set(BY_REGION):
             raise InputError(f"Only {', '.join(BY_REGION)} can vary between leaves, not {name!r}.")
@@ -44,7 +50,14 @@ class TreeOptions(VaryOptions):
     def traits(self, given: Given) -> Traits:
         offers = all_but(Ability.STATIONARY, Ability.COPIES, Ability.FLOAT32)
         gibbs = Ability.GAUSSIAN, Ability.ONE_FIELD
-        if self.random_tree:
+        if self.found_first(given):
+            if given["min_knots"]:
+                raise InputError("min_knots is for a Gaussian fit with no groups or splines.")
+            needs = Ability.ONE_FIELD, Ability.FIXED_KNOTS
+            yield Trait(
+                "model treed", "model", offers, needs, "a tree of your own, with fixed_tree"
+            )
+        elif self.random_tree:
             offers -= {Ability.FIXED_PARAMETERS, Ability.FEW_PARAMETERS}
             nearest = "a tree of your own, with fixed_tree"
             yield Trait("model treed", "model", offers, (Ability.CHAINS, *gibbs), nearest)
@@ -53,8 +66,8 @@ class TreeOptions(VaryOptions):
         else:
             yield Trait("a fixed tree", "model", offers)
             if given["sampler"] == "gibbs":
-                needs = *gibbs, Ability.FIXED_KNOTS
-                yield Trait("sampler gibbs", needs=needs, nearest="sampler auto")
+                wanted = *gibbs, Ability.FIXED_KNOTS
+                yield Trait("sampler gibbs", needs=wanted, nearest="sampler auto")
 
     def requests(self, given: Given) -> Given:
         return {"longitudes": True, "often": self.random_tree}

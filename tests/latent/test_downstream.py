@@ -1,0 +1,101 @@
+"""A fit of each family and form gives all that a Gaussian one does, within its support."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bigspatial_jax as bsj
+from bigspatial_jax.cli.main import main
+from bigspatial_jax.evaluation.quantiles import quantile_residuals
+from tests.latent.simulated import censored, survey
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::bigspatial_jax.base.errors.DataWarning",
+    "ignore::bigspatial_jax.base.errors.ConvergenceWarning",
+)
+slow, PLAIN = pytest.mark.slow, {"covariates": "a", "isotropic": True, "progress": False}
+CHAINS, TIME = {"method": "mcmc", "chains": 2, "draws": 50}, {"time": "year", "lasting_field": True}
+FORMS = {
+    "survey": ("tweedie", {"groups": "boat", "splines": "a", "time_model": "independent"} | TIME),
+    "hurdle": ("hurdle-gamma", {}),
+    "negative-binomial": ("negative-binomial", {"method": "laplace", "exposure": "effort"}),
+    "gamma": ("gamma", {"offset": "effort"}),
+    "beta": ("beta", {"method": "laplace"}),
+    "student-t": ("student-t", CHAINS),
+    "hurdle chains": ("hurdle-lognormal", CHAINS),
+    "regions": ("gamma", {"regions": "side"}),
+    "varying": ("negative-binomial", {"model": "varying", "basis": 4}),
+    "varying chains": ("poisson", {"model": "varying", "basis": 4} | CHAINS),
+    "treed": ("negative-binomial", {"model": "treed", "max_depth": 1}),
+    "treed groups": ("gaussian", {"model": "treed", "max_depth": 1, "groups": "boat"}),
+    "coefficients": ("gamma", {"varying_coefficients": "a"}),
+    "knots": ("poisson", {"approx": "mpp", "knots": 25}),
+    "walk": ("poisson", {"time_model": "walk"} | TIME),
+    "ar1 chains": ("gamma", {"time_model": "ar1"} | TIME | CHAINS),
+    "dynamic": ("gaussian", {"time_model": "dynamic", "knots": 16, "groups": "boat"} | TIME),
+}
+SUPPORT = {"beta": (0, 1), "student-t": (-np.inf, np.inf), "gaussian": (-np.inf, np.inf)}
+
+
+@pytest.mark.parametrize(
+    "form", [pytest.param(name, marks=() if k < 2 else slow) for k, name in enumerate(FORMS)]
+)
+def test_a_saved_fit_predicts_scores_draws_totals_and_reports(form, tmp_path):
+    (family, options), run = FORMS[form], tmp_path / "run"
+    frame = survey(family, 600).assign(side=lambda own: np.where(own["x"] < 0.5, "w", "e"))
+    frame["effort"] = np.random.default_rng(1).uniform(0.9, 1.1, len(frame))
+    train, test = frame[:400], frame[400:]
+    options = PLAIN | {"method": "map", "family": family, "out": run} | options
+    expected = bsj.fit(train, "x,y", "z", **options).predict(test, threshold=0.0)
+    fitted, (low, high) = bsj.load(run), SUPPORT.get(family, (0, np.inf))
+    pd.testing.assert_frame_equal(fitted.predict(test, threshold=0.0), expected)
+    assert low <= expected["lower"].min() <= expected["upper"].max() <= high
+    assert expected["exceedance"].mean() == pytest.approx(np.mean(test["z"] > 0), abs=0.08)
+    assert expected["mean"].corr(test["eta"], method="spearman") > 0.7
+    scores = fitted.score(test)
+    assert np.isfinite([*scores.values()]).all()
+    assert scores["coverage"] > 0.88
+    drawn = fitted.sample(test, 200)
+    assert low <= drawn.min() <= drawn.max() <= high
+    assert drawn.mean() == pytest.approx(expected["mean"].mean(), abs=0.1, rel=0.08)
+    total = fitted.aggregate(test, weights="effort", total=True)["mean"].sum()
+    assert total / len(test) == pytest.approx(expected["mean"].mean(), abs=0.1, rel=0.08)
+    assert not main(["report", str(run), "--out", str(page := tmp_path / "report.html")])
+    assert ("quantile residuals" in page.read_text()) == (family != "gaussian")
+
+
+def test_limits_are_counted_and_lower_the_map_below_them():
+    frame = survey("gaussian", 300)
+    limit = round(float(np.exp(frame["z"].quantile(0.4))), 2)
+    given = frame.assign(z=censored(np.exp(frame["z"].to_numpy()), limit))
+    fitted = bsj.fit(given, "x,y", "z", transform="log", method="map", **PLAIN)
+    assert f"({(low := np.exp(frame['z']) < limit).sum()} censored)" in fitted.describe()
+    medians = np.log(fitted.predict(frame, quantiles=[0.5])["q0.5"])
+    assert medians[low].mean() == pytest.approx(frame["eta"][low].mean(), abs=0.15)
+    assert np.isfinite([*fitted.score(given).values()]).all()
+
+
+@slow
+@pytest.mark.parametrize("family", ["poisson", "negative-binomial"])
+def test_a_poisson_fit_is_told_of_its_overdispersion_and_zeros(family):
+    frame, rng = survey("poisson", 800, level=1.5), np.random.default_rng(2)
+    if family != "poisson":
+        frame["z"] = rng.poisson(np.exp(frame["eta"]) * rng.gamma(0.5, 2.0, len(frame)))
+    fitted = bsj.fit(frame, "x,y", "z", family="poisson", method="laplace", **PLAIN)
+    faults = " ".join(quantile_residuals(fitted)[1])
+    assert ("negative-binomial" in faults) == (family != "poisson")
+
+
+@slow
+def test_cross_validation_resuming_and_the_regressor_take_a_family(tmp_path):
+    frame, options = survey("gamma", 300), PLAIN | {"family": "gamma"}
+    table = bsj.cross_validate(frame, "x,y", "z", folds=2, method="map", **options)
+    assert np.isfinite(np.asarray(table["log_score"], float)).all()
+    short = bsj.fit(frame, "x,y", "z", out=tmp_path / "run", **options | CHAINS)
+    longer = bsj.resume(tmp_path / "run", draws=75, progress=False)
+    np.testing.assert_allclose(longer.result.values["shape"][:, :50], short.result.values["shape"])
+    regressor = bsj.SpatialRegressor(method="map", options={"family": "gamma"})
+    columns = frame[["x", "y", "a"]]
+    assert (
+        regressor.fit(columns[:200], frame["z"][:200]).score(columns[200:], frame["z"][200:]) > 0.3
+    )
