@@ -28,7 +28,8 @@ def main() -> None:
     arguments = parser.parse_args()
     bsj.configure()
     warnings.simplefilter("ignore", bsj.DataWarning)
-    options = MODELS[arguments.data] | {"time_model": "dynamic", "method": "map", "progress": False}
+    options: dict[str, Any] = {"time_model": "dynamic", "method": "map", "progress": False}
+    options |= MODELS[arguments.data]
     options |= {} if arguments.plain else {"lasting_field": True, "groups": "station"}
     frame, time = pd.read_csv(dataset_path(f"{arguments.data}.csv.gz")), options["time"]
     frame = frame.dropna(subset=options["response"]).sort_values(time, kind="stable")

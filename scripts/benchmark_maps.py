@@ -20,7 +20,7 @@ from bigspatial_jax.io.datasets import read_split
 def cells(train: pd.DataFrame, count: int) -> pd.DataFrame:
     """A square lattice over the data."""
     side = round(count**0.5)
-    axes = [np.linspace(*train[name].agg(["min", "max"]), side) for name in ("lon", "lat")]
+    axes = [np.linspace(train[name].min(), train[name].max(), side) for name in ("lon", "lat")]
     return pd.DataFrame(np.stack(np.meshgrid(*axes), -1).reshape(-1, 2), columns=["lon", "lat"])
 
 

@@ -4,6 +4,7 @@ import argparse
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,32 +35,35 @@ def pcod() -> list[pd.DataFrame]:
 
 
 def reference(_: Path) -> None:
-    """The two models for which sdmTMB's values are at hand."""
+    """The two models for which sdmTMB's values are at hand; densely, and as coarsely as a mesh."""
     tows, cells = pcod()
-    fitted = bsj.fit(tows, "x,y", "density", splines="depth", method="laplace", **TWEEDIE)
-    drawn = fitted.result.values | {"sd": np.sqrt(fitted.result.values["variance"])}
-    header("", "ours", "sdmTMB")
-    for name, theirs in PUBLISHED.items():
-        own = drawn[name].mean(), *np.quantile(drawn[name], [0.025, 0.975])
-        row(name, *("{:.4g} ({:.4g} to {:.4g})".format(*each) for each in (own, theirs)))
-    fitted = bsj.fit(tows, "x,y", "density", factors="year", method="laplace", **TWEEDIE)
-    totals = fitted.aggregate(cells, "year", total=True, draws=500)["mean"] / 1000
-    ratio = totals / SERIES
-    header("year", *totals.index)
-    row("ours", *totals.round().astype(int))
-    row("sdmTMB", *SERIES)
-    row("ratio of the scaled series", *(ratio / np.exp(np.log(ratio).mean())).round(2))
+    forms: dict[str, dict[str, Any]] = {"default": {}, "100 knots": {"approx": "pp", "knots": 100}}
+    forms["dense mode"] = {"approx": "exact", "method": "map"}
+    header("fit", *PUBLISHED, *map(str, np.unique(tows["year"])), "worst scaled year")
+    row("sdmTMB", *("{} ({} to {})".format(*each) for each in PUBLISHED.values()), *SERIES, "")
+    for name, form in forms.items():
+        options: dict[str, Any] = TWEEDIE | {"method": "laplace"} | form
+        fit = partial(bsj.fit, tows, "x,y", "density", **options)
+        drawn = dict(fit(splines="depth").result.values)
+        drawn["sd"] = np.sqrt(drawn["variance"])
+        totals = fit(factors="year").aggregate(cells, "year", total=True, draws=500)["mean"] / 1000
+        ratio = totals / SERIES
+        worst = np.max(np.abs(ratio / np.exp(np.log(ratio).mean()) - 1))
+        means = (f"{drawn[each].mean():.3g}" for each in PUBLISHED)
+        row(name, *means, *totals.round().astype(int), f"{worst:.0%}")
 
 
 def methods(_: Path) -> None:
     """Year and a quadratic in log depth, by Laplace and by MCMC."""
     tows = pcod()[0].assign(d=lambda own: np.log(own["depth"] / 150), d2=lambda own: own["d"] ** 2)
-    options = TWEEDIE | {"factors": "year", "covariates": "d,d2", "isotropic": False}
+    options: dict[str, Any] = TWEEDIE | {
+        "factors": "year",
+        "covariates": "d,d2",
+        "isotropic": False,
+    }
     tables = {}
     for method in ("laplace", "mcmc"):
-        fitted, seconds = timed(
-            lambda m=method: bsj.fit(tows, "x,y", "density", method=m, **options)
-        )  # type: ignore[misc]
+        fitted, seconds = timed(partial(bsj.fit, tows, "x,y", "density", method=method, **options))
         print(f"{method}: {seconds:.0f} s; warnings: {fitted.warnings}")
         tables[method] = fitted.summary().drop(columns=["lower", "upper"])
     apart = (tables["laplace"]["mean"] - tables["mcmc"]["mean"]) / tables["mcmc"]["sd"]
@@ -104,7 +108,7 @@ def coverage(_: Path, surveys: int = 40, years: int = 10, tows: int = 100) -> No
         return np.linalg.cholesky(variance * scaled * special.k1(scaled) + 1e-6 * np.eye(len(at)))
 
     factors = [factor(points, 1.0), *(factor(each, 0.5) for each in np.split(points, years))]
-    options = TWEEDIE | {"splines": "depth", "factors": "year", "time": "year"}
+    options: dict[str, Any] = TWEEDIE | {"splines": "depth", "factors": "year", "time": "year"}
     options |= {"time_model": "independent", "lasting_field": True, "method": "laplace"}
     for seed in range(surveys):
         means = _survey(rng, places, factors)

@@ -58,7 +58,7 @@ class Kriging:
         )
         members = blocks.tiles(labels, int(width))
         devices = device_count() if len(members) > 1 else 1
-        each = min(max(size_class(len(members)), _FEWEST_TILES), max(1, _BATCH_SITES // width))
+        each = min(max(size_class(len(members)), _FEWEST_TILES), max(1, _BATCH_SITES // int(width)))
         each = -(-each // devices) * devices if len(members) > 1 else 1
         n_batches = -(-len(members) // each)
         members = np.pad(

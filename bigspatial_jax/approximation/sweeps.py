@@ -158,12 +158,15 @@ def _pulled_back(
     shapes = (batches, lanes, block, given), (batches, lanes, block, block)
     cotangents = [jnp.zeros(s) if c is None else c for c, s in zip(cotangents, shapes, strict=True)]
 
-    def step(totals: Any, item: tuple[Array, Array, Array]) -> tuple[Any, None]:
+    def step(totals: Any, item: tuple) -> tuple[Any, None]:
         members, to_slopes, to_scales = item
         moving, fixed = eqx.partition((inputs[0], _gathered(inputs[1], members)), perturbed)
-        matrix, pull = jax.vjp(
-            lambda each: _matrix(term, *eqx.combine(each, fixed), members), moving
-        )
+
+        def panels(each: Any) -> Panels:
+            process, own = eqx.combine(each, fixed)
+            return _matrix(term, process, own, members)
+
+        matrix, pull = jax.vjp(panels, moving)
         below = (0, block), (0, 0), (0, 0)
         factor, solved, _ = solver.factorize(matrix, jnp.pad(to_slopes.T, below))
         both = jnp.concatenate([factor[:given, given:], solved[:given]], axis=1)

@@ -90,11 +90,11 @@ class AbstractHurdle(AbstractSeveral):
     """The two fields are independent."""
 
     takes, components = ("link", "exposure"), ("presence", "amount")
-    labels: ClassVar[tuple[str, ...]] = ("", "")
-    sized: ClassVar[tuple[bool, ...]] = (False, True)
     amounts: eqx.AbstractClassVar[type[AbstractFamily]]
 
     members: tuple[AbstractFamily, ...]
+    labels: tuple[str, ...] = eqx.field(static=True, default=("", ""))
+    sized: tuple[bool, ...] = eqx.field(static=True, default=(False, True))
 
     @classmethod
     def chosen(cls, options: FamilyOptions) -> Self:

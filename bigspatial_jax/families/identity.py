@@ -1,7 +1,7 @@
 """Families in the response's own units: Gaussian noise beside other families, or with limits."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -29,7 +29,8 @@ _WIDTH = 10.0
 class AbstractIdentity(AbstractDispersed):
     """The mean is η itself."""
 
-    takes, in_units = (), True
+    takes: ClassVar[tuple[str, ...]] = ()
+    in_units = True
 
     def supported(self, count: np.ndarray) -> np.ndarray:
         return np.isfinite(count)

@@ -69,7 +69,7 @@ def _finished(marginal: Marginal, state: Evaluated) -> Laplace:
             break
     if near:
         state = marginal.evaluated(position + np.clip(scale @ scale @ gradient, -0.5, 0.5), False)
-    return Laplace(state[0], scale, near and bool(np.all(values > -LEAST_CURVATURE)))
+    return Laplace(state[0], scale, np.asarray(near & np.all(values > -LEAST_CURVATURE)))
 
 
 def _curvature(problem: Problem, marginal: Marginal) -> Curvature:
@@ -137,7 +137,10 @@ def by_laplace(problem: Problem, plan: Plan, show: bool) -> Result:
     announce(show, f"finding the mode: {problem.size(plan)}")
     (marginal, gaussian), options = find_mode(problem, plan), problem.options
     kinds, pairs = next(v for most, v in _FIELDS.items() if len(plan.coords) <= most)
-    positions, found = np.asarray(gaussian.mode.position)[None], {"converged": gaussian.converged}
+    positions, found = (
+        np.asarray(gaussian.mode.position)[None],
+        {"converged": bool(gaussian.converged)},
+    )
     warnings, rng = list(direct.mode_warnings(gaussian)), np.random.default_rng([options.seed, 8])
     if options.method != "map" and problem.space.dimension:
         positions, checks, failed = _parameters(problem, marginal, gaussian, show)

@@ -54,7 +54,7 @@ class Independence(AbstractSampler):
         points, chances = run_moves(generator(key, first), target, self.proposal, *given)
         points = points.take(np.s_[:, self.repeats - 1 :: self.repeats])
         rates = chances.reshape(-1, CHUNK, self.repeats).mean(axis=2)
-        return points.take(np.s_[:, -1]), Record(points, {"acceptance_rate": rates})
+        return points.take(np.s_[:, -1]), Record(points, {"acceptance_rate": rates})  # type: ignore[dict-item]
 
     def step(
         self, key: PRNGKeyArray, target: Target, state: Point, iteration: Array

@@ -8,11 +8,12 @@ posterior variance of its predictor, as the Gaussian variational approximation d
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from bigspatial_jax.approximation.transport import Latent, Transport
+from bigspatial_jax.approximation.transport import Transport
 from bigspatial_jax.base.errors import FitError
 from bigspatial_jax.inference.optimize import Vector
 from bigspatial_jax.latent.marginal import Marginal
@@ -48,9 +49,7 @@ def _deviations(rng: np.random.Generator, marginal: Marginal, mode: Mode, count:
     """At least so many draws about a mode, some at a time."""
     for _ in range(-(-count // marginal.probes.shape[1])):
         normal = jnp.asarray(rng.standard_normal(marginal.probes.shape))
-        yield Latent(
-            *map(np.asarray, _columns(mode.transport, marginal.rooted(mode, normal).roots))
-        )
+        yield jax.device_get(_columns(mode.transport, marginal.rooted(mode, normal).roots))
 
 
 def correction(rng: np.random.Generator, marginal: Marginal, position: Vector) -> Correction:

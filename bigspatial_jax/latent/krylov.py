@@ -14,9 +14,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bigspatial_jax.approximation.transport import Latent, Transport
-from bigspatial_jax.runtime.transforms import AnyArray
-
-Columns = Float[AnyArray, "dimension columns"]
 
 # Relative residuals: of a solve, and of the solve that Lanczos's steps would amount to.
 _SOLVED, _SPANNED, _MOST_STEPS = 1e-3, 2e-3, 200
@@ -69,7 +66,7 @@ class Rooted(NamedTuple):
     """For columns z: each zᵀ log(A) z, and A^(−½) z. They are `settled` if the steps sufficed."""
 
     logarithms: Float[np.ndarray, " columns"]
-    roots: Columns
+    roots: Float[Array, "dimension columns"]
     settled: bool
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from scipy.special import roots_hermitenorm
 
 from bigspatial_jax.approximation.transport import Effects, Latent, Surrogate, Transport, completed
+from bigspatial_jax.inference.optimize import Vector
 from bigspatial_jax.latent import krylov
 from bigspatial_jax.posterior.latent import LatentModel, Prior
 
@@ -94,10 +95,10 @@ _whitening, _prior = eqx.filter_jit(whitening), eqx.filter_jit(LatentModel.prior
 
 
 def find_effects(
-    model: LatentModel, position: np.ndarray, start: Effects, spread: Array | None = None
+    model: LatentModel, position: Vector, start: Effects, spread: Array | None = None
 ) -> Mode | None:
     """From a `start`, with backtracking. None if the density is zero there."""
-    prior = _prior(model, position)
+    prior = _prior(model, jnp.asarray(position))
     now, force = _expanded(model, prior, start, start, np.zeros(()), spread)
     if not np.isfinite(np.add(now.height, prior.log_density)):
         now, force = _expanded(model, prior, start, start, np.full((), -1.0), spread)

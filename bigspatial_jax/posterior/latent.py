@@ -4,6 +4,7 @@ The rows at one site share its ε, whose variance is the nugget. The approximati
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -214,7 +215,7 @@ def map_draws(
     model: LatentModel, trend: Trend, parameters: Sequence[Values], new: Rows, *rest: Any
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """As `predictive.map_draws`, for the predictor η."""
-    return predictive.map_draws(model, trend, parameters, new, *rest, sizes=_KRIGING_SITES)
+    return partial(predictive.map_draws, sizes=_KRIGING_SITES)(model, trend, parameters, new, *rest)
 
 
 def bundled(model: LatentModel, parameters: Sequence[Values], sites: int) -> list[Values]:

@@ -41,8 +41,9 @@ class Measurements(eqx.Module):
             if np.all(np.diff(kinds) >= 0)
             else map(jnp.asarray, (order, np.argsort(order)))
         )
+        forth, back = shuffles
         return cls(
-            family, jnp.asarray(data.response), jnp.asarray(data.rows.size), *shuffles, parts
+            family, jnp.asarray(data.response), jnp.asarray(data.rows.size), forth, back, parts
         )
 
     def at(self, own: Values, noise: Array | None) -> Self:

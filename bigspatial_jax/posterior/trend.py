@@ -58,7 +58,8 @@ def make_trend(
 ) -> Trend:
     """A wide prior, but for the coefficients that are shrunk, or have a prior or a fixed value."""
     parts, p = data.by_response(), len(names) // data.rows.responses
-    family, found, spreads, hidden = family or Gaussian(), [], [], []
+    family, found, spreads = family or Gaussian(), [], []
+    hidden: list[str] = []
     for k, own in enumerate(parts):
         labels, held = names[k * p :][:p], dict(fix)
         spreads += [""] * (1 + own.rows.plain.shape[1])

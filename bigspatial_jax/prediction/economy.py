@@ -90,7 +90,7 @@ class _Pilots:
             variance = matrix[:, -1, -1] - np.sum(weights * across, axis=1)
             mean = np.sum(weights * self._values[members], axis=1)
             found.append([mean, variance, variance + nugget[:, -1]])
-        return np.moveaxis(found, 0, 1)
+        return np.moveaxis(np.array(found), 0, 1)
 
 
 def _mixed(each: Moments) -> Moments:

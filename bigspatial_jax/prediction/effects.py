@@ -42,7 +42,7 @@ def _of_response(predictor: Predictor, number: int) -> Iterator[tuple[Any, Any, 
             yield term, term.levels, _coded(predictor, term) if term.coded else _summary(own)
         elif isinstance(term, Spline):
             x, place = (
-                np.linspace(*term.knots[[0, -1]], _POINTS),
+                np.linspace(term.knots[0], term.knots[-1], _POINTS),
                 1 + design.trend_terms.index(term.column),
             )
             centre = data.by_response()[number].rows.covariates[:, place].mean()
@@ -57,7 +57,7 @@ def effects(predictor: Predictor) -> pd.DataFrame:
             table = pd.DataFrame(figures, columns=_FIGURES)
             if predictor.problem.options.method == "map" and not getattr(term, "coded", False):
                 table[_FIGURES[1:]] = np.nan
-            named = {"response": name} if name else {}
+            named: dict[str, Any] = {"response": name} if name else {}
             named |= {"term": term.column, "level": None, "value": np.nan}
             named |= {"level" if isinstance(term, Group) else "value": places}
             tables.append(pd.DataFrame(named).join(table))

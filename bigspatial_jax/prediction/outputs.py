@@ -119,6 +119,7 @@ def aggregated(
     names = totals.by_columns(frame if regions is None else regions, by)
     frame, repeated = totals.for_each_time(problem, frame, names, total)
     names = [*names, *(name for name in repeated if name not in names)]
+    keys: list[str | None] = [*names] or [None]
     kept = grids.with_data(problem, frame)
     if regions is not None:
         first = next((name for name in names if name not in repeated), None)
@@ -130,7 +131,7 @@ def aggregated(
         if not vectors.are_polygons(kept).all():
             raise InputError("Some rows are polygons and some are not; give one kind.")
         filling = areas.fill(problem, kept, problem.crs)
-        labels = [np.asarray(aggregates.labels_in(kept, n))[filling.owner] for n in names or [None]]
+        labels = [np.asarray(aggregates.labels_in(kept, n))[filling.owner] for n in keys]
         weight = filling.areas
         if weights is not None:
             own = aggregates.weights_in(kept, weights) / np.bincount(filling.owner, weight)
@@ -142,7 +143,7 @@ def aggregated(
         if "axes" in kept.attrs:
             for name in filter(None, (*names, weights)):
                 kept = kept[column(kept, name).notna()]
-        labels = [aggregates.labels_in(kept, name) for name in names or [None]]
+        labels = [aggregates.labels_in(kept, name) for name in keys]
         weight = aggregates.weights_in(kept, weights)
     rows = predictor.rows(kept, True, number)
     drawn = (some for _, some in predictor.maps(rows, True, *drawing, expected=total))

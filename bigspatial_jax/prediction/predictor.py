@@ -77,7 +77,8 @@ class Predictor:
         """Unless the user chooses the draws, kriging does no more work than it needs."""
         if self._own or self.problem.family is not None or choice != Choice(None):
             return self._own or self._usual
-        return Formulas(*(partial(each, economy=self._economy) for each in self._usual))
+        sparing: list[Any] = [partial(each, economy=self._economy) for each in self._usual]
+        return Formulas(*sparing)
 
     @cached_property
     def _economy(self) -> Economy | None:

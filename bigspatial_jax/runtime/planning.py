@@ -17,8 +17,9 @@ _SHARE = 0.5
 def _inner(equation: Any) -> Iterator[core.Jaxpr]:
     for value in equation.params.values():
         for each in value if isinstance(value, tuple | list) else [value]:
-            if hasattr(each := getattr(each, "jaxpr", each), "eqns"):
-                yield each
+            inner: Any = getattr(each, "jaxpr", each)
+            if hasattr(inner, "eqns"):
+                yield inner
 
 
 def _bytes(variable: Any) -> int:
