@@ -3,7 +3,6 @@
 import argparse
 import sys
 import tempfile
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -151,7 +150,6 @@ def main() -> None:
     parser.add_argument("parts", nargs="+", choices=PARTS)
     parts = parser.parse_args().parts
     bsj.configure()
-    warnings.simplefilter("once")
     for name in parts:
         with tempfile.TemporaryDirectory() as folder:
             PARTS[name](Path(folder))  # type: ignore[operator]

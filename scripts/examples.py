@@ -62,7 +62,7 @@ EXAMPLES: dict[str, tuple[str, Callable[[pd.DataFrame], Split], str]] = {
         "netemp",
         last_year,
         "--coords x,y --response temp --covariates elev,y,month --time t --time-model dynamic "
-        "--method laplace",
+        "--lasting-field --groups station --method laplace",
     ),
 }
 

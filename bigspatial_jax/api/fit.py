@@ -25,7 +25,7 @@ from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.models.base import view
 from bigspatial_jax.options.table import MODELS
 from bigspatial_jax.posterior import Problem, Result, Values, as_datatree, summary_table
-from bigspatial_jax.prediction import effects, grids, maps, outputs
+from bigspatial_jax.prediction import effects, grids, maps, outputs, totals
 from bigspatial_jax.prediction.predictor import Choice, Predictor
 from bigspatial_jax.runtime import hosts, numerics
 
@@ -232,7 +232,8 @@ class Fit:
         """`predict` at sites on a regular grid, as a dataset with the coordinate system.
 
         Cells without a row or a covariate are NaN. `local` adds the local parameters; `draws` and
-        `seed` add joint draws. Other keywords are those of `predict`.
+        `seed` add joint draws. Other keywords are those of `predict`. Sites that lack the fit's
+        time get a layer for each fitted time.
         """
         frame = self.table(sites).reset_index(drop=True)
         if vectors.are_polygons(frame).any():
@@ -240,9 +241,16 @@ class Fit:
         geo.warn_of_relabelling(crs, self.crs)
         crs = crs or self.crs or frame.attrs.get("crs")
         empty = rasters.empty_raster(frame, self.problem.options.coords, crs)
+        if time := totals.lacking_time(self.problem, frame):
+            frame = totals.for_each_time(self.problem, frame, [time], False)[0]
         frame = grids.with_covariates(self.problem.design, frame)
         table = self.predict_all(frame, local=local, **options)
-        return rasters.filled(empty, table, list(table.columns[frame.shape[1] :]))
+        names = list(table.columns[frame.shape[1] :])
+        return (
+            rasters.layered(empty, table, names, time)
+            if time
+            else rasters.filled(empty, table, names)
+        )
 
     def predict_all(
         self,

@@ -19,7 +19,7 @@ from bigspatial_jax.io.tables import read_table
 from bigspatial_jax.io.writing import require_place, require_writable, write_table
 from bigspatial_jax.options.declared import NAMED_MODELS
 from bigspatial_jax.options.table import MODEL_NAMES
-from bigspatial_jax.prediction import grids
+from bigspatial_jax.prediction import grids, totals
 from bigspatial_jax.runtime.devices import configure
 
 
@@ -157,10 +157,13 @@ def predict(arguments: Namespace) -> None:
         sites = times.with_year_first(sites, arguments.dates)
     names = ("latent", "local", "draws", "seed", "threshold", "quantiles")
     options = _predicting(arguments) | {name: getattr(arguments, name) for name in names}
+    time = totals.lacking_time(fitted.problem, sites)
     if gridded:
-        rasters.require_raster(out, len(fitted.problem.options.coords))
+        rasters.require_raster(out, len(fitted.problem.options.coords) + bool(time))
         rasters.write_raster(fitted.raster(sites, crs=arguments.crs, **options), out)
     else:
+        if time:
+            sites = totals.for_each_time(fitted.problem, sites, [time], False)[0]
         require_writable(out, (len(sites), arguments.draws or 0))
         write_table(fitted.predict_all(sites, **options), out)
 

@@ -14,6 +14,7 @@ from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.families.rescaled import SCALES
 from bigspatial_jax.io import columns, degrees, geo, times
 from bigspatial_jax.options.columns import ColumnOptions
+from bigspatial_jax.terms.spline import Spline
 
 # In multiples of the distance between the response's 10th and 90th percentiles.
 _WILD = 25
@@ -147,6 +148,18 @@ def warn_of_extrapolation(design: Design, training: Rows, new: Rows, numbers: np
                 f"{name!r} is {values[worst]:g} in data row {numbers[worst] + 1}, while the fit "
                 f"saw {old.min():g} to {old.max():g}; {count:,} in all are that far out, and their "
                 f"predictions cannot be trusted. Look for fill values, or other units."
+            )
+
+
+def note_ends_of_splines(design: Design, frame: pd.DataFrame) -> None:
+    """Say how many rows get the value at a curve's end."""
+    for term in (term for term in design.terms if isinstance(term, Spline)):
+        values, (low, high) = term.linear.read(frame), term.knots[[0, -1]]
+        if count := np.sum((values < low) | (values > high)):
+            warn_of_data(
+                f"{count:,} rows have {term.column!r} beyond the {low:g} to {high:g} that the fit "
+                f"saw; theirs run from {values.min():g} to {values.max():g}. Its curve is held "
+                f"level beyond its ends."
             )
 
 

@@ -93,8 +93,13 @@ class Design(eqx.Module):
         others["planned_steps"] = asked.steps and not asked.filtered
         errors = _noise_columns(frame, named)
         design = cls(named.coords, named.lonlat, errors, covariates, levels, **others)
-        terms = design._mean_terms(mean.harmonics) + design._further_terms(frame, options)
-        learnt: dict[str, Any] = {"terms": terms}
+        terms, further = (
+            list(design._mean_terms(mean.harmonics)),
+            design._further_terms(frame, options),
+        )
+        for spline in (term for term in further if isinstance(term, Spline)):
+            terms[covariates.index(spline.column)] = spline.straight_part()
+        learnt: dict[str, Any] = {"terms": (*terms, *further)}
         if asked.varying_coefficients:
             learnt["coefficient_centres"] = design._values(frame, asked.varying_coefficients).mean(
                 0

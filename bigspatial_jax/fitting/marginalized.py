@@ -37,7 +37,8 @@ _NEAR = 0.4
 _DRAWS, _EVALUATIONS, _FEWEST_EFFECTIVE = 1000, 256, 40
 # Up to so many sites: the draws of the parameters that have fields, and the pairs of fields each.
 _FIELDS = {direct.LARGE: (16, 16), 300_000: (8, 12), np.inf: (4, 8)}
-_WORST_DISTORTION = 0.2
+# About here, on 500 simulated sites, the variance is a posterior sd too low.
+_WORST_DISTORTION = 0.1
 
 
 def _rough(problem: Problem, marginal: Marginal, free: np.ndarray) -> Evaluated:
@@ -188,7 +189,7 @@ def _doubts(marginal: Marginal, correction: draws.Correction) -> list[str]:
     if correction.distortion > _WORST_DISTORTION:
         found.append(
             f"Each row says so little that Laplace's approximation is biased (distortion "
-            f"{correction.distortion:.2f}, limit {_WORST_DISTORTION}). The map is corrected for "
-            f"that, but the variance and the range are not. To report those, use method mcmc."
+            f"{correction.distortion:.2f}, limit {_WORST_DISTORTION}). The variance is too low, "
+            f"and the map a little too smooth. To report the parameters, use method mcmc."
         )
     return found

@@ -81,6 +81,14 @@ def filled(raster: xr.Dataset, frame: pd.DataFrame, names: Sequence[str]) -> xr.
     return raster.assign_attrs(Conventions="CF-1.8")
 
 
+def layered(raster: xr.Dataset, frame: pd.DataFrame, names: Sequence[str], by: str) -> xr.Dataset:
+    """As `filled`, with a first axis for the values of one more column."""
+    layers = {label: filled(raster, own, names) for label, own in frame.groupby(by, sort=False)}
+    numbers = pd.to_numeric(labels := pd.Index(list(layers), dtype=object), errors="coerce")
+    axis = pd.Index(labels if numbers.hasnans else numbers, name=by)
+    return xr.concat(list(layers.values()), axis, data_vars=list(names))
+
+
 def write_raster(raster: xr.Dataset, path: str | Path) -> None:
     """NetCDF for a name that ends in .nc; for .tif, a GeoTIFF with a named band a variable."""
     path = Path(path)

@@ -37,7 +37,7 @@ _JITTER = 1e-8
 _KRIGING_SITES = (48, 16)
 
 # From so many new sites, draws of the field share the kriging of a few draws of the parameters.
-_MANY_SITES, _BUNDLES = 5000, 12
+_MANY_SITES, _BUNDLES = 5000, 8
 
 # The whitening, the parameters' part of the log-density, and the rows' likelihood.
 Frame = tuple[Transport, Array, Measurements]
@@ -218,13 +218,17 @@ def map_draws(
     return partial(predictive.map_draws, sizes=_KRIGING_SITES)(model, trend, parameters, new, *rest)
 
 
+def _in_turn(draws: Sequence[np.ndarray]) -> np.ndarray:
+    """One row of each in turn, since only the first rows may be used."""
+    return np.stack([np.atleast_2d(each) for each in draws], axis=1).reshape(-1, draws[0].shape[-1])
+
+
 def bundled(model: LatentModel, parameters: Sequence[Values], sites: int) -> list[Values]:
     """For maps of many `sites`: a few of the draws, each with the effects of those most like it.
 
     Given the field at the training sites, the parameters hardly change what is kriged from it.
     """
-    single = parameters[0][RESIDUAL].ndim == 1
-    if sites < _MANY_SITES or not single or len(model.plan.knots) or len(parameters) < 2 * _BUNDLES:
+    if sites < _MANY_SITES or len(model.plan.knots) or len(parameters) < 2 * _BUNDLES:
         return list(parameters)
     positions = np.array(
         [model.space.unconstrain({n: each[n] for n in model.space.priors}) for each in parameters]
@@ -234,11 +238,11 @@ def bundled(model: LatentModel, parameters: Sequence[Values], sites: int) -> lis
     )[0][:, 0]
     order = np.argsort(widest)
     found = []
-    for own in np.resize(order, (_BUNDLES, -(-len(order) // _BUNDLES))):
+    for number, own in enumerate(np.resize(order, (_BUNDLES, -(-len(order) // _BUNDLES)))):
         effects = {
-            name: np.stack([parameters[k][name] for k in own]) for name in (WEIGHTS, RESIDUAL)
+            name: _in_turn([parameters[k][name] for k in own]) for name in (WEIGHTS, RESIDUAL)
         }
-        found.append(parameters[own[len(own) // 2]] | effects)
+        found.append(parameters[own[(len(own) - number % 2) // 2]] | effects)
     return found
 
 

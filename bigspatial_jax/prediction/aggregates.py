@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import sparse
 
-from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.base.errors import InputError, warn_of_data
 from bigspatial_jax.inference.diagnostics import summarize
 from bigspatial_jax.io import columns
 from bigspatial_jax.prediction.totals import Centres
@@ -75,6 +75,11 @@ def over_regions(
 
     found = np.hstack(means) * (1.0 if centres is None else totals[:, None])
     table = summary(found)
+    if centres is not None and (wild := table["mean"] > table["upper"]).any():
+        warn_of_data(
+            f"A few draws rule the mean and the sd of {wild.sum():,} total(s), so use the "
+            f"interval. Look for cells far from the data, or with covariates beyond theirs."
+        )
     if threshold is not None:
         table["exceedance"] = np.mean(found > threshold, axis=1)
         table[["share", "share_lower", "share_upper"]] = summary(np.hstack(shares)).drop(

@@ -112,6 +112,7 @@ class Predictor:
             # A value that the site's first sample lacks shares its noise. Any other is new.
             rows.sites[pd.MultiIndex.from_arrays(rows.sites.T).isin(self._measured), -1] = -1
         checks.note_new_levels(design, frame, latent)
+        checks.note_ends_of_splines(design, frame)
         checks.warn_of_distant_sites(self.problem.data.rows, rows)
         checks.warn_of_extrapolation(design, self.problem.data.rows, rows, frame.index.to_numpy())
         return rows

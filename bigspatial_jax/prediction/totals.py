@@ -13,6 +13,9 @@ from bigspatial_jax.io import columns, limits
 from bigspatial_jax.posterior import Problem
 from bigspatial_jax.prediction import grids
 
+# With more, a missing time is likelier a slip than a wish for a map of each.
+_MOST_MAPS = 100
+
 
 class Centres(NamedTuple):
     """The cells' positions, as the covariance sees them."""
@@ -38,6 +41,14 @@ def by_columns(frame: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]
     if isinstance(by, str) and columns.has_column(frame, by):
         return [by]
     return list(dict.fromkeys(name_list(by or ())))
+
+
+def lacking_time(problem: Problem, frame: pd.DataFrame) -> str | None:
+    """The fit's column of times, if these sites lack it and may have a map for each of them."""
+    clock = problem.design.clock
+    if clock is None or columns.has_column(frame, clock.column):
+        return None
+    return clock.column if len(problem.data.times()) <= _MOST_MAPS else None
 
 
 def for_each_time(

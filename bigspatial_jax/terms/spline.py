@@ -1,5 +1,6 @@
 """The bends of a penalised cubic spline. Its straight part is an ordinary slope."""
 
+import dataclasses
 from typing import Self
 
 import numpy as np
@@ -15,7 +16,7 @@ _KNOTS, _FEWEST = 12, 4
 
 
 class Spline(AbstractTerm):
-    """Natural cubic splines through the columns of `heights` at the `knots`, and straight beyond.
+    """Natural cubic splines through the columns of `heights` at the `knots`, and level beyond.
 
     With independent coefficients, their sum has the prior of the penalty ∫ f″². With coefficients
     of sd 1 it has a mean square of 1 over the training rows, and no level or slope there.
@@ -66,8 +67,11 @@ class Spline(AbstractTerm):
     def at(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n k"]:
         """The curves at these values of the column."""
         curves = scipy.interpolate.CubicSpline(self.knots, self.heights, bc_type="natural")
-        within = np.clip(x, self.knots[0], self.knots[-1])
-        return curves(within) + (x - within)[:, None] * curves(within, 1)
+        return curves(np.clip(x, self.knots[0], self.knots[-1]))
+
+    def straight_part(self) -> Linear:
+        """It stops at the ends too: under a log link, a doubtful slope would rule a total."""
+        return dataclasses.replace(self.linear, ends=(float(self.knots[0]), float(self.knots[-1])))
 
     def values(self, frame: pd.DataFrame, positions: np.ndarray) -> Float[np.ndarray, "n k"]:
         return self.at(self.linear.values(frame, positions))

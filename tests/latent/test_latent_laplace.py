@@ -84,7 +84,7 @@ def test_density_gradient_and_draws_are_the_dense_ones(n, approximation, error, 
     np.testing.assert_allclose(
         target.mode(position).top.latent.predictor + target.model.offset, mode, atol=1e-4
     )
-    (apart,) = draws._deviations(np.random.default_rng(0), target, target.mode(position), 1)
+    ((_, apart),) = draws._deviations(np.random.default_rng(0), target, target.mode(position), 1)
     ratios = np.mean(apart.predictor**2, axis=1) / np.diag(covariance)
     assert abs(ratios.mean() - 1) < 0.05
     assert ratios.std() < 0.12
@@ -95,11 +95,7 @@ def test_the_correction_finds_the_mean_of_a_sparse_count_where_the_mode_misses_i
     z = np.arange(90) % 3
     fix = {"variance": 1.5, "range": 1e-3, "nugget": 0.0, "intercept": -0.5}
     frame = pd.DataFrame({"x": np.arange(90.0), "z": z})
-    with pytest.warns((bsj.ConvergenceWarning, bsj.DataWarning)) as caught:
-        fitted = bsj.fit(
-            frame, "x", "z", family="poisson", fix=fix, method="laplace", progress=False
-        )
-    assert any("Laplace's approximation is biased" in str(each.message) for each in caught)
+    fitted = bsj.fit(frame, "x", "z", family="poisson", fix=fix, method="laplace", progress=False)
     grid, found = np.linspace(-8, 5, 2001), fitted.predict(frame, latent=True)["mean"]
     for count in range(3):
 
@@ -110,3 +106,25 @@ def test_the_correction_finds_the_mean_of_a_sparse_count_where_the_mode_misses_i
         mode = optimize.minimize_scalar(lambda at: -density(at), bounds=(-4, 3)).x
         assert np.exp(mode + 0.5 / (np.exp(mode) + 1 / 1.5)) > 1.15 * exact
         assert found[z == count].mean() == pytest.approx(exact, rel=0.06)
+
+
+def test_lone_presences_in_a_strong_field_are_warned_of():
+    frame = pd.DataFrame({"x": np.arange(90.0), "z": np.arange(90) % 2})
+    options = {"family": "binomial", "method": "laplace", "progress": False}
+    with pytest.warns(bsj.ConvergenceWarning, match="Laplace's approximation is biased"):
+        bsj.fit(frame, "x", "z", fix={"variance": 6.0, "range": 1e-3}, **options)
+
+
+def test_a_level_with_only_zeros_has_the_upper_bound_that_quadrature_gives():
+    frame = pd.DataFrame({"x": np.arange(90.0), "deep": np.arange(90) // 80})
+    frame["z"] = (2 + frame.index % 3) * (1 - frame["deep"])
+    fix = {"variance": 1e-6, "range": 1e-3, "nugget": 0.0, "intercept": 1.0}
+    priors = {"beta[deep]": "Normal(0, 8)", "beta[x]": "Normal(0, 0.000001)"}
+    options = {"covariates": "deep,x", "priors": priors, "fix": fix}
+    fitted = bsj.fit(frame, "x", "z", family="poisson", method="laplace", progress=False, **options)
+    grid = np.linspace(-40, 5, 4001)
+    density = stats.norm.pdf(grid, 0, 8) * np.exp(-10 * np.exp(1 + grid))
+    exact = np.interp([0.5, 0.9, 0.9999], np.cumsum(density) / density.sum(), grid)
+    drawn = fitted.result.coefficients[..., 1]
+    np.testing.assert_allclose(np.quantile(drawn, [0.5, 0.9]), exact[:2], atol=1.0)
+    assert drawn.max() < exact[2] + 0.3

@@ -98,7 +98,7 @@ def test_an_own_model_is_fitted_saved_resumed_and_reported(frame, tmp_path):
     assert "Maps of the parameters that change over space" in page
 
     # Another process can import this module, but must not do so unasked.
-    command = [sys.executable, "-m", "bigspatial_jax", "summary", str(run)]
+    command = [sys.executable, "-m", "bigspatial_jax", "report", str(run)]
     failed = subprocess.run(command, capture_output=True, text=True)
     assert "uses the class Tilted" in failed.stderr
 
@@ -149,7 +149,7 @@ def test_each_draw_of_a_familys_parameter_goes_with_its_own_predictor():
     ("options", "message"),
     [
         ({"family": Gamma(), "response": "minus"}, "cannot come from family gamma in data row 1"),
-        ({"family": Gamma(), "method": "map"}, "family Gamma with method map"),
+        ({"family": Gamma(), "taper": 0.2}, "family Gamma with a taper"),
         ({"family": Gamma(), "link": "probit"}, "link needs family binomial"),
         ({"family": dist.Poisson(1.0)}, "subclass of AbstractFamily"),
         ({"family": Tilt}, "an instance of Tilt"),

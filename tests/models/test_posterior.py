@@ -96,7 +96,7 @@ def fit(frame, **options):
 @pytest.mark.parametrize(
     "options",
     [
-        {"sampler": "independence", "draws": 4000},
+        {"sampler": "independence", "draws": 8000},
         {"sampler": "nuts", "draws": 2000},
         {"method": "laplace", "draws": 8000},
     ],

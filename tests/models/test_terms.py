@@ -1,8 +1,11 @@
 """Groups, splines, offsets and fields in time, against a dense Gaussian of that covariance."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import integrate, stats
 from scipy.spatial.distance import cdist
 
@@ -10,6 +13,8 @@ import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
+from bigspatial_jax.prediction.aggregates import over_regions
+from bigspatial_jax.prediction.totals import Centres
 from bigspatial_jax.terms.linear import Linear
 from bigspatial_jax.terms.spline import Spline
 from tests.support import gaussian_field
@@ -88,7 +93,7 @@ def test_the_likelihood_of_a_spline_and_groups_is_the_dense_one():
     assert found == pytest.approx(stats.multivariate_normal.logpdf(frame["z"] - 0.5, cov=matrix))
 
 
-def test_a_splines_prior_is_its_roughness_and_it_goes_on_straight():
+def test_a_splines_prior_is_its_roughness():
     x = np.random.default_rng(0).gamma(2.0, 50.0, 300)
     spline = Spline.learn(pd.DataFrame({"x": x}), Linear("x"))
     grid = np.linspace(x.min(), x.max(), 40_001)
@@ -96,8 +101,38 @@ def test_a_splines_prior_is_its_roughness_and_it_goes_on_straight():
     penalty = integrate.trapezoid(bends[:, :, None] * bends[:, None], axis=0)
     np.testing.assert_allclose(penalty / penalty[0, 0], np.eye(len(penalty)), atol=1e-3)
     np.testing.assert_allclose(np.c_[np.ones(300), x].T @ spline.at(x), 0, atol=1e-7)
-    beyond = spline.at(x.max() + np.array([-1e-3, 0, 100, 200]))
-    np.testing.assert_allclose(beyond[3] - beyond[2], 1e5 * (beyond[1] - beyond[0]), atol=1e-5)
+
+
+def test_a_spline_is_held_level_beyond_its_ends(frame, tmp_path):
+    options = {"splines": "elevation", "method": "map", "isotropic": True, "progress": False}
+    bsj.fit(frame, "x,y", "z", out=tmp_path / "run", **options)
+    low, high = frame["elevation"].agg(["min", "max"])
+    sites = pd.DataFrame({"x": 0.5, "y": 0.5, "elevation": [low, high, low - 90, high + 900]})
+    with pytest.warns(bsj.DataWarning, match="2 rows have 'elevation' beyond"):
+        found = bsj.load(tmp_path / "run").predict(sites)[["mean", "sd"]].to_numpy()
+    np.testing.assert_allclose(found[2:], found[:2])
+    assert found[1, 0] > found[0, 0] + 1
+
+
+def test_a_grid_without_the_time_has_a_map_for_each(frame, tmp_path):
+    options = {"time": "year", "time_model": "independent", "method": "map", "progress": False}
+    fitted = bsj.fit(frame.assign(year=2001 + frame.index % 3), "x,y", "z", **options)
+    cells = pd.DataFrame({"x": [0.2, 0.4, 0.2, 0.4], "y": [0.3, 0.3, 0.6, 0.6]})
+    bsj.write_raster(fitted.raster(cells, crs="EPSG:32633"), tmp_path / "maps.nc")
+    maps = xr.load_dataset(tmp_path / "maps.nc")
+    assert maps["year"].values.tolist() == [2001, 2002, 2003]
+    expected = fitted.predict(cells.assign(year=2002))["mean"]
+    np.testing.assert_allclose(maps["mean"].sel(year=2002).values.ravel(), expected)
+
+
+def test_a_total_that_one_draw_rules_is_warned_of():
+    maps, centres = (
+        np.ones((200, 2)),
+        Centres(SimpleNamespace(lonlat=False, coords="xy"), np.eye(2)),
+    )
+    maps[7, 0] = 1e9
+    with pytest.warns(bsj.DataWarning, match="few draws rule the mean and the sd of 1 total"):
+        over_regions(np.array(["a", "b"]), np.ones(2), None, [maps], centres)
 
 
 @pytest.mark.parametrize("kind", ["independent", "ar1", "walk"])

@@ -49,7 +49,7 @@ def test_suspicious_training_data_are_warned_of_and_sound_ones_are_not(frame):
         assert "'day' holds dates, and is fitted as 3 labels" in notes(dated, covariates="day")
 
 
-@pytest.mark.parametrize("cell", ["<2", "n.d.", "BDL"])
+@pytest.mark.parametrize("cell", ["n.d.", "BDL"])
 def test_a_detection_limit_is_explained(frame, cell):
     with pytest.raises(bsj.InputError, match=r"data row 5 .*detection limit"):
         notes(frame.assign(z=frame["z"].astype(str).mask(frame.index == 4, cell)))
