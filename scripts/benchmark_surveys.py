@@ -122,11 +122,14 @@ def coverage(_: Path, surveys: int = 40, years: int = 10, tows: int = 100) -> No
 
 
 def groups(folder: Path) -> None:
-    """100,000 rows with 10,000 groups, which are crossed with the sites, or are stations."""
+    """100,000 rows with 10,000 groups, which are crossed with the sites, or are stations.
+
+    The groups' sd is 0.7. A station's rows also share the field's nugget, which makes it 0.77.
+    """
     simulate(100_000, 0.05, folder)
     frame, rng = pd.read_csv(folder / "train.csv"), np.random.default_rng(0)
     stations = frame.iloc[np.arange(len(frame)) % 10_000].assign(g=np.arange(len(frame)) % 10_000)
-    header("groups", "without, s", "with, s", "sd_g, for 0.7")
+    header("groups", "without, s", "with, s", "sd_g")
     for name, rows in {
         "stations": stations,
         "crossed": frame.assign(g=rng.integers(0, 10_000, len(frame))),

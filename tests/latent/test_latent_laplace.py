@@ -9,6 +9,7 @@ import bigspatial_jax as bsj
 from bigspatial_jax.latent import draws, marginal
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
+from bigspatial_jax.posterior.latent import WEIGHTS
 from tests import reference
 from tests.support import gaussian_field
 
@@ -128,3 +129,7 @@ def test_a_level_with_only_zeros_has_the_upper_bound_that_quadrature_gives():
     drawn = fitted.result.coefficients[..., 1]
     np.testing.assert_allclose(np.quantile(drawn, [0.5, 0.9]), exact[:2], atol=1.0)
     assert drawn.max() < exact[2] + 0.3
+    # So it is from Laplace's own Gaussian, which puts much of its mass beyond that bound.
+    target = marginal.Marginal(fitted.problem.model(fitted.plan), 0)
+    weights = draws.drawn_effects(np.random.default_rng(0), target, np.zeros(0), np.zeros(90), 200)
+    assert 8 * weights[WEIGHTS][:, -2].max() < exact[2] + 0.3

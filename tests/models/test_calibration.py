@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
 from tests import reference
+from tests.latent.simulated import RESPONSES, censored
 
 REPLICATES, ROWS, HELD_OUT = 40, 80, 10
 PLACES = np.random.default_rng(0).random((ROWS, 2))
@@ -18,6 +19,8 @@ KNOTS, APART, LAG = PLACES[:9], cdist(PLACES, PLACES), cdist(STEPS[:, None], STE
 # The median and the sd of the logarithm.
 POSITIVE = {"variance": (1.0, 0.5), "range": (0.3, 0.5), "nugget": (0.2, 0.5)}
 POSITIVE |= {"time_range": (2.0, 0.5), "level_variance": (0.3, 0.5)}
+POSITIVE |= {"dispersion": (2.0, 0.5), "shape": (5.0, 0.5), "concentration": (20.0, 0.5)}
+POSITIVE |= {"scale": (0.4, 0.5), "degrees_of_freedom": (8.0, 0.3), "log_sd": (0.5, 0.5)}
 
 
 class Truth(dict):
@@ -34,6 +37,8 @@ class Truth(dict):
             self.priors[name] = dist.LogNormal(np.log(median), sd)
         elif name in ("intercept", "beta"):
             self[label], self.priors[label] = self.rng.normal(), dist.Normal(0.0, 1.0)
+        elif name == "power":
+            self[label], self.priors[name] = self.rng.uniform(1.2, 1.8), dist.Uniform(1.2, 1.8)
         else:
             # These defaults are uniform; so is that of a 2 × 2 correlation.
             self[label] = self.rng.uniform(0 if name == "interaction" else -1, 1)
@@ -63,6 +68,48 @@ def binomial(truth):
 def poisson(truth):
     rate = np.exp(truth.noisy(truth.spatial()))
     return {"z": truth.rng.poisson(30 * rate)}, {"family": "poisson", "exposure": "n"}
+
+
+def _dispersed(family, *parameters):
+    def model(truth):
+        at = truth["intercept"] + truth.field(truth.spatial())
+        own = {name: truth[name] for name in parameters}
+        return {"z": RESPONSES[family](truth.rng, at, **own)}, {"family": family}
+
+    return pytest.param(model, id=family)
+
+
+def _hurdle(family, parameter):
+    def model(truth):
+        chance, amount = (
+            truth[f"intercept[{part}]"]
+            + truth.field(truth[f"variance[{part}]"] * np.exp(-APART / truth[f"range[{part}]"]))
+            for part in ("presence", "amount")
+        )
+        own, rng = truth[parameter], truth.rng
+        gamma = parameter == "shape"
+        noise = rng.gamma(own, 1 / own, ROWS) if gamma else rng.lognormal(-(own**2) / 2, own, ROWS)
+        present = rng.random(ROWS) < special.expit(chance)
+        return {"z": present * np.exp(amount) * noise}, {"family": family}
+
+    return pytest.param(model, id=family)
+
+
+def limits(truth):
+    values = truth.noisy(truth.spatial())
+    z = np.r_[censored(values[:-HELD_OUT], -0.5), values[-HELD_OUT:].astype(str)]
+    return {"z": z}, {"family": "gaussian"}
+
+
+FAMILIES = [
+    _dispersed("negative-binomial", "dispersion"),
+    _dispersed("tweedie", "dispersion", "power"),
+    _dispersed("gamma", "shape"),
+    _dispersed("beta", "concentration"),
+    _dispersed("student-t", "scale", "degrees_of_freedom"),
+    _hurdle("hurdle-gamma", "shape"),
+    _hurdle("hurdle-lognormal", "log_sd"),
+]
 
 
 def responses(truth):
@@ -98,7 +145,9 @@ def dynamic(truth):
 @pytest.mark.slow
 @pytest.mark.timeout(1800)
 @pytest.mark.filterwarnings("ignore::bigspatial_jax.base.errors.ConvergenceWarning")
-@pytest.mark.parametrize("model", [binomial, poisson, responses, coefficients, gneiting, dynamic])
+@pytest.mark.parametrize(
+    "model", [binomial, poisson, *FAMILIES, limits, responses, coefficients, gneiting, dynamic]
+)
 def test_intervals_cover_the_truth(model):
     covered, predicted = [], []
     for seed in range(REPLICATES):
@@ -115,7 +164,8 @@ def test_intervals_cover_the_truth(model):
         covered.append(pd.Series(truth)[found.index].between(found["lower"], found["upper"]))
         scores = fitted.score(data[-HELD_OUT:])
         predicted += [value for name, value in scores.items() if name.endswith("coverage")]
-    print(f"{model.__name__}: parameters {np.mean(covered):.3f}, new rows {np.mean(predicted):.3f}")
+    name = options.get("family", model.__name__)
+    print(f"{name}: parameters {np.mean(covered):.3f}, new rows {np.mean(predicted):.3f}")
     assert np.mean(covered, axis=0).min() >= 0.82
     assert 0.9 <= np.mean(covered) <= 0.99
     # A discrete interval includes its ends, and so covers a little more.
