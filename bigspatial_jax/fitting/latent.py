@@ -11,6 +11,7 @@ from bigspatial_jax.fitting import marginalized
 from bigspatial_jax.inference.chains import Chains, start_chains
 from bigspatial_jax.inference.laplace import Laplace
 from bigspatial_jax.inference.latent import LatentGibbs
+from bigspatial_jax.inference.proposal import Autoregression
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.posterior import Draws, LatentModel, Problem, Result, Scheme, constrained
 from bigspatial_jax.posterior.latent import in_units
@@ -19,9 +20,11 @@ from bigspatial_jax.runtime.devices import device_count
 # Each chain keeps this many values of the field, within these bounds on the number of draws.
 _KEPT_VALUES, _FEWEST_KEPT, _MOST_KEPT = 2_000_000, 16, 250
 # From so many sites, Laplace's fit takes less time than the warm-up that it saves.
-_PRIMED_FROM, _PRIMED_WARMUP = 5000, 50
-# In its sds: how far apart the chains start, and the first random walk's step.
+_PRIMED_FROM, _PRIMED_WARMUP = 1000, 75
+# In its sds: how far apart the chains start, and half of the first step.
 _SCATTER, _STRIDE = 1.5, 0.3
+# In moves of one chain: what it counts for in the proposal.
+_WORTH = 60.0
 
 
 def latent_model(problem: Problem, plan: Plan) -> LatentModel:
@@ -51,18 +54,19 @@ def begin_latent(problem: Problem, plan: Plan) -> Chains:
     measured = model.measurements.at(found.prior.own, found.prior.noise)
     guide = model.expanded(measured, found.top.latent.predictor, found.top.effects)
     positions = _SCATTER * rng.standard_normal(size)
+    stride, fitted = np.full((1, 1), _STRIDE), None
     if isinstance(gaussian, Laplace):
-        positions, stride = (
-            gaussian.mode.position + positions @ gaussian.scale.T,
-            _STRIDE * gaussian.scale,
-        )
-        # The nugget walks on the scale of its sd.
-        stride = stride * np.where(rooted, np.exp(gaussian.mode.position / 2) / 2, 1.0)[:, None]
+        centre = np.asarray(gaussian.mode.position)
+        positions = centre + positions @ gaussian.scale.T
+        # The nugget moves on the scale of its sd.
+        scale = gaussian.scale * np.where(rooted, np.exp(centre / 2) / 2, 1.0)[:, None]
+        stride = 2 * _STRIDE * scale
+        fitted = Autoregression.about(np.asarray(sampler.walked(centre)), scale, _WORTH)
         sampler = dataclasses.replace(sampler, warmup=_PRIMED_WARMUP)
     else:
-        sampler, stride = dataclasses.replace(sampler, gaussian=gaussian), np.full((1, 1), _STRIDE)
+        sampler = dataclasses.replace(sampler, gaussian=gaussian)
     first = jax.tree.map(
-        lambda leaf: np.broadcast_to(leaf, (len(positions), *leaf.shape)), (guide, stride)
+        lambda leaf: np.broadcast_to(leaf, (len(positions), *leaf.shape)), (guide, stride, fitted)
     )
     return start_chains(sampler, model, Point(positions, None, first))
 

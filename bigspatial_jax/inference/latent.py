@@ -1,9 +1,10 @@
-"""Parameters by random-walk Metropolis and whitened latent effects by HMC, in turn.
+"""Parameters by Metropolis and whitened latent effects by HMC, in turn.
 
 The whitening depends on the parameters, and on a guide that is learnt during warm-up. A move of the
 parameters holds the whitened effects still, and so carries the effects themselves along.
 """
 
+import dataclasses
 from typing import Any, ClassVar, Protocol
 
 import equinox as eqx
@@ -13,16 +14,20 @@ import numpy as np
 from blackjax.mcmc.proposal import static_binomial_sampling
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from bigspatial_jax.inference.chains import AbstractSampler, Record
+from bigspatial_jax.inference.chains import CHUNK, AbstractSampler, Record
 from bigspatial_jax.inference.hamiltonian import SplitHMC
 from bigspatial_jax.inference.laplace import AbstractGaussian
+from bigspatial_jax.inference.proposal import Autoregression
 from bigspatial_jax.inference.target import Point, evaluate_with_gradient
 from bigspatial_jax.runtime import linalg
 
 # The first steps put the effects at their approximate mean, which makes them Newton's steps.
 _NEWTON_STEPS = 6
 _ACCEPTANCE, _FIRST_STRIDE, _MOST_MOVES = 0.28, 0.15, 12
-_SLOWEST_LEARNING = 0.03
+_SLOWEST_LEARNING, _WIDE = 0.03, 30.0
+_STATISTICS = "acceptance_rate", "diverging", "n_steps"
+# The steps that are too early to learn a proposal from, and those after which it is first fitted.
+_TRANSIENT, _WALKING = 20, 2 * CHUNK
 
 
 class LatentTarget(Protocol):
@@ -38,7 +43,7 @@ class LatentTarget(Protocol):
 
 
 class LatentState(eqx.Module):
-    """`stride` is the random walk's Cholesky factor. `kept` is a random subset of the draws."""
+    """`stride` is a root of a step's covariance. `kept` is a random subset of the draws."""
 
     position: Float[Array, " d"]
     effects: PyTree
@@ -46,6 +51,7 @@ class LatentState(eqx.Module):
     stride: Float[Array, "d d"]
     tuning: tuple
     kept: dict[str, Array]
+    fitted: Autoregression | None = None
 
 
 class _Given(eqx.Module):
@@ -60,9 +66,12 @@ class LatentGibbs(AbstractSampler):
     """Each chain keeps the effects of `capacity` of its draws, since all would fill the memory.
 
     The entries of the position that are `rooted` are logarithms of variances that may be near zero.
-    They walk on the scale of the sd, where that long tail is short.
+    They move on the scale of the sd, where that long tail is short.
 
-    A random walk will not do for hundreds of parameters. With a `gaussian`, a chain's position is
+    The parameters take the steps of a proposal that is `fitted` to all the chains in warm-up, and
+    the effects move after every second of those. Saved chains that have none take a random walk.
+
+    Neither will do for hundreds of parameters. With a `gaussian`, a chain's position is
     in the coordinates in which that is standard, and takes Crank-Nicolson steps there.
     """
 
@@ -74,29 +83,35 @@ class LatentGibbs(AbstractSampler):
     gaussian: AbstractGaussian | None = None
 
     def init(self, target: Any, point: Point) -> LatentState:
-        """The point's extras may be a first guide and stride."""
+        """The point's extras are a first guide, stride and proposal; each may be None."""
         position = point.position
-        guide, stride = point.extras or (
-            target.first_guide(),
-            _FIRST_STRIDE * jnp.eye(len(position)),
-        )
+        guide, stride, fitted = point.extras or (None, None, None)
+        guide = target.first_guide() if guide is None else guide
+        stride = _FIRST_STRIDE * np.eye(len(position)) if stride is None else stride
+        if fitted is None and self.gaussian is None and len(position):
+            wide = _WIDE * np.eye(len(position))
+            fitted = Autoregression.about(np.asarray(self.walked(position)), wide, 0.0)
         one = jax.eval_shape(target.kept, guide.near) | {"position": position}
         kept = jax.tree.map(lambda leaf: np.zeros((self.capacity, *leaf.shape), leaf.dtype), one)
-        return LatentState(position, guide.near, guide, stride, SplitHMC.first_tuning(), kept)
+        tuning = SplitHMC.first_tuning()
+        return LatentState(position, guide.near, guide, stride, tuning, kept, fitted)
+
+    def run(
+        self, key: PRNGKeyArray, target: Any, states: LatentState, first: int, devices: int
+    ) -> tuple[LatentState, Record]:
+        states, records = super().run(key, target, states, first, devices)
+        if states.fitted is not None and _WALKING <= first + CHUNK <= self.warmup:
+            fitted = states.fitted.pooled(np.asarray(states.stride))
+            states = dataclasses.replace(states, fitted=fitted)
+        return states, records
 
     def step(
         self, key: PRNGKeyArray, target: Any, state: LatentState, iteration: Array
     ) -> tuple[LatentState, Record]:
-        walk_key, fresh_key, hmc_key, keep_key = jax.random.split(key, 4)
-        position, frame, standard, stride, accepted = self._walk(walk_key, target, state, iteration)
-
-        fresh = jax.random.normal(fresh_key, standard.shape)
-        standard = jnp.where(iteration <= _NEWTON_STEPS, fresh, standard)
-        kernel, given = SplitHMC(), _Given(target, frame)
-        start: Any = evaluate_with_gradient(given, standard), *state.tuning
-        moved, record = kernel.step(hmc_key, given, start, iteration * kernel.warmup // self.warmup)
-        standard = jnp.where(iteration < _NEWTON_STEPS, 0.0, record.point.position)
-        log_density, (effects, predictor) = given(standard)
+        move_key, keep_key = jax.random.split(key)
+        state, frame, standard, statistics = self._moved(move_key, target, state, iteration)
+        standard = jnp.where(iteration < _NEWTON_STEPS, 0.0, standard)
+        log_density, (effects, predictor) = target.log_density(frame, standard)
 
         rate = jnp.maximum(1 / jnp.maximum(iteration - _NEWTON_STEPS + 2, 1), _SLOWEST_LEARNING)
         learning = (iteration < self.warmup) & jnp.isfinite(log_density)
@@ -108,14 +123,13 @@ class LatentGibbs(AbstractSampler):
         place = jnp.where(
             count < self.capacity, count, jax.random.randint(keep_key, (), 0, count + 1)
         )
-        placed = self._placed(position)[0]
+        placed = self._placed(state.position)[0]
         latest = target.kept(effects) | {"position": placed}
         kept = jax.tree.map(
             lambda all, one: all.at[place].set(one, mode="drop"), state.kept, latest
         )
-        statistics = record.statistics | {"parameter_acceptance_rate": accepted}
         point = Point(placed, log_density, (target.coefficients(effects), None))
-        state = LatentState(position, effects, guide, stride, moved[1:], kept)
+        state = dataclasses.replace(state, effects=effects, guide=guide, kept=kept)
         return state, Record(point, statistics)
 
     def _placed(self, position: Array) -> tuple[Array, Array]:
@@ -125,59 +139,99 @@ class LatentGibbs(AbstractSampler):
         placed, log_jacobian = self.gaussian.transport(position)
         return placed, log_jacobian + 0.5 * position @ position
 
-    def _proposed(self, position: Array, normal: Array, stride: Array) -> tuple[Array, Array]:
-        """A new position, and the log ratio of the reverse proposal to it."""
-        if self.gaussian is not None:
-            return jnp.sqrt(1 - stride[0] ** 2) * position + stride[0] * normal, jnp.zeros(())
-        shift = stride @ normal
-        ratio = jnp.where(self.rooted, 1 + shift * jnp.exp(-0.5 * position), 1.0)
-        log_jacobian = jnp.log(jnp.abs(ratio))
-        moved = position + jnp.where(self.rooted, 2 * log_jacobian, shift)
-        return moved, jnp.where(jnp.all(ratio > 0), -log_jacobian.sum(), -jnp.inf)
+    def walked(self, position: Array) -> Array:
+        """A position on the scale on which it moves."""
+        return jnp.where(self.rooted, jnp.exp(0.5 * position), position)
 
-    def _walk(
+    def _proposed(self, key: PRNGKeyArray, state: LatentState, normal: Array) -> tuple[Array, Any]:
+        """A new position, and the log ratio of the reverse proposal to it."""
+        position, stride = state.position, state.stride
+        if self.gaussian is not None:
+            return jnp.sqrt(1 - stride[0] ** 2) * position + stride[0] * normal, 0.0
+        old = self.walked(position)
+        new, reversal = old + stride @ normal, jnp.zeros(())
+        if state.fitted is not None:
+            new, reversal = state.fitted.step(key, old, stride, normal)
+        ratio = jnp.where(self.rooted, new / old, 1.0)
+        log_jacobian = jnp.log(jnp.abs(ratio))
+        moved = jnp.where(self.rooted, position + 2 * log_jacobian, new)
+        return moved, jnp.where(jnp.all(ratio > 0), reversal - log_jacobian.sum(), -jnp.inf)
+
+    def _adapted(
+        self, state: LatentState, normal: Array, gain: Array, learning: Array
+    ) -> LatentState:
+        """The stride by robust adaptive Metropolis (Vihola 2012)."""
+        if self.gaussian is not None:
+            stride = jnp.minimum(state.stride * jnp.exp(0.1 * gain), 1.0)
+            return dataclasses.replace(state, stride=stride)
+        change = jnp.eye(len(normal)) + gain * jnp.outer(normal, normal) / (normal @ normal)
+        stride, fitted = state.stride @ linalg.cholesky(change), state.fitted
+        if fitted is not None:
+            stride = jnp.where(learning, fitted.capped(stride), stride)
+            fitted = fitted.told(self.walked(state.position), learning)
+        return dataclasses.replace(state, stride=stride, fitted=fitted)
+
+    def _moved(
         self, key: PRNGKeyArray, target: LatentTarget, state: LatentState, iteration: Array
-    ) -> tuple[Array, PyTree, Array, Array, Array]:
-        """The position, frame, whitened effects and stride after some moves, and their acceptance.
+    ) -> tuple[LatentState, PyTree, Array, dict[str, Array]]:
+        """The state, frame and whitened effects after some moves of each kind; and statistics.
 
         Move 0 stays where it is and whitens the effects, so that a frame is compiled only once.
+        A trajectory's density lacks the surplus, so with a `gaussian` only the last move has one.
         """
-        d = len(state.position)
-        moves = min(d + 2, _MOST_MOVES) if d else 0
+        d, kernel = len(state.position), SplitHMC()
+        moves, warming = min(d + 2, _MOST_MOVES) if d else 0, iteration < self.warmup
+        often = state.fitted is not None and iteration > _NEWTON_STEPS
 
-        def move(carry: tuple, item: tuple[Array, PRNGKeyArray]) -> tuple[tuple, Array]:
-            (current, standard, stride), (number, key) = carry, item
-            normal_key, accept_key = jax.random.split(key)
+        def trajectory(key: PRNGKeyArray, frame: PyTree, standard: Array, tuning: tuple) -> tuple:
+            fresh_key, own_key = jax.random.split(key)
+            fresh, given = jax.random.normal(fresh_key, standard.shape), _Given(target, frame)
+            standard = jnp.where(iteration <= _NEWTON_STEPS, fresh, standard)
+            start: Any = evaluate_with_gradient(given, standard), *tuning
+            ended, record = kernel.step(
+                own_key, given, start, iteration * kernel.warmup // self.warmup
+            )
+            figures = jnp.array([1.0, *(record.statistics[name] for name in _STATISTICS)])
+            return record.point.position, ended[1:], record.point.log_density, figures
+
+        def move(carry: tuple, item: tuple[Array, PRNGKeyArray]) -> tuple[tuple, tuple]:
+            (state, frame, density, standard), (number, key) = carry, item
+            normal_key, step_key, accept_key, hmc_key = jax.random.split(key, 4)
             normal = jax.random.normal(normal_key, (d,))
-            position, reversal = self._proposed(current[0], normal, (number > 0) * stride)
+            position, reversal = self._proposed(step_key, state, normal)
+            position = jnp.where(number > 0, position, state.position)
             placed, surplus = self._placed(position)
-            frame = target.frame(placed, state.guide)
+            tried = target.frame(placed, state.guide)
             whitening = (number == 0) & (iteration >= _NEWTON_STEPS)
             standard = jax.lax.cond(
-                whitening, lambda: target.whiten(frame, state.effects), lambda: standard
+                whitening, lambda: target.whiten(tried, state.effects), lambda: standard
             )
-            density = jnp.nan_to_num(target.log_density(frame, standard)[0] + surplus, nan=-jnp.inf)
-            log_ratio = jnp.nan_to_num(density - current[2]) + reversal
-            log_ratio = jnp.where(number > 0, log_ratio, jnp.inf)
-            proposed = position, frame, density
-            current, (_, chance, _) = static_binomial_sampling(
-                accept_key, log_ratio, current, proposed
+            found = jnp.nan_to_num(target.log_density(tried, standard)[0] + surplus, nan=-jnp.inf)
+            log_ratio = jnp.where(number > 0, jnp.nan_to_num(found - density) + reversal, jnp.inf)
+            (position, frame, density), (_, chance, _) = static_binomial_sampling(
+                accept_key, log_ratio, (state.position, frame, density), (position, tried, found)
             )
+            standard, tuning, density, figures = jax.lax.cond(
+                (number == moves) | ((number > 0) & (number % 2 == moves % 2) & often),
+                lambda: trajectory(hmc_key, frame, standard, state.tuning),
+                lambda: (standard, state.tuning, density, jnp.zeros(1 + len(_STATISTICS))),
+            )
+            state = dataclasses.replace(state, position=position, tuning=tuning)
             if d:
-                # Robust adaptive Metropolis (Vihola 2012).
                 gain = jnp.minimum(0.8, d * (iteration * moves + number + 1.0) ** -0.6)
-                gain *= (number > 0) * (iteration < self.warmup) * (chance - _ACCEPTANCE)
-                if self.gaussian is None:
-                    change = jnp.eye(d) + gain * jnp.outer(normal, normal) / (normal @ normal)
-                    stride = stride @ linalg.cholesky(change)
-                else:
-                    stride = jnp.minimum(stride * jnp.exp(0.1 * gain), 1.0)
-            return (current, standard, stride), chance
+                gain *= (number > 0) * warming * (chance - _ACCEPTANCE)
+                state = self._adapted(state, normal, gain, warming & (iteration >= _TRANSIENT))
+            return (state, frame, density, standard), (chance, figures)
 
         shapes = jax.eval_shape(lambda: target.frame(state.position, state.guide))
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         size = sum(leaf.size for leaf in jax.tree.leaves(state.effects))
-        start = (state.position, blank, jnp.zeros(())), jnp.zeros(size), state.stride
+        start = state, blank, jnp.zeros(()), jnp.zeros(size)
         items = jnp.arange(moves + 1), jax.random.split(key, moves + 1)
-        ((position, frame, _), standard, stride), chances = jax.lax.scan(move, start, items)
-        return position, frame, standard, stride, chances[min(moves, 1) :].mean()
+        (state, frame, _, standard), (chances, figures) = jax.lax.scan(move, start, items)
+        count, accepted, diverged, steps = figures.sum(axis=0)
+        statistics = dict(
+            zip(_STATISTICS, (accepted / count, diverged > 0, steps.astype(int)), strict=True)
+        )
+        statistics["parameter_acceptance_rate"] = chances[min(moves, 1) :].mean()
+        return state, frame, standard, statistics

@@ -1,4 +1,4 @@
-"""A skewed, heavy-tailed relative of the Laplace approximation, and how it is fitted."""
+"""Heavy-tailed relatives of the Laplace approximation to propose from, and how they are fitted."""
 
 import math
 from typing import Any, Self
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.linalg import block_diag
 from scipy.optimize import least_squares
 
 from bigspatial_jax.inference.laplace import Laplace
@@ -15,6 +16,8 @@ from bigspatial_jax.runtime.transforms import AnyArray
 
 _DEGREES = 4
 _WIDE_SCALE = 1.3
+# Of an `Autoregression`; and the share of its sums that outlasts a refit.
+_AUTO_DEGREES, _REMEMBERED = 6, 0.6
 
 
 class Proposal(eqx.Module):
@@ -116,6 +119,61 @@ class Proposal(eqx.Module):
         return type(self)(
             self.centre + self.scale @ shift, np.linalg.inv(whitener), whitener, skew, tail
         )
+
+
+class Autoregression(eqx.Module):
+    """Crank-Nicolson steps that leave a Student t as it is, and the sums that it is fitted to.
+
+    Where a stride is short beside the t they are a random walk, and where it is as long they are
+    independent draws. `sums` is Σ v vᵀ for v = (1, point − centre).
+    """
+
+    centre: Float[AnyArray, "*chains d"]
+    scale: Float[AnyArray, "*chains d d"]
+    sums: Float[AnyArray, "*chains more more"]
+
+    @classmethod
+    def about(cls, centre: np.ndarray, scale: np.ndarray, worth: float) -> Self:
+        """A Gaussian that counts for so many points."""
+        return cls(centre, scale, worth * block_diag(1.0, scale @ scale.T))
+
+    def _reaches(self, stride: Array) -> tuple[Array, Array, Array]:
+        axes, reaches, turn = jnp.linalg.svd(jnp.linalg.solve(self.scale, stride))
+        return axes, jnp.minimum(reaches, 1.0), turn
+
+    def capped(self, stride: Array) -> Array:
+        """No longer than an independent draw takes."""
+        axes, reaches, turn = self._reaches(stride)
+        return self.scale @ (axes * reaches) @ turn
+
+    def step(
+        self, key: PRNGKeyArray, point: Array, stride: Array, normal: Array
+    ) -> tuple[Array, Array]:
+        """A new point, about stride · normal away; and the log ratio of the reverse step to it."""
+        d, (axes, reaches, turn) = len(point), self._reaches(stride)
+        old = axes.T @ jnp.linalg.solve(self.scale, point - self.centre)
+        # The t's own scale is drawn given the point.
+        squares = jnp.sum(jax.random.normal(key, (d + _AUTO_DEGREES,)) ** 2)
+        noise = jnp.sqrt((_AUTO_DEGREES + old @ old) / squares) * (turn @ normal)
+        new = jnp.sqrt(1 - reaches**2) * old + reaches * noise
+        before, after = (log_student(each @ each, d, _AUTO_DEGREES) for each in (old, new))
+        return self.centre + self.scale @ axes @ new, before - after
+
+    def told(self, point: Array, weight: Array) -> Self:
+        """With a point in its sums."""
+        apart = jnp.append(1.0, point - self.centre)
+        return type(self)(self.centre, self.scale, self.sums + weight * jnp.outer(apart, apart))
+
+    def pooled(self, strides: Float[np.ndarray, "chains d d"]) -> Self:
+        """On the host: each chain's is fitted to the points of all. The strides keep it regular."""
+        (chains, d), totals = self.centre.shape, np.asarray(self.sums)
+        weights, firsts = totals[:, 0, 0], totals[:, 1:, 0]
+        centre = (weights @ self.centre + firsts.sum(axis=0)) / weights.sum()
+        shifts = np.tile(np.eye(d + 1), (chains, 1, 1))
+        shifts[:, 1:, 0] = self.centre - centre
+        sums = np.mean(shifts @ totals @ shifts.mT, axis=0)
+        scale = np.linalg.cholesky((sums[1:, 1:] + np.mean(strides @ strides.mT, 0)) / sums[0, 0])
+        return type(self)(*(np.stack([v] * chains) for v in (centre, scale, _REMEMBERED * sums)))
 
 
 def log_student(squared: Any, dimension: int, degrees: int, scale: float = 1.0) -> Any:

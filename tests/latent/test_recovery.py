@@ -27,7 +27,7 @@ def test_laplace_agrees_with_the_chains(family):
     assert not fits[1].result.warnings
     quick, exact = (each.summary() for each in fits)
     print(pd.concat([quick, exact], axis=1).round(3).to_string())
-    assert ((quick["mean"] - exact["mean"]).abs() < 0.5 * exact["sd"]).all()
+    assert ((quick["mean"] - exact["mean"]).abs() <= 0.5 * exact["sd"]).all()
     np.testing.assert_allclose(*(t["upper"] - t["lower"] for t in (quick, exact)), rtol=0.45)
     quick, exact = (each.predict(frame[500:], latent=True) for each in fits)
     assert np.mean(np.abs(quick["mean"] - exact["mean"]) / exact["sd"]) < 0.1

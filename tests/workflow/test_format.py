@@ -35,7 +35,13 @@ def test_a_saved_run_gives_its_summary_and_predictions(name):
 
 @pytest.mark.parametrize(
     "name",
-    ["counts", "responses", "gneiting", "dynamic", "../format4/combined", "../format4/levels"],
+    [
+        "counts",
+        "responses",
+        "gneiting",
+        "dynamic",
+        *(f"../format4/{name}" for name in ("combined", "levels", "survey", "hurdle", "limits")),
+    ],
 )
 def test_a_saved_run_beyond_one_gaussian_response_predicts_as_it_did(name):
     run = SAVED / "../format3" / name
@@ -52,6 +58,16 @@ def test_a_saved_checkpoint_with_latent_effects_opens():
     chains = RunFolder(SAVED / "../format3/counts").read("checkpoint")
     assert chains.sampler.name == "metropolis + hmc"
     assert chains.states.guide.curvature.shape == (2, 40)
+
+
+def test_saved_chains_with_a_random_walk_go_on_with_it(tmp_path):
+    run = shutil.copytree(SAVED / "../format3/counts", tmp_path / "run")
+    short = bsj.load(run)
+    longer = bsj.resume(run, draws=(count := short.chains.draws) + 25, progress=False)
+    assert longer.chains.states.fitted is None
+    ranges = longer.result.values["range"]
+    np.testing.assert_allclose(ranges[:, :count], short.result.values["range"])
+    assert len(np.unique(ranges[:, count:])) > 20
 
 
 def test_a_saved_checkpoint_with_random_knots_opens():

@@ -46,11 +46,16 @@ def _counts(model: TreedModel, result: Result) -> Int[np.ndarray, "chain draw"]:
 def best_draw(problem: Problem, result: Result) -> Values:
     """Among the draws with the most frequent number of regions, that of the highest density.
 
-    Densities in different dimensions are not comparable.
+    Densities in different dimensions are not comparable. Without densities, it is the most central.
     """
     counts = _counts(treed(problem, "map_tree"), result)
     usual = counts == np.bincount(counts.ravel()).argmax()
-    density = np.where(usual, np.nan_to_num(result.statistics["lp"]), -np.inf)
+    if (density := result.statistics.get("lp")) is None:
+        free = np.concatenate(
+            [each.reshape(*counts.shape, -1) for each in result.values.values()], axis=-1
+        )
+        density = -np.sum((free - free.mean((0, 1))) ** 2 / (free.var((0, 1)) + 1e-100), axis=-1)
+    density = np.where(usual, np.nan_to_num(density), -np.inf)
     return picked(result.values, [density.argmax()])[0]
 
 
