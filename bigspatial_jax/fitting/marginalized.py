@@ -1,6 +1,8 @@
 """Methods laplace and map for any family but the Gaussian: Laplace integrates the field out."""
 
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import partial
 
 import jax
@@ -31,6 +33,7 @@ from bigspatial_jax.posterior import GaussianModel, Problem, Result, constrained
 from bigspatial_jax.posterior.latent import WEIGHTS, in_units
 from bigspatial_jax.runtime import announce, progress_bar
 
+_MOST_REHEARSED = 100_000
 _ROUGH_STEPS, _ROUNDS, _STEPS = 10, 5, 25
 # In posterior sds: the Newton step that may be left at a mode.
 _NEAR = 0.4
@@ -44,7 +47,12 @@ _WORST_DISTORTION = 0.1
 def _rough(problem: Problem, marginal: Marginal, free: np.ndarray) -> Evaluated:
     # Every other guess differs only in having much noise.
     guesses = [problem.space.unconstrain(guess) for guess in problem.guesses()[::2]]
-    starts = evaluate_many(marginal, np.array(guesses), 1)
+    with ThreadPoolExecutor(1) as pool:
+        wanted = guesses[: len(free) > 0 and len(marginal.model.plan.coords) <= _MOST_REHEARSED]
+        rehearsals = [pool.submit(copy_context().run, marginal.rehearse, at) for at in wanted]
+        starts = evaluate_many(marginal, np.array(guesses), 1)
+    for each in rehearsals:
+        each.result()
     start = marginal.evaluated(starts.position[starts.log_density.argmax()])
     if not np.isfinite(start[0].log_density):
         raise FitError(

@@ -119,6 +119,19 @@ class Marginal:
         usable = np.isfinite(value) and np.isfinite(slope).all()
         return Point(position, np.float64(value if usable else -np.inf), None), slope
 
+    def rehearse(self, position: Vector) -> None:
+        """Compile the gradient, which takes longest, on blanks: another core may be free for it."""
+        with jax.enable_x64(True):
+            prior = eqx.filter_eval_shape(self.model.prior, jnp.asarray(position))
+            latent = eqx.filter_eval_shape(newton.whole, self.model, prior, self.effects)
+            prior, latent = jax.tree.map(
+                lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), (prior, latent)
+            )
+            _gradient(
+                self.model, np.asarray(position), prior, self.effects, prior, latent, self.effects
+            )
+            _determinant_slopes(self.model, prior, latent, self.probes)
+
     def each(self, function: Callable[["Marginal", Any], Any], items: Sequence[Any]) -> list[Any]:
         """`function(copy of this, item)`, side by side: a sweep uses only one core."""
 

@@ -36,8 +36,8 @@ _JITTER = 1e-8
 # A field that is known without noise screens so well that kriging needs few sites: near, and far.
 _KRIGING_SITES = (48, 16)
 
-# From so many new sites, draws of the field share the kriging of a few draws of the parameters.
-_MANY_SITES, _BUNDLES = 5000, 8
+# From so many new sites, draws of the field share the kriging of so many draws of the parameters.
+_BUNDLES = {30_000: 4, 5000: 8}
 
 # The whitening, the parameters' part of the log-density, and the rows' likelihood.
 Frame = tuple[Transport, Array, Measurements]
@@ -228,7 +228,8 @@ def bundled(model: LatentModel, parameters: Sequence[Values], sites: int) -> lis
 
     Given the field at the training sites, the parameters hardly change what is kriged from it.
     """
-    if sites < _MANY_SITES or len(model.plan.knots) or len(parameters) < 2 * _BUNDLES:
+    count = next((each for least, each in _BUNDLES.items() if sites >= least), 0)
+    if not count or len(model.plan.knots) or len(parameters) < 2 * count:
         return list(parameters)
     positions = np.array(
         [model.space.unconstrain({n: each[n] for n in model.space.priors}) for each in parameters]
@@ -238,7 +239,7 @@ def bundled(model: LatentModel, parameters: Sequence[Values], sites: int) -> lis
     )[0][:, 0]
     order = np.argsort(widest)
     found = []
-    for number, own in enumerate(np.resize(order, (_BUNDLES, -(-len(order) // _BUNDLES)))):
+    for number, own in enumerate(np.resize(order, (count, -(-len(order) // count)))):
         effects = {
             name: _in_turn([parameters[k][name] for k in own]) for name in (WEIGHTS, RESIDUAL)
         }
