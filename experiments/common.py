@@ -17,7 +17,7 @@ from bigspatial_jax.harness.study import Cell, Outcome
 from bigspatial_jax.harness.table import CHECKS
 from bigspatial_jax.inference.diagnostics import INTERVAL
 from bigspatial_jax.io import columns
-from bigspatial_jax.io.datasets import dataset_path
+from bigspatial_jax.io.datasets import dataset_path, flipped_split
 from bigspatial_jax.io.tables import read_table
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.options.config import fit_options
@@ -44,6 +44,8 @@ def load(data: DataGroup, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
             require_count(f"data.{name}", getattr(data, name), 1)
     if sum(given is not None for given in (data.source, data.dataset, data.file)) != 1:
         raise InputError("Set exactly one of data.file, data.dataset and data.source.")
+    if data.flip and (data.split is None or data.held_out_box is not None):
+        raise InputError("data.flip mirrors the column that data.split names; set that alone.")
     if data.source is not None:
         if data.source not in SOURCES or data.sites is None or data.held_out is None:
             raise InputError(
@@ -66,6 +68,8 @@ def load(data: DataGroup, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
         test = at_most(frame, data.held_out or max(1, len(frame) // 10))
         return at_most(frame.drop(test.index), data.sites), test
     split = columns.column(frame, data.split).str.strip()
+    if data.flip:
+        split = flipped_split(frame, data.split, data.coords, data.flip)
     if not {"train", "test"} <= set(split):
         raise InputError(f"The column {data.split!r} must mark rows as 'train' and as 'test'.")
     return at_most(frame[split == "train"], data.sites), at_most(

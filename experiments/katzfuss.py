@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -62,12 +63,14 @@ def _fit_simulation(study: int, cell: Cell) -> Outcome:
     if cell.column == _TRUE_MODEL:
         return Outcome(_scores(study, data.krige_with_the_truth(study, frame)))
     seen = frame["group"] == "OBS"
+    start = perf_counter()
     fitted = common.fit_rows(cell, frame[seen])
+    seconds = {"seconds": perf_counter() - start}
     found = fitted.predict(frame.assign(z=frame["z"].where(seen)), latent=True)
     arrays = {name: found[name].to_numpy() for name in _SHOWN}
     if fitted.problem.knot_prior is not None and not cell.replicate:
         arrays[KNOT_INTENSITY] = fitted.local_parameters(frame)[KNOT_INTENSITY].to_numpy()
-    return common.outcome(fitted, {**_scores(study, found), **_knots(fitted)}, arrays)
+    return common.outcome(fitted, {**_scores(study, found), **_knots(fitted), **seconds}, arrays)
 
 
 def _curves(outcomes: Mapping[str, Outcome]) -> dict[str, Figure]:

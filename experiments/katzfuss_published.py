@@ -1,4 +1,7 @@
-"""Tables 2 to 4 of Katzfuss (2013), as published: a line for each of SCORES, then the knots."""
+"""Tables 2 to 4 of Katzfuss (2013), as published: the SCORES, the knots and the time.
+
+Table 2 gives its times in minutes.
+"""
 
 from bigspatial_jax.harness.study import Estimate, Published
 
@@ -12,10 +15,13 @@ SCORES = [
 ]
 
 
-def _table(text: str) -> Published:
+def _table(text: str, seconds: int = 1) -> Published:
     rows = [[float(entry) for entry in line.split()] for line in text.strip().splitlines()]
+    rows[-1] = [round(seconds * time, 2) for time in rows[-1]]
     return {
-        column: {row: Estimate(v) for row, v in zip([*SCORES, "knots"], values, strict=True)}
+        column: {
+            row: Estimate(v) for row, v in zip([*SCORES, "knots", "seconds"], values, strict=True)
+        }
         for column, values in zip(COLUMNS, zip(*rows, strict=True), strict=False)
     }
 
@@ -32,7 +38,9 @@ TABLES = {
         21.64 21.93 33.01 38.56 27.16 36.52 23.92 29.77
         64.40 72.26 69.23 129.36 149.43 265.21 239.18 310.26
         10.59 11.24 8 8 14 14 275 275
+        3.64 3.79 2.01 2.01 2.76 2.73 101.17 100.05
         """,
+        seconds=60,
     ),
     2: _table(
         """
@@ -45,6 +53,7 @@ TABLES = {
         5.65 7.74 5.45 8.44 5.08 8.43
         10.37 11.87 11.39 17.68 11.38 18.67
         8.82 9.78 8 8 14 14
+        184.12 192.42 111.22 110.38 152.10 150.19
         """,
     ),
     3: _table(
@@ -58,6 +67,7 @@ TABLES = {
         3.12 3.14 3.62 3.67 3.38 3.38
         10.93 11.33 14.69 15.04 13.13 13.27
         10.40 10.69 8 8 14 14
+        193.68 196.75 108.87 109.51 149.12 148.85
         """,
     ),
 }

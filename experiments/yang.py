@@ -1,7 +1,6 @@
 """Spectral simulation and dimension expansion: the studies of Yang and Bradley."""
 
 import itertools
-import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,11 +10,8 @@ from matplotlib.figure import Figure
 
 from bigspatial_jax.api.fit import Fit
 from bigspatial_jax.api.runs import fit
-from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.harness.study import Cell, Estimate, Outcome, Study
 from bigspatial_jax.models.spectral.covariance import SpectralModel
-from bigspatial_jax.models.spectral.scheme import collapsed_sampler
-from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.plots.maps import panel_grid, point_maps
 
 from . import common
@@ -25,26 +21,26 @@ _GROUPS = ("all", "observed", "held out")
 _SNRS, _MISSING = (2, 3, 5, 10), (0.05, 0.1, 0.2)
 # The paper does not say what share of Table 1's sites are missing.
 _TABLE_1 = (1, 5, 0.05)
+# Columns of these names are told each replicate's true noise variance, or have the paper's prior.
+_KNOWN_NOISE, _HALF_T = "collapsed_known_noise", "collapsed_half_t"
+_ESD = {"RMSPE, all": Estimate(1.94), "σ²ε": Estimate(5.79, 2.68, 9.96)}
 _PUBLISHED_1 = {
-    "collapsed": {"RMSPE, all": Estimate(1.94), "σ²ε": Estimate(5.79, 2.68, 9.96)},
+    **dict.fromkeys(("collapsed", _HALF_T), _ESD),
+    _KNOWN_NOISE: {"RMSPE, all": _ESD["RMSPE, all"]},
     "vecchia": {"RMSPE, all": Estimate(3.05)},
     "NNGP": {"RMSPE, all": Estimate(3.24)},
-}
-_PUBLISHED_GLOBAL = {
-    name: {"RMSPE": Estimate(rmspe), "seconds": Estimate(seconds)}
-    for name, rmspe, seconds in (
-        ("collapsed_92", 16.55, 13925),
-        ("collapsed_364", 9.86, 111685),
-        ("collapsed_591", 7.52, 273024),
-        ("vecchia", 5, 200),
-    )
 }
 
 
 def _fit_line(cell: Cell, *setting: Any) -> tuple[Fit, pd.DataFrame, list[float]]:
     """The fit, its predictions of the signal, and their RMSPE in each of `_GROUPS`."""
     frame = data.simulate_case(*setting, cell.data_seed)  # type: ignore[call-arg]
-    fitted = common.fit_rows(cell, frame[frame["seen"]])
+    seen, keywords = frame[frame["seen"]], common.keywords(cell)
+    if cell.column == _KNOWN_NOISE:
+        keywords["fix"] = {"nugget": float(frame["noise"].iloc[0])} | keywords["fix"]
+    if cell.column == _HALF_T:
+        keywords["priors"] = {"nugget": data.half_t_variance(seen["z"].std())} | keywords["priors"]
+    fitted = fit(seen, progress=False, **keywords)
     found = fitted.predict(frame, latent=True, parameter_draws=16)
     squares = (found["mean"] - found["truth"]) ** 2
     parts = (squares, squares[found["seen"]], squares[~found["seen"]])
@@ -106,7 +102,16 @@ def _by_noise(outcomes: Mapping[str, Outcome]) -> dict[str, Figure]:
         axis.set_xticks(_SNRS, list(map(str, _SNRS)))
         axis.minorticks_off()
     axes[0].legend(fontsize="small")
-    return {"figures2to6": figure}
+    return {"figure1": _examples(), "figures2to6": figure}
+
+
+def _examples() -> Figure:
+    figure, axes = panel_grid(len(data.CASES), 1, (8.0, 1.5))
+    for axis, case in zip(axes, data.CASES, strict=True):
+        frame = data.simulate_case(case, *_TABLE_1[1:], seed=0)
+        axis.plot(frame["s"], frame["z"], linewidth=0.4)
+        axis.set_ylabel(f"case {case}")
+    return figure
 
 
 def _expansion(cell: Cell) -> Outcome:
@@ -139,55 +144,10 @@ def _dimensions(outcomes: Mapping[str, Outcome]) -> dict[str, Figure]:
     return {"dimensions": point_maps(panels, 3)} if panels else {}
 
 
-def _with_basis_as_trend(cell: Cell) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, Any]]:
-    """For the collapsed sampler, the paper's X(s) = (1, the basis functions at s)."""
-    frames, keywords = common.load(cell.config.data, cell.data_seed), common.keywords(cell)
-    if keywords.get("sampler") != "collapsed":
-        return *frames, keywords
-    problem = common.pose(cell, frames[0])
-    assert isinstance(problem.covariance, SpectralModel)
-    basis = problem.covariance.basis
-    names = [f"basis_{k + 1}" for k in range(basis.size)]
-    train, test = (
-        frame.join(
-            pd.DataFrame(
-                np.asarray(basis.matrix(problem.design.positions(frame))), frame.index, names
-            )
-        )
-        for frame in frames
-    )
-    return train, test, keywords | {"covariates": [*keywords["covariates"], *names]}
-
-
-def _check_global(cell: Cell) -> None:
-    if not cell.config.data.lonlat:
-        raise InputError("yang_global is for data on the globe; set data.lonlat.")
-    Options(**common.keywords(cell))
-
-
-def _global(cell: Cell) -> Outcome:
-    """A line of Tables 2 and 3. The seconds are those of the whole fit."""
-    train, test, keywords = _with_basis_as_trend(cell)
-    start = time.perf_counter()
-    fitted = fit(train, progress=False, **keywords)
-    seconds, scores = time.perf_counter() - start, fitted.score(test)
-    entries = {"RMSPE": scores["rmse"], "CRPS": scores["crps"], "coverage": scores["coverage"]}
-    entries |= {"seconds": seconds, "sites": len(train)}
-    if keywords.get("sampler") == "collapsed":
-        sampler = collapsed_sampler(fitted.problem.options)
-        entries["iterations"] = sampler.warmup + fitted.diagnostics["draws"]
-        entries["frequencies"] = sampler.n_frequencies
-    return Outcome(
-        {name: (float(value),) for name, value in entries.items()},
-        common.mapped(fitted, test),
-        fitted.result.warnings,
-        {"model": fitted.describe()},
-    )
-
-
 STUDIES = {
     "yang_table1": Study(
-        "Yang and Bradley, Table 1: case 1 at a signal-to-noise ratio of 5",
+        "Yang and Bradley, Table 1: case 1 at a signal-to-noise ratio of 5. "
+        f"The row {_KNOWN_NOISE} uses knowledge of the truth",
         _table_1,
         _check_line,
         _against_truth,
@@ -204,14 +164,5 @@ STUDIES = {
         _dimensions,
         models_as_rows=True,
         contrasts={f"spectral − {c}": (("spectral",), (c,)) for c in ("stationary", "collapsed")},
-    ),
-    "yang_global": Study(
-        "After Yang and Bradley, Tables 2 and 3, which are for TOMS ozone. Unless a TOMS file is "
-        "given, ours are for AIRS CO₂, and the errors are not comparable",
-        _global,
-        _check_global,
-        common.prediction_maps,
-        lambda: _PUBLISHED_GLOBAL,
-        models_as_rows=True,
     ),
 }

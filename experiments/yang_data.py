@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 from scipy.signal import lfilter
 
@@ -35,6 +36,12 @@ def simulate_case(case: int, snr: float, missing: float, seed: int) -> pd.DataFr
     seen = rng.permutation(N) >= round(missing * N)
     known = {"s": np.arange(1.0, N + 1), "x1": x1, "x3": x3, "x4": x4, "x5": x5}
     return pd.DataFrame(known | {"truth": truth, "noise": noise, "z": z, "seen": seen})
+
+
+def half_t_variance(scale: float) -> dist.Distribution:
+    """The prior of a variance whose root is half-t. The paper does not say of how many degrees."""
+    root = dist.FoldedDistribution(dist.StudentT(3.0, 0.0, scale))
+    return dist.TransformedDistribution(root, dist.transforms.PowerTransform(2.0))
 
 
 def hills() -> DimensionExpansion:

@@ -12,6 +12,7 @@ import shlex
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import measuring
@@ -31,8 +32,8 @@ JOBS = {
 }
 
 
-def run_peer(dataset: str, folder: Path) -> None:
-    """GPBoost's Vecchia fit of an isotropic exponential, with the same trend."""
+def run_peer(dataset: str, folder: Path, anisotropic: bool = False) -> None:
+    """GPBoost's Vecchia fit of an exponential, with the same trend: one range, or one an axis."""
     import gpboost
 
     def arrays(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -43,9 +44,8 @@ def run_peer(dataset: str, folder: Path) -> None:
 
     train = pd.read_csv(folder / "train.csv")
     (coords, x), (sites, new_x) = arrays(train), arrays(pd.read_csv(folder / "sites.csv"))
-    model = gpboost.GPModel(
-        gp_coords=coords, cov_function="exponential", gp_approx="vecchia", num_neighbors=20
-    )
+    kind = {"cov_function": "matern_ard" if anisotropic else "exponential", "cov_fct_shape": 0.5}
+    model = gpboost.GPModel(gp_coords=coords, gp_approx="vecchia", num_neighbors=20, **kind)
     model.fit(y=train[JOBS[dataset][0]].to_numpy(), X=x)
     found = model.predict(
         gp_coords_pred=sites, X_pred=new_x, predict_var=True, predict_response=True
@@ -61,10 +61,17 @@ def timed(python: str, commands: list[list[str]], folder: Path) -> tuple[list[fl
     return [each.seconds for each in usages], max(each.gigabytes for each in usages)
 
 
-def compare(dataset: str, pythons: list[str], variants: list[str], folder: Path) -> None:
+def compare(
+    dataset: str,
+    pythons: list[str],
+    variants: list[str],
+    folder: Path,
+    flip: Sequence[str] = (),
+    anisotropic: bool = False,
+) -> None:
     """Print a row for GPBoost, and one for each variant of our options under each interpreter."""
     response, options = JOBS[dataset]
-    train, test = read_split(dataset)
+    train, test = read_split(dataset, flip)
     train.to_csv(folder / "train.csv", index=False)
     test[["lon", "lat"]].to_csv(folder / "sites.csv", index=False)
 
@@ -78,9 +85,8 @@ def compare(dataset: str, pythons: list[str], variants: list[str], folder: Path)
     print(f"\n{dataset}\n")
     scores = ("MAE", "RMSE", "CRPS", "interval score", "coverage")
     measuring.header("job", "seconds", "time ratio", "GB", "worst R-hat, ESS", *scores)
-    (peer,), peak = timed(
-        sys.executable, [[str(Path(__file__).resolve()), dataset, "--peer"]], folder
-    )
+    command = [str(Path(__file__).resolve()), dataset, "--peer", *["--anisotropic"] * anisotropic]
+    (peer,), peak = timed(sys.executable, [command], folder)
     row("GPBoost, point estimate", [peer], peak, peer, "-")
     for number, (python, variant) in enumerate(itertools.product(pythons, variants)):
         run = f"run{number}"
@@ -114,10 +120,12 @@ def main() -> None:
         help="as in --fit='--model varying'; repeatable",
     )
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the runs there")
+    parser.add_argument("--flip", nargs="+", default=(), help="mirror the split along lon or lat")
+    parser.add_argument("--anisotropic", action="store_true", help="the peer has a range an axis")
     parser.add_argument("--peer", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.peer:
-        run_peer(arguments.dataset, Path.cwd())
+        run_peer(arguments.dataset, Path.cwd(), arguments.anisotropic)
         return
     if arguments.keep:
         arguments.keep.mkdir(parents=True, exist_ok=True)
@@ -127,6 +135,8 @@ def main() -> None:
             [os.path.abspath(each) for each in arguments.python],
             arguments.fit or [""],
             arguments.keep or Path(folder),
+            arguments.flip,
+            arguments.anisotropic,
         )
 
 

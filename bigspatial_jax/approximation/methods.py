@@ -18,7 +18,6 @@ from bigspatial_jax.runtime import total_memory, warn_of_float32
 
 # Matrices of a system's size that are alive at once in a gradient.
 _MATRICES, _BASES = 10, 4
-_MOST_TAPERED = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +69,7 @@ class Exact:
 class Tapered:
     """The predictive process on `knots`, plus its residual times Kanter's taper of `length`.
 
-    Its factorisation fills in, and prediction uses every site, so it is for small data only.
+    Its factorisation fills in, so in the plane its cost grows as the square of the sites.
     """
 
     knots: int | ArrayLike
@@ -80,11 +79,6 @@ class Tapered:
         """Lay out sites (n, d). The taper is round, in as many coordinates as `metric` has rows."""
         require_positive("The taper's length", self.length)
         n, dimension = as_sites(coords).shape
-        if n > _MOST_TAPERED:
-            raise InputError(
-                f"A taper is offered for up to {_MOST_TAPERED:,} sites, not {n:,}. Use blocks "
-                f"instead: leave out taper, and set block_size."
-            )
         if (dimension if metric is None else np.shape(metric)[0]) > 3:
             raise InputError("Kanter's taper is valid in at most three dimensions.")
         return _prepare(coords, metric, self.knots, n, 0, taper=float(self.length))
@@ -132,7 +126,8 @@ def _prepare(
     sites = as_sites(coords)
     n, dimension = sites.shape
     metric = np.eye(dimension) if metric is None else as_sites(metric, dimension)
-    require_memory(min(n, block_size + neighbors), "sites in one block")
+    if taper is None:
+        require_memory(min(n, block_size + neighbors), "sites in one block")
     if neighbors:
         # With neighbours, the knots' basis is kept for every site.
         require_memory(_count(knots), "knots", n * _BASES / _MATRICES)

@@ -44,7 +44,7 @@ class ApproximationOptions(Part):
     )
     block_size: int | None = parts.option(parts.count(1), "sites in a block")
     neighbors: int | None = parts.option(parts.count(0), "earlier sites that condition a block")
-    taper: float | None = parts.option(parts.LENGTH, "taper the residual instead; small data only")
+    taper: float | None = parts.option(parts.LENGTH, "taper the residual instead; far slower")
 
     @property
     def random_knots(self) -> bool:

@@ -15,7 +15,7 @@ from bigspatial_jax.approximation.kriging import Conditioned, Kriging
 from bigspatial_jax.approximation.layout import Layout, chunked, lay_out, with_views
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.streaming import sum_of_scalars, sum_over_chunks, sum_over_used
-from bigspatial_jax.approximation.taper import TaperedPairs
+from bigspatial_jax.approximation.taper import MOST_KRIGED, TaperedPairs
 from bigspatial_jax.approximation.tuning import Tuning, choose_tuning
 from bigspatial_jax.approximation.weights import Weights, integrate_weights
 from bigspatial_jax.base.errors import FitError, InputError
@@ -294,6 +294,10 @@ class Plan(eqx.Module):
             for view in self.views if len(training) > groups.size else ():
                 given = np.asarray(self.coords) @ view.T, sites @ view.T, 2 * near // 3, far // 2
                 groups = conditioning.united(groups, conditioning.multiscale(*given))
+        elif self.tapered is not None and len(training) > MOST_KRIGED:
+            # Each site has about half of those within the taper's length as partners.
+            reach = max(near, 4 * self.tapered.partners.shape[1])
+            groups = conditioning.multiscale(training, points, reach, far, kinds)
         elif self.block_size > 1:
             groups = conditioning.nearest_block(training, self.layout.blocks, points)
         else:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from bigspatial_jax.approximation.layout import lay_out, with_views
+from bigspatial_jax.approximation.methods import require_memory
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.base.errors import FitError
@@ -86,6 +87,7 @@ def draw_under_plan(
     key: PRNGKeyArray, plan: Plan, covariance: AbstractCovariance, nugget: Array, draws: int
 ) -> Float[Array, "n draws"]:
     """Draws from the very Gaussian whose density is the plan's `log_likelihood`."""
+    require_memory(plan.system, "sites in one block")
     process, (knot_key, rest_key) = plan.process(covariance), jax.random.split(key)
     noise = jnp.broadcast_to(nugget, len(plan.coords))
     smooth = process.at(plan.coords)[1] @ jax.random.normal(knot_key, (process.n_knots, draws))

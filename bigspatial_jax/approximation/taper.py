@@ -15,11 +15,15 @@ from bigspatial_jax.approximation.gram import Gram, Sites
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.covariance.stationary import kanter
-from bigspatial_jax.runtime import linalg
+from bigspatial_jax.runtime import linalg, total_memory
 
 # Sizes are rounded up to a multiple of this, so that similar data sets share one compilation.
 _ROUNDING = 8
-_MOST_PAIRS = 2_000_000
+# With more sites, a new one's residual is kriged from those around it, and not from all.
+MOST_KRIGED = 5000
+_MOST_PAIRS = 20_000_000
+# Arrays of the band's size that are alive at once in a gradient.
+_BANDS = 5
 
 
 class TaperedPairs(eqx.Module):
@@ -35,13 +39,14 @@ class TaperedPairs(eqx.Module):
         order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
         points, rows = points[order], np.arange(len(points))[:, None]
         tree = KDTree(points)
+        crowded = InputError(
+            f"A taper of {length:g} joins too many sites; shorten it, or use blocks."
+        )
         if (
-            len(points) * tree.query_ball_point(points, length, return_length=True).max()
+            len(rows) * tree.query_ball_point(points, length, return_length=True).max()
             > _MOST_PAIRS
         ):
-            raise InputError(
-                f"A taper of {length:g} joins too many sites; shorten it, or use blocks."
-            )
+            raise crowded
         found = tree.query_ball_point(points, length)
         earlier = [[j for j in near if j < i] for i, near in enumerate(found)]
         partners = np.tile(rows, _ROUNDING * (1 + max(map(len, earlier)) // _ROUNDING))
@@ -53,6 +58,8 @@ class TaperedPairs(eqx.Module):
         self.order, self.partners = jnp.asarray(order), jnp.asarray(partners)
         self.weights, self.length = kanter(jnp.asarray(apart / length)) * share, length
         self.slab = _ROUNDING * max(2, 1 + int(np.max(rows - partners)) // _ROUNDING)
+        if _BANDS * 8 * len(rows) * 2 * self.slab > total_memory():
+            raise crowded
 
     def gram(self, process: SplitProcess, sites: Sites) -> Gram:
         """The Gram matrix of [knot basis | values]. Only the non-zero entries are evaluated."""

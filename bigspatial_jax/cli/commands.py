@@ -265,6 +265,18 @@ def summary(arguments: Namespace) -> None:
         printing.print_summary(fitted)
 
 
+def reproduce(arguments: Namespace) -> None:
+    from bigspatial_jax.experiments import STUDIES
+    from bigspatial_jax.experiments.claims import PAPERS
+    from bigspatial_jax.harness import papers
+
+    for name in set(arguments.papers) - set(PAPERS):
+        raise InputError(f"There is no paper {name!r}; choose among {', '.join(PAPERS)}.")
+    chosen = {name: PAPERS[name] for name in arguments.papers or PAPERS}
+    overrides = [f"profile={arguments.profile}", *arguments.set]
+    print(f"The page is {papers.reproduce(chosen, STUDIES, overrides, arguments.out)}.")
+
+
 def run(arguments: Namespace) -> None:
     from bigspatial_jax.harness.app import run_with_hydra
 

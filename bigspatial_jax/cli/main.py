@@ -28,7 +28,7 @@ def _dispatch(arguments: Namespace) -> None:
     from bigspatial_jax.runtime import devices, hosts
 
     devices.configure(cache=True)
-    if arguments.command not in ("run", "demo"):
+    if arguments.command not in ("run", "reproduce", "demo"):
         hosts.distribute_from_environment()
     # Importing the commands starts JAX, so it comes last.
     from bigspatial_jax.cli import commands

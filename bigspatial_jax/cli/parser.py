@@ -212,6 +212,16 @@ def build_parser() -> argparse.ArgumentParser:
     for name in ("fit", "cv", "predict", "report", "score", "aggregate", "simulate", "maps"):
         _add_reading(commands.choices[name])
 
+    text = "Run all the experiments of some papers, and write one page of the results."
+    reproduce = command("reproduce", text, takes_run=False)
+    papers = "banerjee, katzfuss, konomi or yang (default: all four)"
+    reproduce.add_argument("papers", nargs="*", metavar="PAPER", help=papers)
+    reproduce.add_argument("--profile", choices=("quick", "standard", "paper"), default="quick")
+    reproduce.add_argument("--out", type=Path, default=Path("runs"), help="default: runs")
+    reproduce.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="as for run; repeatable"
+    )
+
     # Hydra parses the arguments of this one; see `main`.
     commands.add_parser("run", help="Run an experiment: run experiment=NAME profile=quick.")
     return parser

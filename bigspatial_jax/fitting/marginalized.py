@@ -49,7 +49,8 @@ def _rough(problem: Problem, marginal: Marginal, free: np.ndarray) -> Evaluated:
     guesses = [problem.space.unconstrain(guess) for guess in problem.guesses()[::2]]
     with ThreadPoolExecutor(1) as pool:
         wanted = guesses[: len(free) > 0 and len(marginal.model.plan.coords) <= _MOST_REHEARSED]
-        rehearsals = [pool.submit(copy_context().run, marginal.rehearse, at) for at in wanted]
+        rehearse = partial(copy_context().run, marginal.rehearse)
+        rehearsals = [pool.submit(rehearse, at) for at in wanted]
         starts = evaluate_many(marginal, np.array(guesses), 1)
     for each in rehearsals:
         each.result()

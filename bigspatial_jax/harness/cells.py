@@ -34,7 +34,8 @@ _GROUPS = ("data", "covariance", "approximation", "sampler")
 _OLDEST_KEYS = {"model", "isotropic", "smoothness", "regions", "vary", "approx", "knots"}
 _OLDEST_KEYS |= {"knot_design", "knots_file", "block_size", "neighbors"}
 _OLDEST_KEYS |= {"method", "sampler", "chains", "draws"}
-_OPTIONAL_KEYS = {"held_out_box", *(key for group in _GROUPS for key in config_keys(group))}
+_OPTIONAL_KEYS = {"held_out_box", "flip"}
+_OPTIONAL_KEYS |= {*(key for group in _GROUPS for key in config_keys(group))}
 _OPTIONAL_KEYS -= _OLDEST_KEYS
 
 

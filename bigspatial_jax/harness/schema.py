@@ -26,6 +26,8 @@ class DataGroup:
     noise_sd: str | None = None
     # A column of "train" and "test". Without one, `held_out` random rows, or a tenth, are the test.
     split: str | None = None
+    # On a whole grid: the coordinates along which that split is mirrored.
+    flip: list[str] | None = None
     # Training and test rows: how many to simulate, or at most how many to take at random.
     sites: int | None = None
     held_out: int | None = None

@@ -55,7 +55,8 @@ def _number(value: float, digits: int) -> str:
     return f"{value:.{max(0, decimals)}f}"
 
 
-def _ours(line: pd.Series) -> str:
+def our_text(line: pd.Series) -> str:
+    """Our entry in a line of the table, with its error and interval."""
     if np.isnan(line["ours"]):
         return ""
     digits = 3
@@ -90,7 +91,7 @@ def to_markdown(table: pd.DataFrame, models_as_rows: bool) -> str:
     for name, part in table.groupby(down, sort=False):
         truth = part["truth"].iloc[0]
         lead = [str(name), *(["" if np.isnan(truth) else f"{truth:g}"] if with_truth else [])]
-        for source, show in (("ours", _ours), ("published", _published)):
+        for source, show in (("ours", our_text), ("published", _published)):
             texts = {line[across]: show(line) for _, line in part.iterrows()}
             if any(texts.values()):
                 lines.append([*lead, source, *(texts.get(head, "") for head in heads)])

@@ -87,7 +87,7 @@ class LatentGibbs(AbstractSampler):
         position = point.position
         guide, stride, fitted = point.extras or (None, None, None)
         guide = target.first_guide() if guide is None else guide
-        stride = _FIRST_STRIDE * np.eye(len(position)) if stride is None else stride
+        stride = jnp.asarray(_FIRST_STRIDE * np.eye(len(position)) if stride is None else stride)
         if fitted is None and self.gaussian is None and len(position):
             wide = _WIDE * np.eye(len(position))
             fitted = Autoregression.about(np.asarray(self.walked(position)), wide, 0.0)
@@ -139,7 +139,7 @@ class LatentGibbs(AbstractSampler):
         placed, log_jacobian = self.gaussian.transport(position)
         return placed, log_jacobian + 0.5 * position @ position
 
-    def walked(self, position: Array) -> Array:
+    def walked(self, position: Array | np.ndarray) -> Array:
         """A position on the scale on which it moves."""
         return jnp.where(self.rooted, jnp.exp(0.5 * position), position)
 

@@ -32,7 +32,7 @@ def _surplus(
     """The log-density of each draw over a standard normal's, along the `axes` through it."""
 
     def products(other: Latent) -> np.ndarray:
-        innovations = np.tensordot(axes.innovations, other.innovations, [[0, 1, 2]] * 2)
+        innovations = np.tensordot(axes.innovations, other.innovations, ((0, 1, 2), (0, 1, 2)))
         return np.asarray(axes.weights.T @ other.weights + innovations)
 
     slopes, bends = products(drawn), products(axes)
@@ -57,7 +57,7 @@ def moves(
     rng, places, height = np.random.default_rng(seed), start, surplus(start)
     for _ in range(_STEPS):
         across, level = sign * rng.standard_normal(start.shape), height - rng.exponential(1, count)
-        high, shares = rng.uniform(0, 2 * np.pi, count), rng.random((_MOST_SHRINKS, count))
+        high, shares = 2 * np.pi * rng.random(count), rng.random((_MOST_SHRINKS, count))
         low, angle, open_ = high - 2 * np.pi, high, np.ones(count, dtype=bool)
         for share in shares:
             found = surplus(tried := places * np.cos(angle) + across * np.sin(angle))

@@ -9,6 +9,11 @@ experiment:
       approximation: &vecchia {approx: fsa, block_size: 1, neighbors: 15}
       sampler: &valid
         method: ${by_profile:map,map,mcmc}
+    # The response NNGP has Vecchia's likelihood, and a whole posterior.
+    NNGP:
+      approximation: *vecchia
+      sampler:
+        method: ${by_profile:laplace,laplace,mcmc}
     collapsed:
       # The width is 1.5 times the median distance between sites.
       covariance: &expanded {model: spectral, basis: 20, basis_kind: exponential, basis_width: 439.5}

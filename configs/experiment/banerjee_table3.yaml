@@ -12,7 +12,7 @@ sampler:
 replicates: ${by_profile:2,1,1}
 experiment:
   name: banerjee_table3
-  run: ${by_profile:[pp_144],[pp_144,pp_256],null}
+  run: ${by_profile:[pp_144],null,null}
   columns:
     pp_144: {approximation: {approx: pp, knots: 144, knot_design: infill}}
     pp_256: {approximation: {approx: pp, knots: 256, knot_design: infill}}

@@ -10,6 +10,13 @@ experiment:
   columns:
     satellite:
       data: {dataset: heaton_satellite, covariates: [lon, lat]}
+    # The same data under other clouds: the mask turned by 180°, and mirrored along each axis.
+    satellite_turned:
+      data: &turned {dataset: heaton_satellite, covariates: [lon, lat], flip: [lon, lat]}
+    satellite_east_west:
+      data: {<<: *turned, flip: [lon]}
+    satellite_north_south:
+      data: {<<: *turned, flip: [lat]}
     simulated:
       # Chains can stall on this long variance-range ridge, and starting again is slow at this size.
       sampler:

@@ -20,3 +20,7 @@ experiment:
       approximation: *exact
       sampler: *cheap
       covariance: ${experiment.columns.fixed8_npc.covariance}
+    # The paper's own form of that model: as many knots as sites, which puts one at each.
+    knots275_spc:
+      approximation: {knots: 275, knot_design: kmeans}
+      sampler: *cheap

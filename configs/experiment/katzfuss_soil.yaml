@@ -28,6 +28,13 @@ experiment:
     fixed144_spc:
       covariance: *spc
       approximation: &fixed144 {<<: *fixed64, knots: 144}
+    # The paper's taper, with its 150 non-zeros a row.
+    fixed64_spc_taper:
+      covariance: *spc
+      approximation:
+        knots: 64
+        knot_design: lattice
+        taper: ${by_profile:0.3,0.23,0.135}
     fixed64_npc:
       covariance: &npc
         <<: *spc

@@ -6,3 +6,4 @@ defaults:
 replicates: ${by_profile:1,1,100}
 experiment:
   name: yang_cases
+  run: ${by_profile:[vecchia,collapsed,spectral],[vecchia,collapsed,spectral],null}

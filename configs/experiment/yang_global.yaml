@@ -4,13 +4,14 @@ defaults:
 
 # The times are of one fit on all the cores.
 workers: 1
+replicates: ${by_profile:1,1,3}
 data:
   # The paper's 173,405 rows, of which it holds out a twentieth.
   sites: ${by_profile:4000,170000,null}
   held_out: ${by_profile:500,8670,8670}
 experiment:
   name: yang_global
-  run: ${by_profile:[collapsed_92,vecchia],[collapsed_92,collapsed_364,collapsed_591,vecchia],null}
+  run: ${by_profile:[collapsed_92,vecchia],[collapsed_92,collapsed_364,collapsed_591,vecchia,NNGP,FRK],null}
   columns:
     collapsed_92:
       covariance: &expanded {model: spectral, basis: 92, basis_kind: bisquare}
@@ -30,6 +31,13 @@ experiment:
     vecchia:
       approximation: {approx: fsa, block_size: 1, neighbors: 15}
       sampler: {method: map}
+    NNGP:
+      covariance: {isotropic: true}
+      approximation: {approx: fsa, block_size: 1, neighbors: 15}
+      sampler:
+        method: ${by_profile:laplace,laplace,mcmc}
+    FRK:
+      covariance: {<<: *expanded, basis: 591}
     spectral_92:
       covariance: *expanded
       sampler: {method: laplace}

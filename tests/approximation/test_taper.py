@@ -43,6 +43,21 @@ def test_the_likelihood_its_gradient_and_prediction_equal_the_dense_ones(dimensi
     np.testing.assert_allclose([mean, variance], [expected[0], np.diag(expected[1])], atol=1e-8)
 
 
-def test_a_taper_is_refused_for_large_data():
-    with pytest.raises(bsj.InputError, match="Use blocks"):
-        bsj.Tapered(0, 2.0).prepare(np.arange(6000.0))
+def test_on_many_sites_prediction_from_those_around_is_nearly_the_dense_one(monkeypatch):
+    monkeypatch.setattr("bigspatial_jax.approximation.plan.MOST_KRIGED", 500)
+    rng = np.random.default_rng(0)
+    coords, new = rng.random((1200, 2)), rng.random((40, 2))
+    plan = bsj.Tapered(9, 0.1).prepare(coords)
+    parent = partial(reference.matern, variance=1.0, range_=0.2, smoothness=0.5)
+    kernel = reference.tapered(parent, np.asarray(plan.knots), 0.1)
+    y = np.linalg.cholesky(kernel(coords, coords) + 0.1 * np.eye(1200)) @ rng.normal(size=1200)
+    assert plan.kriging(new).groups.size < 600
+    mean, variance = plan.predict(bsj.Matern(1.0, 0.2, 0.5), 0.1, y, new)
+    expected = reference.krige(kernel, 0.1, coords, y, new)
+    np.testing.assert_allclose([mean, variance], [expected[0], np.diag(expected[1])], atol=2e-3)
+
+
+def test_a_taper_that_joins_too_many_sites_is_refused():
+    assert bsj.Tapered(0, 2.0).prepare(np.arange(40_000.0)).tapered.slab == 16
+    with pytest.raises(bsj.InputError, match="shorten it, or use blocks"):
+        bsj.Tapered(0, 5000.0).prepare(np.arange(6000.0))

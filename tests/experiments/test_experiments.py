@@ -10,11 +10,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from bigspatial_jax.experiments import STUDIES, katzfuss_data
+from bigspatial_jax.experiments import STUDIES, katzfuss_data, yang_data
+from bigspatial_jax.experiments.fixed_rank import fixed_rank_kriging
+from scipy import optimize, stats
 
+from bigspatial_jax import InputError
 from bigspatial_jax.cli.main import main
 from bigspatial_jax.harness import schema
 from bigspatial_jax.harness.cells import plan_cells
+from bigspatial_jax.io.datasets import flipped_split
 from bigspatial_jax.options.config import composed, typed
 from tests.support import gaussian_field
 
@@ -58,17 +62,18 @@ def test_table_1_overstates_the_nugget_and_the_same_seed_repeats_it(tmp_path):
     nugget = table.loc["τ²"]
     assert nugget.loc["parent", "lower"] < 0.2 < nugget.loc["parent", "upper"]
     assert nugget.loc["pp_144", "lower"] > 0.3
-    assert nugget.loc["pp_144", "published"] == 0.56
+    assert nugget.loc["pp_144", "published"] > nugget.loc["parent", "upper"]
     again = run(tmp_path / "second", words.replace("pp_144,", "")).dropna(subset="ours")
     assert again["ours"].equals(table.loc[again.index, "ours"])
 
 
-@pytest.mark.parametrize("number", [2, 3])
+@pytest.mark.parametrize("number", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_the_other_knot_designs(tmp_path, number):
     table = run(tmp_path, f"experiment=banerjee_table{number} {SMALL} experiment.run=[pp_144]")
     assert table.loc[("τ²", "pp_144"), "ours"] > 0.25
 
 
+@pytest.mark.slow
 def test_table_4_finds_the_three_intercepts(tmp_path):
     words = f"experiment=banerjee_table4 {SMALL} experiment.columns.pp_144.approximation.knots=36"
     table = run(tmp_path, words).xs("pp_144", level="column")
@@ -76,6 +81,7 @@ def test_table_4_finds_the_three_intercepts(tmp_path):
     assert table.loc[table["published"].notna(), "ours"].notna().all()
 
 
+@pytest.mark.slow
 def test_table_5_finds_a_varying_slope_in_a_stand_in_for_its_file(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.random((200, 3)), columns=["x", "y", "ptc"])
@@ -86,7 +92,7 @@ def test_table_5_finds_a_varying_slope_in_a_stand_in_for_its_file(tmp_path, monk
     found = run(tmp_path / "runs", words).xs("pp_64", level="column")
     assert found.loc["τ²", "ours"] == pytest.approx(0.01, rel=0.5)
     assert found.loc["Γ11", "ours"] > 1
-    assert found.loc["minutes", "published"] == 600
+    assert 0 < found.loc["minutes", "ours"] < found.loc["minutes", "published"]
 
 
 @pytest.mark.parametrize(
@@ -105,8 +111,10 @@ def test_katzfuss_table_2_with_fixed_knots_is_near_the_published_one(tmp_path):
     table = run(tmp_path, "experiment=katzfuss_sim1 sampler=map experiment.run=[fixed8_spc]")
     column = table.xs("fixed8_spc", level="column").loc[["MSPE (ALL)", "MSPE (MBD)", "knots"]]
     np.testing.assert_allclose(column["ours"], column["published"], rtol=0.15)
+    assert table.loc[("seconds", "fixed8_spc"), ["ours", "published"]].notna().all()
 
 
+@pytest.mark.slow
 def test_katzfuss_soil_on_a_stand_in_for_its_file(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     coords = rng.uniform([0, 1.5], [1.5, 3.8], (330, 2))
@@ -124,17 +132,26 @@ def test_konomi_table_1_finds_the_predictive_process_wanting(tmp_path):
     )
     column = run(tmp_path, words).xs("separate_pp", level="column")
     assert column.loc["τ²2", "ours"] > 2 * column.loc["τ²2", "truth"]
-    assert column.loc[["λ21", "MSPE"], "published"].tolist() == [23.99, 6.5644]
+    # A published row that was out of place would not be of the size of its truth.
+    beside = column.dropna(subset="truth")
+    assert len(beside) == 10
+    assert (beside["published"] / beside["truth"]).between(1, 3.5).all()
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize(("name", "row"), [("table2", "MSPE"), ("regions", "P(1)")])
-def test_konomis_quick_profiles_with_random_trees(tmp_path, name, row):
-    found = run(tmp_path, f"experiment=konomi_{name}").loc[row, "ours"].dropna()
-    found = found.drop("default − correct", errors="ignore")
-    assert len(found) >= 2
-    assert np.ptp(found) < 0.5
+def test_konomis_random_tree_predicts_as_well_as_the_true_one(tmp_path):
+    found = run(tmp_path, "experiment=konomi_table2").loc["MSPE", "ours"]
+    assert found["default"] == pytest.approx(found["full_correct"], rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+def test_konomis_tree_finds_the_split_from_one_leaf(tmp_path):
+    words = "experiment=konomi_regions data.sites=2000 approximation=vecchia"
+    found = run(tmp_path, f"{words} experiment.run=[from_one]")["ours"].droplevel("column")
+    assert found["P(1)"] < 0.1
+    assert found["split"] == pytest.approx(100, abs=20)
 
 
 def toms(tmp_path):
@@ -147,23 +164,81 @@ def toms(tmp_path):
     return f"data=toms data.file={tmp_path / 'toms.csv'} data.held_out=50"
 
 
+@pytest.mark.slow
 def test_konomi_global_takes_a_toms_file(tmp_path):
     words = f"experiment=konomi_global {toms(tmp_path)}"
     table = run(tmp_path / "runs", f"{words} sampler.method=map experiment.run=[stationary]")
     assert table.loc[("MSPE", "stationary"), "ours"] == pytest.approx(9, rel=0.5)
 
 
-def test_yangs_collapsed_sampler_gains_only_at_the_observed_sites(tmp_path):
-    words = "experiment=yang_table1 experiment.run=[collapsed]"
-    found = run(tmp_path, words).xs("collapsed", level="column")
-    assert found.loc["RMSPE, observed", "ours"] < found.loc["RMSPE, held out", "ours"]
-    assert found.loc["RMSPE, all", "published"] == 1.94
+@pytest.mark.slow
+def test_konomis_bands_are_fitted_apart(tmp_path):
+    table = run(
+        tmp_path / "runs", f"experiment=konomi_bands {toms(tmp_path)} experiment.run=[full]"
+    )
+    assert table.loc[("bands", "full"), "ours"] == 2
+    assert table.loc[("MSPE", "full"), "ours"] < 40
 
 
+def test_yangs_collapsed_sampler_has_the_published_error_when_it_knows_the_noise(tmp_path):
+    words = "experiment=yang_table1 experiment.run=[collapsed_known_noise]"
+    found = run(tmp_path, words).xs("collapsed_known_noise", level="column")
+    assert found.loc["RMSPE, observed", "ours"] < 0.8 * found.loc["RMSPE, held out", "ours"]
+    assert found.loc["σ²ε", "ours"] == pytest.approx(found.loc["true σ²ε", "ours"])
+    ours, published = found.loc["RMSPE, all", ["ours", "published"]]
+    assert ours == pytest.approx(published, abs=0.15)
+
+
+def test_a_half_t_prior_on_the_noise_is_that_of_its_root():
+    variances, prior = np.array([0.1, 2.0, 30.0]), yang_data.half_t_variance(1.5)
+    expected = stats.f(1, 3, scale=1.5**2).logpdf(variances)
+    np.testing.assert_allclose(prior.log_prob(variances), expected, rtol=1e-5)
+
+
+def test_fixed_rank_kriging_is_dense_kriging_at_the_likeliest_variances():
+    rng, levels = np.random.default_rng(0), np.repeat([0, 1], [5, 15])
+    basis = rng.normal(size=(80, 20))
+    z = 3 + basis @ rng.normal(0, np.array([2.0, 0.5])[levels]) + rng.normal(size=80)
+    found = fixed_rank_kriging(basis, z, levels)
+
+    def covariance(at):
+        return basis * at[levels] @ basis.T + at[2] * np.eye(80)
+
+    def misfit(logs):
+        return -stats.multivariate_normal(cov=covariance(np.exp(logs))).logpdf(z - z.mean())
+
+    best = np.exp(optimize.minimize(misfit, np.zeros(3)).x)
+    np.testing.assert_allclose([*found.variances, found.noise], best, rtol=1e-3)
+    weights = best[levels] * (basis.T @ np.linalg.solve(covariance(best), z - z.mean()))
+    np.testing.assert_allclose(found.weights, weights, atol=1e-4)
+
+
+def test_a_split_is_mirrored_on_its_grid_and_a_missing_cell_stays_missing():
+    rows = [(x, y) for y in (5.0, 1.0) for x in (0.0, 1.0, 2.0)]
+    frame = pd.DataFrame(rows, columns=["x", "y"])
+    frame["split"] = ["test", "train", "train", "train", "train", "missing"]
+
+    def flipped(*axes):
+        return " ".join(flipped_split(frame, "split", ["x", "y"], axes))
+
+    assert flipped("x") == "train train test test train missing"
+    assert flipped("y") == "train train test test train missing"
+    assert flipped("x", "y") == "test train train train train missing"
+    frame.loc[1, "split"] = "test"
+    assert flipped("x") == "train test test test train missing"
+    assert flipped("y") == "train train test test test missing"
+    with pytest.raises(InputError, match="whole grid"):
+        flipped_split(frame[1:], "split", ["x", "y"], ["x"])
+
+
+@pytest.mark.slow
 def test_yang_global_takes_a_toms_file(tmp_path):
-    words = f"experiment=yang_global {toms(tmp_path)} experiment.run=[collapsed_92]"
-    found = run(tmp_path / "runs", f"{words} experiment.columns.collapsed_92.covariance.basis=20")
-    assert 2 < found.loc[("RMSPE", "collapsed_92"), "ours"] < 12
+    words = f"experiment=yang_global {toms(tmp_path)} experiment.run=[collapsed_92,FRK]"
+    words += "".join(
+        f" experiment.columns.{c}.covariance.basis=20" for c in ("collapsed_92", "FRK")
+    )
+    assert run(tmp_path / "runs", words).loc["RMSPE", "ours"].dropna().between(2, 12).sum() == 2
+    assert list(tmp_path.glob("runs/*/figure11.png"))
 
 
 @pytest.mark.slow

@@ -38,7 +38,7 @@ SUPPORT = {"beta": (0, 1), "student-t": (-np.inf, np.inf), "gaussian": (-np.inf,
 
 
 @pytest.mark.parametrize(
-    "form", [pytest.param(name, marks=() if k < 2 else slow) for k, name in enumerate(FORMS)]
+    "form", [pytest.param(name, marks=slow if k else ()) for k, name in enumerate(FORMS)]
 )
 def test_a_saved_fit_predicts_scores_draws_totals_and_reports(form, tmp_path):
     (family, options), run = FORMS[form], tmp_path / "run"

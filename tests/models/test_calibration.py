@@ -1,17 +1,22 @@
-"""With the truth drawn from the priors, each model's 95% intervals cover it 95% of the time."""
+"""With the truth drawn from the priors, its rank among each model's posterior draws is uniform."""
+
+import zlib
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
+from bigspatial_jax.posterior.result import traces
 from tests import reference
 from tests.latent.simulated import RESPONSES, censored
 
-REPLICATES, ROWS, HELD_OUT = 40, 80, 10
+REPLICATES, ROWS, HELD_OUT = 60, 80, 10
+# The chance that a sound sampler fails one model's tests is a few times this.
+LEVEL = 0.001
 PLACES = np.random.default_rng(0).random((ROWS, 2))
 STEPS, C = np.arange(ROWS) % 8 * 1.0, np.random.default_rng(1).standard_normal(ROWS)
 C[:-HELD_OUT] -= C[:-HELD_OUT].mean()
@@ -57,6 +62,10 @@ class Truth(dict):
         u, v = (self.field(np.exp(-APART / self[f"range[{name}]"])) for name in (a, b))
         rho, sds = self[f"correlation[{a},{b}]"], np.sqrt([self[f"variance[{n}]"] for n in (a, b)])
         return sds[0] * u, sds[1] * (rho * u + np.sqrt(1 - rho**2) * v)
+
+
+def stationary(truth):
+    return {"z": truth.noisy(truth.spatial())}, {}
 
 
 def binomial(truth):
@@ -142,31 +151,55 @@ def dynamic(truth):
     return {"z": truth.noisy(matrix)}, {"time": "t", "time_model": "dynamic", "knots": KNOTS}
 
 
+def faults(ranks):
+    """What is wrong with some ranks from 0 to 1, in a row for each replicate."""
+    scores = pd.DataFrame(stats.norm.ppf(ranks), columns=ranks.columns)
+    count, found = len(scores), []
+    for name, own in scores.items():
+        chances = {
+            "bias": stats.norm.cdf(own.sum() / count**0.5),
+            "width": stats.chi2(count).cdf(np.sum(own**2)),
+        }
+        least = LEVEL / scores.shape[1]
+        found += [f"{what} of {name}" for what, p in chances.items() if min(p, 1 - p) < least / 2]
+    # The parameters of one fit are dependent, and so count for fewer.
+    degrees = count * scores.shape[1] ** 2 / np.sum(scores.corr().to_numpy() ** 2)
+    p = stats.chi2(degrees).cdf(degrees * np.mean(scores.to_numpy() ** 2))
+    return found + ["width of all"] * int(min(p, 1 - p) < LEVEL / 2)
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(1800)
 @pytest.mark.filterwarnings("ignore::bigspatial_jax.base.errors.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "model", [binomial, poisson, *FAMILIES, limits, responses, coefficients, gneiting, dynamic]
+    "model",
+    [stationary, binomial, poisson, *FAMILIES, limits, responses, coefficients, gneiting, dynamic],
 )
-def test_intervals_cover_the_truth(model):
-    covered, predicted = [], []
-    for seed in range(REPLICATES):
-        truth = Truth(seed)
+def test_the_truths_rank_is_uniform_and_intervals_cover_new_rows(model, request):
+    name, ranks, predicted = request.node.callspec.id, [], []
+    for replicate in range(REPLICATES):
+        truth = Truth([zlib.crc32(name.encode()), replicate])
         columns, options = model(truth)
         data = pd.DataFrame(PLACES, columns=["x", "y"]).assign(t=STEPS, c=C, n=30, **columns)
         options |= {"isotropic": True, "priors": truth.priors, "chains": 2, "draws": 200}
         options |= {} if "family" in options else {"sampler": "hmc"}
-        fitted = bsj.fit(
-            data[:-HELD_OUT], "x,y", list(columns), seed=seed, progress=False, **options
-        )
-        found = fitted.summary()
-        assert set(found.index) == set(truth)
-        covered.append(pd.Series(truth)[found.index].between(found["lower"], found["upper"]))
+        seed = int(truth.rng.integers(2**31))
+        fitted = bsj.fit(data[:-HELD_OUT], "x,y", [*columns], seed=seed, progress=False, **options)
+        drawn = traces(fitted.problem, fitted.result.values, fitted.result.coefficients)
+        assert set(drawn) == set(truth)
+        ranks.append({n: (np.sum(v < truth[n]) + 0.5) / (v.size + 1) for n, v in drawn.items()})
         scores = fitted.score(data[-HELD_OUT:])
-        predicted += [value for name, value in scores.items() if name.endswith("coverage")]
-    name = options.get("family", model.__name__)
-    print(f"{name}: parameters {np.mean(covered):.3f}, new rows {np.mean(predicted):.3f}")
-    assert np.mean(covered, axis=0).min() >= 0.82
-    assert 0.9 <= np.mean(covered) <= 0.99
+        predicted += [value for key, value in scores.items() if key.endswith("coverage")]
+    ranks = pd.DataFrame(ranks)
+    covered = np.mean(np.abs(ranks.to_numpy() - 0.5) < 0.475)
+    print(f"{name}: parameters {covered:.3f}, new rows {np.mean(predicted):.3f}")
+    assert not faults(ranks)
     # A discrete interval includes its ends, and so covers a little more.
-    assert 0.91 <= np.mean(predicted) <= 0.99
+    assert 0.92 <= np.mean(predicted) <= 0.995
+
+
+@pytest.mark.parametrize(("shift", "width", "least"), [(0.0, 1.0, 0), (0.7, 1.0, 95), (0, 0.8, 80)])
+def test_the_ranks_show_a_biased_or_narrow_posterior_and_pass_a_sound_one(shift, width, least):
+    errors = np.random.default_rng(0).normal(shift, 1, (100, REPLICATES, 4))
+    caught = sum(bool(faults(pd.DataFrame(stats.norm.cdf(each / width)))) for each in errors)
+    assert caught >= least if least else caught <= 2

@@ -1,4 +1,4 @@
-"""The dimension-expansion model, and the paper's collapsed sampler."""
+"""The dimension-expansion model."""
 
 import jax
 import numpy as np
@@ -9,9 +9,6 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
-from bigspatial_jax.inference.target import Point
-from bigspatial_jax.models.spectral.collapsed import CollapsedGibbs
-from bigspatial_jax.models.spectral.scheme import collapsed_target
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior.problem import Problem
 from tests import reference
@@ -80,59 +77,13 @@ def test_a_known_expansion_is_found_mapped_and_saved(tmp_path):
     assert abs(np.corrcoef(local["dimension_1"][hill < 0.35], heights[hill < 0.35])[0, 1]) > 0.8
 
 
-COLLAPSED = {"model": "spectral", "sampler": "collapsed", "n_frequencies": 16, "chains": 1}
-
-
-@pytest.mark.slow
-def test_the_collapsed_sampler_warns_and_predicts_only_the_trend_at_new_sites(frame, tmp_path):
-    with pytest.warns(bsj.ConvergenceWarning, match="predicts the trend alone"):
-        fitted = bsj.fit(
-            frame[:100], "x,y", "z", draws=300, out=tmp_path, progress=False, **COLLAPSED
-        )
-    with pytest.warns(bsj.ConvergenceWarning, match="not a posterior"):
-        found = bsj.load(tmp_path).predict(frame, latent=True)
-    intercept = fitted.summary().loc["intercept", "mean"]
-    np.testing.assert_allclose(found["mean"][100:], intercept)
-    assert intercept == pytest.approx(frame["z"][:100].mean(), abs=0.5)
-    assert np.corrcoef(found["mean"][:100], frame["z"][:100])[0, 1] > 0.999
-    with pytest.raises(bsj.InputError, match="no posterior of maps"):
-        fitted.sample(frame)
-
-
-@pytest.mark.slow
-def test_the_collapsed_steps_have_their_published_conditionals(frame):
-    problem = Problem.pose(frame[:30], Options("x,y", "z", **COLLAPSED))
-    target, sampler, z = (
-        collapsed_target(problem)[0],
-        CollapsedGibbs(16, 0),
-        frame["z"][:30].to_numpy(),
-    )
-    values, _ = sampler.init(target, Point(None, 0.0, None))
-    given = {"variance": 0.7, "fine_variance": 0.4, "nugget": 0.2, "trend_variance": 0.5}
-    state = values | jax.tree.map(np.asarray, given), z - 10
-
-    def step(key):
-        return sampler.step(key, target, state, 0)[0]
-
-    found, field = jax.tree.map(
-        np.asarray,
-        jax.jit(lambda k: jax.lax.map(step, k))(jax.random.split(jax.random.key(0), 3000)),
-    )
-    beta, precision = found["coefficients"], 30 / 0.2 + 1 / 0.5
-    assert stats.kstest(beta[:, 0], stats.norm(1500 / precision, precision**-0.5).cdf).pvalue > 1e-3
-    rest = field - 2 / 3 * (z - beta)
-    np.testing.assert_allclose([rest.mean(), rest.var()], [0, 0.7 / 9 + 0.4 / 3], atol=0.012)
-    scale = 0.01 * z.var() + np.sum((z - beta - field) ** 2, axis=1) / 2
-    assert stats.kstest(scale / found["nugget"], stats.gamma(16).cdf).pvalue > 1e-3
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"basis": 0}, "use model stationary"),
         ({"vary": "range"}, "needs regions or model varying"),
         ({"n_frequencies": 10}, "for sampler collapsed"),
-        ({"sampler": "collapsed", "fix": {"nugget": 1}}, "takes no fix"),
+        ({"sampler": "collapsed", "fix": {"angle": 1}}, "takes no angle"),
         ({"sampler": "collapsed", "method": "map"}, "takes no method map"),
         ({"model": "varying", "basis_kind": "bisquare"}, "is for model spectral"),
     ],

@@ -6,7 +6,7 @@ interpolate. It is here to reproduce the paper.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -17,12 +17,19 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.inference.chains import AbstractSampler, Record
 from bigspatial_jax.inference.target import Point
+from bigspatial_jax.models.spectral.collapsed_priors import (
+    FINE,
+    PRIOR_SCALE,
+    TREND,
+    Chosen,
+)
 from bigspatial_jax.models.spectral.covariance import SPREAD, WEIGHTS, SpectralModel
-from bigspatial_jax.posterior.parameters import Values
+from bigspatial_jax.posterior.parameters import ParameterSpace, Values
+from bigspatial_jax.posterior.trend import Trend
 from bigspatial_jax.runtime import linalg
 from bigspatial_jax.spectral.fields import Waves, draw_waves, evaluate
 
-COEFFICIENTS, FINE = "coefficients", "fine_variance"
+COEFFICIENTS = "coefficients"
 LIMIT = (
     "The collapsed sampler draws the smooth field from its prior, so away from the observed sites "
     "it predicts the trend alone, and its draws are not a posterior. Leave out sampler for valid "
@@ -30,8 +37,6 @@ LIMIT = (
 )
 # The paper's m: the sites on which the covariance's parameters are updated.
 _SUBSET = 100
-# Each variance is inverse gamma with shape 1, and this share of its natural unit as the scale.
-_PRIOR_SCALE = 0.01
 
 
 class CollapsedTarget(eqx.Module):
@@ -47,31 +52,43 @@ class CollapsedTarget(eqx.Module):
     subset: Int[Array, " m"]
     variance: Float[Array, ""]
     diameter: Float[Array, ""]
+    chosen: Chosen
     devices: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: SpectralModel, data: Observations, devices: int) -> Self:
-        """For fields that are shared among so many `devices`."""
+    def of(
+        cls,
+        model: SpectralModel,
+        data: Observations,
+        devices: int,
+        chosen: Chosen | None = None,
+        trend: Trend | None = None,
+    ) -> Self:
+        """For fields that are shared among so many `devices`. β is whitened by any `trend`."""
         sites, site_of = data.distinct_sites()[0], data.site_numbers()
-        covariates = data.rows.covariates
+        covariates, response = data.rows.covariates, data.response
+        if trend is not None:
+            covariates, response = covariates @ trend.scale, response - covariates @ trend.mean
         subset = np.random.default_rng(0).permutation(len(sites))[:_SUBSET]
         eigen = np.linalg.eigh(covariates.T @ covariates)
-        arrays = (sites, site_of, covariates, data.response, *eigen, subset, *data.scales())
-        return cls(model, *map(jnp.asarray, arrays), devices)  # type: ignore[call-arg, arg-type]
+        arrays = (sites, site_of, covariates, response, *eigen, subset, *data.scales())
+        chosen = chosen or Chosen(ParameterSpace({}, {}))
+        return cls(model, *map(jnp.asarray, arrays), chosen, devices)  # type: ignore[call-arg, arg-type]
 
     def start(self) -> Values:
         """The least-squares trend, and the variance shared equally."""
         third, model = self.variance / 3, self.model
         coefficients = self.axes @ (self.response @ self.covariates @ self.axes / self.squares)
-        return {
+        values = {
             COEFFICIENTS: coefficients,
-            "trend_variance": jnp.mean(coefficients**2) + self.variance,
+            TREND: jnp.mean(coefficients**2) + self.variance,
             **dict.fromkeys(("variance", "nugget", FINE), third),
             # Step 7 takes ν for a smooth field, so from a long range σ²_ν would grow without end.
             "range": self.diameter / 500,
             WEIGHTS: jnp.zeros((model.extra, model.basis.size)),
-            SPREAD: jnp.full(len(model.levels), _PRIOR_SCALE**0.5),
+            SPREAD: jnp.full(len(model.levels), PRIOR_SCALE**0.5),
         }
+        return self.chosen.start(values)
 
     def smooth(self, values: Values, waves: list[Waves], sites: Array, devices: int = 1) -> Array:
         """ν̃, from one draw's waves."""
@@ -84,10 +101,6 @@ class CollapsedTarget(eqx.Module):
         factor = linalg.cholesky(matrix + 1e-8 * jnp.eye(len(matrix)))
         whitened = linalg.solve_lower(factor, field[self.subset, None], False)
         return jnp.sum(whitened**2), linalg.log_determinant(factor)
-
-
-def _inverse_gamma(key: PRNGKeyArray, unit: Any, count: int, squares: Array) -> Array:
-    return (_PRIOR_SCALE * unit + squares / 2) / jax.random.gamma(key, 1 + count / 2)
 
 
 class CollapsedGibbs(AbstractSampler):
@@ -111,7 +124,7 @@ class CollapsedGibbs(AbstractSampler):
         keys, now, n = iter(jax.random.split(key, 12)), dict(state[0]), len(target.sites)
 
         # Step 3: β.
-        precision = jnp.maximum(target.squares, 0) / now["nugget"] + 1 / now["trend_variance"]
+        precision = jnp.maximum(target.squares, 0) / now["nugget"] + 1 / now[TREND]
         pull = (target.response - state[1][target.site_of]) @ target.covariates @ target.axes
         noise = jax.random.normal(next(keys), precision.shape) * jnp.sqrt(precision)
         now[COEFFICIENTS] = target.axes @ ((pull / now["nugget"] + noise) / precision)
@@ -124,40 +137,63 @@ class CollapsedGibbs(AbstractSampler):
         pull = jax.ops.segment_sum(residual, target.site_of, n) / now["nugget"] + smooth / now[FINE]
         field = (pull + jax.random.normal(next(keys), (n,)) * jnp.sqrt(precision)) / precision
 
-        # Step 6: η, by a random walk under the same waves.
-        def weights_density(weights: Array) -> Array:
-            moved = target.smooth(now | {WEIGHTS: weights}, waves, target.sites[target.subset])
-            return -0.5 * (
-                jnp.sum(weights**2) + jnp.sum((field[target.subset] - moved) ** 2) / now[FINE]
-            )
-
-        step = now[WEIGHTS].size ** -0.5
-        now[WEIGHTS], rate = _walk(next(keys), weights_density, now[WEIGHTS], step)
-
-        # Steps 7 to 9: σ²_ν, σ²_β and σ²_η. The weights are η / σ_η, so they are rescaled with it.
-        squares, beta = target.correlation_terms(now, field)[0], now[COEFFICIENTS]
-        now["variance"] = _inverse_gamma(next(keys), target.variance, len(target.subset), squares)
-        now["trend_variance"] = _inverse_gamma(next(keys), target.variance, len(beta), beta @ beta)
-        eta = now[WEIGHTS] * now[SPREAD][0]
-        spread = jnp.sqrt(_inverse_gamma(next(keys), 1.0, eta.size, jnp.sum(eta**2)))
-        now[WEIGHTS], now[SPREAD] = eta / spread, jnp.full_like(now[SPREAD], spread)
-
-        # Step 10: φ, which is uniform up to the size of the domain.
-        def range_density(log_range: Array) -> Array:
-            terms = target.correlation_terms(now | {"range": jnp.exp(log_range)}, field)
-            density = log_range - 0.5 * (terms[0] / now["variance"] + terms[1])
-            share = jnp.exp(log_range) / target.diameter
-            return jnp.where((share > 1e-3) & (share < 1), density, -jnp.inf)
-
-        now["range"] = jnp.exp(_walk(next(keys), range_density, jnp.log(now["range"]), 0.5)[0])
-
-        # Step 11: δ², and σ²_ε from Appendix B.
-        now[FINE] = _inverse_gamma(next(keys), target.variance, n, jnp.sum((field - smooth) ** 2))
         errors = residual - field[target.site_of]
-        now["nugget"] = _inverse_gamma(next(keys), target.variance, len(errors), errors @ errors)
+        now, rate = update_parameters(keys, target, now, Fields(waves, smooth, field, errors))
         misfit = errors @ errors / now["nugget"] + len(errors) * jnp.log(2 * np.pi * now["nugget"])
         point = Point(jnp.zeros(0), -0.5 * misfit, None)
         return (now, field), Record(point, {"acceptance_rate": rate}, now)
+
+
+class Fields(NamedTuple):
+    """What steps 3 to 5 leave: the waves, their ν̃, ν, and each row's ε."""
+
+    waves: list[Waves]
+    smooth: Float[Array, " n"]
+    field: Float[Array, " n"]
+    errors: Float[Array, " rows"]
+
+
+def update_parameters(
+    keys: Iterator[PRNGKeyArray], target: CollapsedTarget, values: Values, given: Fields
+) -> tuple[Values, Array]:
+    """Steps 6 to 11, and the chance that step 6 was accepted."""
+    now, field, chosen = dict(values), given.field, target.chosen
+
+    def update(name: str, count: int, squares: Array) -> None:
+        now[name] = chosen.variance(next(keys), name, now[name], target.variance, count, squares)
+
+    # Step 6: η, by a random walk under the same waves.
+    def weights_density(weights: Array) -> Array:
+        moved = target.smooth(now | {WEIGHTS: weights}, given.waves, target.sites[target.subset])
+        misfit = jnp.sum((field[target.subset] - moved) ** 2) / now[FINE]
+        return -0.5 * (jnp.sum(weights**2) + misfit)
+
+    step = now[WEIGHTS].size ** -0.5
+    now[WEIGHTS], rate = _walk(next(keys), weights_density, now[WEIGHTS], step)
+
+    # Steps 7 to 9: σ²_ν, σ²_β and σ²_η. The weights are η / σ_η, so they are rescaled with it.
+    update("variance", len(target.subset), target.correlation_terms(now, field)[0])
+    update(TREND, len(now[COEFFICIENTS]), now[COEFFICIENTS] @ now[COEFFICIENTS])
+    eta = now[WEIGHTS] * now[SPREAD][0]
+    spread = chosen.variance(next(keys), SPREAD, now[SPREAD][0], 1.0, eta.size, jnp.sum(eta**2))
+    now[WEIGHTS], now[SPREAD] = eta / spread, jnp.full_like(now[SPREAD], spread)
+
+    # Step 10: φ, which in the paper is uniform up to the size of the domain.
+    def range_density(log_range: Array) -> Array:
+        terms = target.correlation_terms(now | {"range": jnp.exp(log_range)}, field)
+        density = -0.5 * (terms[0] / now["variance"] + terms[1])
+        if "range" in chosen.space.priors:
+            return density + chosen.log_prior("range", log_range)
+        share = jnp.exp(log_range) / target.diameter
+        return jnp.where((share > 1e-3) & (share < 1), density + log_range, -jnp.inf)
+
+    if "range" not in chosen.space.fixed:
+        now["range"] = jnp.exp(_walk(next(keys), range_density, jnp.log(now["range"]), 0.5)[0])
+
+    # Step 11: δ², and σ²_ε from Appendix B.
+    update(FINE, len(field), jnp.sum((field - given.smooth) ** 2))
+    update("nugget", len(given.errors), given.errors @ given.errors)
+    return now, rate
 
 
 def _walk(key: PRNGKeyArray, log_density: Any, now: Array, step: float) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from bigspatial_jax.data import Design, Observations
 from bigspatial_jax.geometry.sphere import east_and_north
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.bumps import joined, place_bumps
+from bigspatial_jax.models.spectral.collapsed_priors import CollapsedModel
 from bigspatial_jax.models.spectral.covariance import SpectralModel
 from bigspatial_jax.models.spectral.options import SpectralOptions
 from bigspatial_jax.models.spectral.scheme import SCHEME, formulas
@@ -42,7 +43,8 @@ def spectral_model(
     frames = np.tile(np.eye(sites.shape[1]), (len(sites), 1, 1))
     frames = east_and_north(sites) if design.lonlat else frames
     extra = own.extra_dimensions or 1
-    return SpectralModel(within, basis, values, slopes @ frames.mT, frames, extra, levels)
+    model = CollapsedModel if options.collapsed else SpectralModel
+    return model(within, basis, values, slopes @ frames.mT, frames, extra, levels)
 
 
 def _sizes(options: SpectralOptions, n: int) -> list[int]:

@@ -6,6 +6,7 @@ from bigspatial_jax.base.parts import Given, are_places, count, is_set, one_of, 
 from bigspatial_jax.models.options import BasisOptions
 
 _KINDS = one_of("gaussian", "exponential", "bisquare")
+_ANISOTROPIC = ("anisotropy", "angle", "range_1", "range_2", "log_stretch")
 
 
 class SpectralOptions(BasisOptions):
@@ -27,8 +28,10 @@ class SpectralOptions(BasisOptions):
             if self.n_frequencies is not None:
                 raise InputError("n_frequencies is for sampler collapsed; the others use no waves.")
             return
-        names = ("noise_sd", *UNUSED_BY_APPROX["exact"], "fix", "priors")
+        names = ("noise_sd", *UNUSED_BY_APPROX["exact"])
         unused = [name for name in names if is_set(given[name])]
+        unused += [name for name in _ANISOTROPIC if name in {**given["fix"], **given["priors"]}]
+        unused += ["estimated smoothness"] * ("smoothness" in given["priors"])
         unused += [f"method {given['method']}"] * (given["method"] != "mcmc")
         unused += [f"approx {given['approx']}"] * (given["approx"] != "auto")
         for name in unused + ["estimated smoothness"] * (given["smoothness"] == "estimate"):

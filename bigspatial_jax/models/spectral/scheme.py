@@ -11,6 +11,7 @@ from bigspatial_jax.inference.chains import CHUNK, Chains, Record, start_chains
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.models.spectral import collapsed
 from bigspatial_jax.models.spectral.collapsed import CollapsedGibbs, CollapsedTarget
+from bigspatial_jax.models.spectral.collapsed_priors import TREND, Chosen, own_trend
 from bigspatial_jax.models.spectral.covariance import SpectralModel
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Draws, Formulas, Problem, Result, Scheme, Values
@@ -25,7 +26,8 @@ def collapsed_target(problem: Problem) -> tuple[CollapsedTarget, int]:
     """The target, and the devices to share the chains among. A lone chain shares its sites."""
     assert isinstance(problem.covariance, SpectralModel)
     devices = (device_count(), 1) if problem.options.chains == 1 else (1, device_count())
-    return CollapsedTarget.of(problem.covariance, problem.data, devices[0]), devices[1]
+    given = Chosen.of(problem), problem.trend if own_trend(problem) else None
+    return CollapsedTarget.of(problem.covariance, problem.data, devices[0], *given), devices[1]
 
 
 def collapsed_sampler(options: Options) -> CollapsedGibbs:
@@ -42,7 +44,11 @@ def begin_collapsed(problem: Problem) -> Chains:
 
 def _draws(problem: Problem, kept: Record) -> tuple[Draws, np.ndarray]:
     values = dict(kept.others)
-    return values, values.pop(collapsed.COEFFICIENTS)
+    coefficients = values.pop(collapsed.COEFFICIENTS)
+    if own_trend(problem):
+        del values[TREND]
+        coefficients = problem.trend.mean + coefficients @ problem.trend.scale.T
+    return values, coefficients
 
 
 def formulas(problem: Problem, result: Result) -> Formulas | None:
