@@ -40,7 +40,7 @@ def simulate_case(case: int, snr: float, missing: float, seed: int) -> pd.DataFr
 
 def half_t_variance(scale: float) -> dist.Distribution:
     """The prior of a variance whose root is half-t. The paper does not say of how many degrees."""
-    root = dist.FoldedDistribution(dist.StudentT(3.0, 0.0, scale))
+    root = dist.LeftTruncatedDistribution(dist.StudentT(3.0, 0.0, scale), 0.0)
     return dist.TransformedDistribution(root, dist.transforms.PowerTransform(2.0))
 
 

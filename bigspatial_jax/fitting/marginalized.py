@@ -157,7 +157,7 @@ def by_laplace(problem: Problem, plan: Plan, show: bool) -> Result:
         found, warnings = found | checks, warnings + failed  # type: ignore[assignment]
     announce(show, "drawing the field")
     correction = draws.correction(rng, marginal, gaussian.mode.position)
-    warnings += _doubts(marginal, correction)
+    warnings += _doubts(marginal, correction) + _biases(problem)
     chosen = positions[representatives(positions, kinds)] if len(positions) > 1 else positions
     pairs *= kinds // (2 * len(chosen)) or 1
 
@@ -186,6 +186,18 @@ def by_laplace(problem: Problem, plan: Plan, show: bool) -> Result:
         tuple(warnings),
         effects,
     )
+
+
+def _biases(problem: Problem) -> list[str]:
+    members = map(problem.likelihood.member, range(problem.data.rows.responses))
+    free = {name.partition("[")[0] for name in problem.space.priors}
+    names = sorted(free & {name for each in members for name in each.biased})
+    if not names or problem.options.method == "map":
+        return []
+    return [
+        f"Laplace's method overstates {' and '.join(names)}, perhaps by more than a posterior sd. "
+        f"The map is hardly affected; to report them, use method mcmc."
+    ]
 
 
 def _doubts(marginal: Marginal, correction: draws.Correction) -> list[str]:

@@ -47,7 +47,7 @@ def build_table(
 
 def _number(value: float, digits: int) -> str:
     """At least `digits` significant digits, with trailing zeros."""
-    if 0 < abs(value) < 1e-4:
+    if 0 < abs(value) < 1e-4 or 1e12 < abs(value) < np.inf:
         return f"{value:.{digits - 1}e}"
     decimals = (
         digits - 1 - int(np.floor(np.log10(abs(value)))) if value and np.isfinite(value) else 0
