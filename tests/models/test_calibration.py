@@ -10,7 +10,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
-from bigspatial_jax.posterior.result import traces
+from bigspatial_jax.posterior.result import free_traces
 from tests import reference
 from tests.latent.simulated import RESPONSES, censored
 
@@ -185,7 +185,7 @@ def test_the_truths_rank_is_uniform_and_intervals_cover_new_rows(model, request)
         options |= {} if "family" in options else {"sampler": "hmc"}
         seed = int(truth.rng.integers(2**31))
         fitted = bsj.fit(data[:-HELD_OUT], "x,y", [*columns], seed=seed, progress=False, **options)
-        drawn = traces(fitted.problem, fitted.result.values, fitted.result.coefficients)
+        drawn = free_traces(fitted.problem, fitted.result.values, fitted.result.coefficients)
         assert set(drawn) == set(truth)
         ranks.append({n: (np.sum(v < truth[n]) + 0.5) / (v.size + 1) for n, v in drawn.items()})
         scores = fitted.score(data[-HELD_OUT:])
