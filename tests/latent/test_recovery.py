@@ -30,7 +30,8 @@ def test_laplace_agrees_with_the_chains(family):
     print(pd.concat([quick, exact], axis=1).round(3).to_string())
     if family == "student-t":
         assert "overstates degrees_of_freedom and scale" in fits[0].result.warnings[0]
-        assert (quick["mean"] > exact["mean"])[own := ["scale", "degrees_of_freedom"]].all()
+        own = ["scale", "degrees_of_freedom"]
+        assert (quick["mean"] > exact["mean"])[own].all()
         quick, exact = quick.drop(own), exact.drop(own)
     assert ((quick["mean"] - exact["mean"]).abs() <= 0.5 * exact["sd"]).all()
     np.testing.assert_allclose(*(t["upper"] - t["lower"] for t in (quick, exact)), rtol=0.45)
