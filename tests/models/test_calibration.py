@@ -25,7 +25,8 @@ KNOTS, APART, LAG = PLACES[:9], cdist(PLACES, PLACES), cdist(STEPS[:, None], STE
 POSITIVE = {"variance": (1.0, 0.5), "range": (0.3, 0.5), "nugget": (0.2, 0.5)}
 POSITIVE |= {"time_range": (2.0, 0.5), "level_variance": (0.3, 0.5)}
 POSITIVE |= {"dispersion": (2.0, 0.5), "shape": (5.0, 0.5), "concentration": (20.0, 0.5)}
-POSITIVE |= {"scale": (0.4, 0.5), "degrees_of_freedom": (8.0, 0.3), "log_sd": (0.5, 0.5)}
+POSITIVE |= {"scale": (0.4, 0.5), "log_sd": (0.5, 0.5)}
+BOUNDED = {"power": (1.2, 1.8), "degrees_of_freedom": (3.0, 12.0)}
 
 
 class Truth(dict):
@@ -42,8 +43,9 @@ class Truth(dict):
             self.priors[name] = dist.LogNormal(np.log(median), sd)
         elif name in ("intercept", "beta"):
             self[label], self.priors[label] = self.rng.normal(), dist.Normal(0.0, 1.0)
-        elif name == "power":
-            self[label], self.priors[name] = self.rng.uniform(1.2, 1.8), dist.Uniform(1.2, 1.8)
+        elif name in BOUNDED:
+            self[label] = self.rng.uniform(*BOUNDED[name])
+            self.priors[name] = dist.Uniform(*BOUNDED[name])
         else:
             # These defaults are uniform; so is that of a 2 × 2 correlation.
             self[label] = self.rng.uniform(0 if name == "interaction" else -1, 1)
@@ -181,6 +183,9 @@ def test_the_truths_rank_is_uniform_and_intervals_cover_new_rows(model, request)
         truth = Truth([zlib.crc32(name.encode()), replicate])
         columns, options = model(truth)
         data = pd.DataFrame(PLACES, columns=["x", "y"]).assign(t=STEPS, c=C, n=30, **columns)
+        # A hurdle needs some amounts. Choosing by the data leaves the ranks uniform.
+        if "z" in columns and (data["z"][:-HELD_OUT] != 0).sum() < 5:
+            continue
         options |= {"isotropic": True, "priors": truth.priors, "chains": 2, "draws": 200}
         options |= {} if "family" in options else {"sampler": "hmc"}
         seed = int(truth.rng.integers(2**31))
