@@ -43,8 +43,12 @@ def _measure(cell: Cell) -> Outcome:
         found.append((latitude, fitted.score(test, parameter_draws=4)["rmse"] ** 2, len(test)))
         warned += [f"at latitude {latitude:g}: {text}" for text in fitted.result.warnings[:1]]
     latitudes, errors, counts = np.array(found).T
-    entries = {"MSPE": (float(np.average(errors, weights=counts)),), "bands": (1.0 * len(found),)}
-    return Outcome(entries, {"latitude": latitudes, "mspe": errors}, tuple(warned))
+    entries = {"MSPE": np.average(errors, weights=counts), "bands": len(found)}
+    return Outcome(
+        {name: (float(value),) for name, value in entries.items()},
+        {"latitude": latitudes, "mspe": errors},
+        tuple(warned),
+    )
 
 
 def _figure(outcomes: Mapping[str, Outcome]) -> dict[str, Figure]:

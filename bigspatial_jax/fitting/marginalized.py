@@ -1,9 +1,11 @@
 """Methods laplace and map for any family but the Gaussian: Laplace integrates the field out."""
 
 import dataclasses
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -49,8 +51,8 @@ def _rough(problem: Problem, marginal: Marginal, free: np.ndarray) -> Evaluated:
     guesses = [problem.space.unconstrain(guess) for guess in problem.guesses()[::2]]
     with ThreadPoolExecutor(1) as pool:
         wanted = guesses[: len(free) > 0 and len(marginal.model.plan.coords) <= _MOST_REHEARSED]
-        rehearse = partial(copy_context().run, marginal.rehearse)
-        rehearsals = [pool.submit(rehearse, at) for at in wanted]
+        run: Callable[..., Any] = copy_context().run
+        rehearsals = [pool.submit(run, marginal.rehearse, at) for at in wanted]
         starts = evaluate_many(marginal, np.array(guesses), 1)
     for each in rehearsals:
         each.result()

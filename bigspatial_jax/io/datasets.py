@@ -37,7 +37,7 @@ def flipped_split(
         raise InputError("A split can be flipped only on a whole grid, with one row for each cell.")
     train = np.zeros(shape, dtype=bool)
     train[*places] = labels == "train"
-    train = np.flip(train, [list(coords).index(name) for name in flip])[*places]
+    train = np.flip(train, tuple(map(list(coords).index, flip)))[*places]
     return labels.mask(labels.isin(["train", "test"]), np.where(train, "train", "test"))
 
 

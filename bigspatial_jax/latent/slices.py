@@ -57,7 +57,8 @@ def moves(
     rng, places, height = np.random.default_rng(seed), start, surplus(start)
     for _ in range(_STEPS):
         across, level = sign * rng.standard_normal(start.shape), height - rng.exponential(1, count)
-        high, shares = 2 * np.pi * rng.random(count), rng.random((_MOST_SHRINKS, count))
+        high: np.ndarray = rng.uniform(0, 2 * np.pi, count)
+        shares = rng.random((_MOST_SHRINKS, count))
         low, angle, open_ = high - 2 * np.pi, high, np.ones(count, dtype=bool)
         for share in shares:
             found = surplus(tried := places * np.cos(angle) + across * np.sin(angle))
