@@ -57,7 +57,7 @@ def moves(
     rng, places, height = np.random.default_rng(seed), start, surplus(start)
     for _ in range(_STEPS):
         across, level = sign * rng.standard_normal(start.shape), height - rng.exponential(1, count)
-        high: np.ndarray = rng.uniform(0, 2 * np.pi, count)
+        high = np.asarray(rng.uniform(0, 2 * np.pi, count))
         shares = rng.random((_MOST_SHRINKS, count))
         low, angle, open_ = high - 2 * np.pi, high, np.ones(count, dtype=bool)
         for share in shares:
