@@ -66,7 +66,9 @@ def host_calls(function, *arguments):
     calls = set(re.findall(r"custom_call @([\w.]+)", text))
     calls |= set(re.findall(r"stablehlo\.(infeed|outfeed|send|recv)", text))
     return {
-        each for each in calls if not re.match(r"cu(solver|blas|sparse|_threefry)|Sharding", each)
+        each
+        for each in calls
+        if not re.match(r"cu(solver|blas|sparse|_threefry|_lu_)|Sharding", each)
     }
 
 

@@ -63,8 +63,9 @@ def test_a_saved_checkpoint_with_latent_effects_opens():
 def test_saved_chains_with_a_random_walk_go_on_with_it(tmp_path):
     run = shutil.copytree(SAVED / "../format3/counts", tmp_path / "run")
     short = bsj.load(run)
-    longer = bsj.resume(run, draws=(count := short.chains.draws) + 25, progress=False)
-    assert longer.chains.states.fitted is None
+    count = short.result.coefficients.shape[1]
+    longer = bsj.resume(run, draws=count + 25, progress=False)
+    assert RunFolder(run).read("checkpoint").states.fitted is None
     ranges = longer.result.values["range"]
     np.testing.assert_allclose(ranges[:, :count], short.result.values["range"])
     assert len(np.unique(ranges[:, count:])) > 20
