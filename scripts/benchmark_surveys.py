@@ -66,7 +66,7 @@ def methods(_: Path) -> None:
         print(f"{method}: {seconds:.0f} s; warnings: {fitted.warnings}")
         tables[method] = fitted.summary().drop(columns=["lower", "upper"])
     apart = (tables["laplace"]["mean"] - tables["mcmc"]["mean"]) / tables["mcmc"]["sd"]
-    print(pd.concat(tables, axis=1).assign(sds_apart=apart).round(3).to_string())
+    print(pd.concat(tables, axis=1).join(apart.to_frame(("sds", "apart"))).round(3).to_string())
 
 
 def index(folder: Path, method: str = "laplace") -> None:

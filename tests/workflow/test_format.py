@@ -62,13 +62,12 @@ def test_a_saved_checkpoint_with_latent_effects_opens():
 
 def test_saved_chains_with_a_random_walk_go_on_with_it(tmp_path):
     run = shutil.copytree(SAVED / "../format3/counts", tmp_path / "run")
-    short = bsj.load(run)
-    count = short.result.coefficients.shape[1]
-    longer = bsj.resume(run, draws=count + 25, progress=False)
+    # The checkpoint is from the warm-up.
+    with pytest.warns(bsj.ConvergenceWarning):
+        ranges = bsj.resume(run, draws=50, progress=False).result.values["range"]
     assert RunFolder(run).read("checkpoint").states.fitted is None
-    ranges = longer.result.values["range"]
-    np.testing.assert_allclose(ranges[:, :count], short.result.values["range"])
-    assert len(np.unique(ranges[:, count:])) > 20
+    assert ranges.shape == (2, 50, 2)
+    assert len(np.unique(ranges)) > 100
 
 
 def test_a_saved_checkpoint_with_random_knots_opens():
