@@ -190,7 +190,10 @@ class Fit:
         """
         require_count("draws", draws, LEAST_DRAWS)
         polygons = None if regions is None else as_frame(regions)
-        given = self.table(sites), polygons, by, weights, threshold, response
+        frame = self.table(sites)
+        if total:
+            totals.warn_of_slips(self.problem, frame, by, weights)
+        given = frame, polygons, by, weights, threshold, response
         drawing = Choice(parameter_draws), draws, seed, n_frequencies
         return outputs.aggregated(self.predictor, *given, drawing, total)
 
@@ -198,6 +201,7 @@ class Fit:
         """A row for each `level` of a group, and for 100 `value`s along each spline.
 
         Each has its `term`, and its effect's mean, sd, lower and upper (95%) on the link's scale.
+        A spline of dates has its `date`s too.
         """
         return effects.effects(self.predictor)
 

@@ -176,9 +176,10 @@ def aggregate(arguments: Namespace) -> None:
     for source, what in ((arguments.sites, "sites"), (arguments.regions, "regions")):
         _require_other(arguments.out, source, what)
     fitted, options = runs.load(arguments.run), {name: getattr(arguments, name) for name in names}
-    sites = grids.with_constants(
-        fitted.problem.design, _sites(arguments, fitted), dict(arguments.at or ())
-    )
+    design = fitted.problem.design
+    sites = grids.with_constants(design, _sites(arguments, fitted), dict(arguments.at or ()))
+    if arguments.at and arguments.dates:
+        sites = times.with_year_first(sites, arguments.dates)
     table = fitted.aggregate(sites, regions=arguments.regions, **options)
     if arguments.out is None:
         printing.print_table(table)
@@ -189,8 +190,11 @@ def aggregate(arguments: Namespace) -> None:
 
         response = arguments.response or fitted.problem.options.response
         what = f"{'total' if arguments.total else 'mean'} {response}"
-        named = table.rename_axis(arguments.by or "") if table.index.nlevels == 1 else table
-        _save_figure(series_plot(named, what), arguments.plot)
+        time = None if design.clock is None else design.clock.column
+        repeated = len(table) > 1 and time and arguments.regions is None
+        if table.index.nlevels == 1:
+            table = table.rename_axis(arguments.by or (time if repeated else ""))
+        _save_figure(series_plot(table, what, time), arguments.plot)
 
 
 def effects(arguments: Namespace) -> None:
@@ -199,9 +203,10 @@ def effects(arguments: Namespace) -> None:
     _require_figure("--plot", arguments.plot)
     table = runs.load(arguments.run).effects()
     if arguments.out is None:
-        places = table["level"].fillna(table["value"].map("{:.5g}".format))
+        places = table["level"].fillna(table["date"]) if "date" in table else table["level"]
+        places = places.fillna(table["value"].map("{:.5g}".format))
         printing.print_table(
-            table.drop(columns=["level", "value"]).set_index(
+            table.drop(columns=["level", "value", "date"], errors="ignore").set_index(
                 [*table.filter(["response", "term"]), places]
             )
         )

@@ -27,6 +27,9 @@ from bigspatial_jax.terms.options import TermOptions
 from bigspatial_jax.terms.shrunk import learn_groups
 from bigspatial_jax.terms.spline import Spline
 
+# Times that need finer steps than this share of their least gap are irregular.
+_FINEST_STEP = 1 / 5
+
 
 class Design(eqx.Module):
     """Which columns are used, and each text column's levels; the first is its baseline.
@@ -85,7 +88,7 @@ class Design(eqx.Module):
         levels = {
             name: levels_of(columns.column(frame, name), name in mean.factors) for name in names
         }
-        clock = None if asked.time is None else Clock.learn(frame, asked.time, asked.steps)
+        clock = None if asked.time is None else _clock(frame, asked.time, asked.steps)
         roles = ("regions", "vary_with", "size", "samples", "varying_coefficients")
         others: Any = {role: getattr(asked, role) for role in roles} | {"central_longitude": centre}
         others |= {"clock": clock, "sized": asked.latent}
@@ -136,6 +139,13 @@ class Design(eqx.Module):
         lacking = options.lacking(Ability.NEAR_PARENT, Ability.RESIDUAL)
         may_code = not (self.entries or self.samples or lacking)
         groups = learn_groups(frame, mean.groups, self.positions(frame), may_code)
+        for group in (g for g in groups if g.within is None and g.column in self.covariates):
+            if group.column in self.levels:
+                warn_of_data(
+                    f"Each level of {group.column!r} has a coefficient of its own, so the data "
+                    f"say nothing of {group.spread}. Give that column to --groups alone, or not at "
+                    f"all."
+                )
         return (*splines, *groups, *([Offset(mean.offset)] if mean.offset else []))
 
     @property
@@ -343,6 +353,18 @@ class Design(eqx.Module):
         if not self.lonlat:
             return coordinates
         return np.c_[lonlat_to_cartesian(coordinates[:, :2]), coordinates[:, 2:]]
+
+
+def _clock(frame: pd.DataFrame, name: str, discrete: bool) -> Clock:
+    """Surveys that are two and three years apart are in steps of one year."""
+    clock = Clock.learn(frame, name, discrete)
+    if clock.step is not None:
+        gaps = np.diff(np.unique(clock.elapsed(frame)))
+        step = 0 if np.any(gaps % 1) or gaps.max() > 2**53 else np.gcd.reduce(gaps.astype(int))
+        # Gaps that are only nearly equal, as those of 365 and 366 days are, keep their step.
+        if _FINEST_STEP * gaps.min() <= step < gaps.min():
+            return dataclasses.replace(clock, step=float(step))
+    return clock
 
 
 def _noise_columns(frame: pd.DataFrame, named: ColumnOptions) -> str | tuple[str, ...] | None:

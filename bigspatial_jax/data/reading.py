@@ -102,11 +102,10 @@ def measured_columns(frame: pd.DataFrame, options: Options) -> list[str]:
         *asked.varying_coefficients,
     ]
     others += [named.noise_sd or "", *name_list(named.noise_sd or "")]
-    others = [
-        n
-        for n in others
-        if n and n not in (*named.coords, asked.time, asked.regions, *mean.factors)
-    ]
+    # Any number may be a class's code, so one is missing only if the user says so.
+    declared = isinstance(named.missing, tuple)
+    others = [n for n in others if n not in mean.factors] + [*mean.factors] * declared
+    others = [n for n in others if n and n not in (*named.coords, asked.time, asked.regions)]
     others = [name for name in others if columns.has_column(frame, name)]
     numeric = (name for name in others if not columns.is_text(columns.column(frame, name)))
     return [*named.response_names, *numeric]

@@ -59,9 +59,11 @@ def over_regions(
     require_threshold(threshold)
     codes, names = pd.factorize(labels)
     totals = np.bincount(codes, weight)
-    for name in names[totals == 0]:
+    # With no weight there is no mean, but there is a total.
+    for name in names[totals == 0] if centres is None or not totals.any() else ():
         raise InputError(f"The weights of region {str(name)!r} are all zero.")
-    averaging = sparse.csr_array((weight / totals[codes], (codes, np.arange(len(codes)))))
+    shared = weight / np.where(totals > 0, totals, 1.0)[codes]
+    averaging = sparse.csr_array((shared, (codes, np.arange(len(codes)))))
     means, shares, moments = [], [], []
     for some in maps:
         means.append(averaging @ some.T)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.inference.diagnostics import INTERVAL, summarize
+from bigspatial_jax.io import times
 from bigspatial_jax.prediction.predictor import Choice, Predictor, tabulated
 from bigspatial_jax.terms.group import ALONE, Group
 from bigspatial_jax.terms.spline import Spline
@@ -60,7 +61,10 @@ def effects(predictor: Predictor) -> pd.DataFrame:
             named: dict[str, Any] = {"response": name} if name else {}
             named |= {"term": term.column, "level": None, "value": np.nan}
             named |= {"level" if isinstance(term, Group) else "value": places}
+            if isinstance(term, Spline) and (clock := term.linear.clock) and clock.unit != "number":
+                named["date"] = times.written(np.round(places), clock.unit)
             tables.append(pd.DataFrame(named).join(table))
     if not tables:
         raise InputError("This fit has no groups and no splines, and so no effects to list.")
-    return pd.concat(tables, ignore_index=True)
+    table = pd.concat(tables, ignore_index=True)
+    return table[[*table.columns.drop(_FIGURES), *_FIGURES]]

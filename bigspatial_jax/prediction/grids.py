@@ -14,6 +14,8 @@ from bigspatial_jax.data import Design, fills
 from bigspatial_jax.geometry.sphere import cartesian_to_lonlat
 from bigspatial_jax.io import columns, limits
 from bigspatial_jax.posterior.problem import Problem
+from bigspatial_jax.terms.factor import Factor
+from bigspatial_jax.terms.offset import Offset
 
 
 def coordinates(design: Design, positions: np.ndarray) -> np.ndarray:
@@ -115,24 +117,48 @@ def typical(problem: Problem) -> dict[str, Any]:
 
 
 def with_covariates(design: Design, frame: pd.DataFrame, present: bool = False) -> pd.DataFrame:
-    """The rows that have all `other_columns`, or all those `present`, under their own numbers."""
-    frame = columns.numbered(frame).rename_axis(columns.ROW_NUMBERS)
-    for name in other_columns(design):
-        if present and not columns.has_column(frame, name):
+    """The rows that have all `other_columns`, or all those `present`, under their own numbers.
+
+    A group's column is not needed, but if it is there its blanks are cells without data too.
+    """
+    frame, needed = columns.numbered(frame).rename_axis(columns.ROW_NUMBERS), other_columns(design)
+    known = {group.column: group.own_labels or group.levels for group in design.groups}
+    known |= design.levels
+    for name in dict.fromkeys([*needed, *known]):
+        if (present or name not in needed) and not columns.has_column(frame, name):
             continue
-        series = columns.column(frame, name)
+        series = (
+            Offset(name).series(frame) if name == design.offset else columns.column(frame, name)
+        )
         lacking = series.isna()
         if not pd.api.types.is_numeric_dtype(series):
             text = series.astype(str).str.strip()
-            lacking |= columns.is_missing(text) & ~text.isin(design.levels.get(name, ()))
+            lacking |= columns.is_missing(text) & ~text.isin(known.get(name, ()))
         frame = frame[~lacking]
     return frame
+
+
+def _no_class(factor: Factor, frame: pd.DataFrame, missing: fills.Missing) -> np.ndarray:
+    """The rows whose code is none of the fit's levels, but is a fill value."""
+    which, labels = pd.factorize(columns.column(frame, factor.column))
+    series = pd.Series(np.asarray(labels, dtype=object))
+    codes = pd.to_numeric(series, errors="coerce").to_numpy(float, na_value=np.nan)
+    if isinstance(missing, str) or not (numeric := np.isfinite(codes)).any():
+        return np.zeros(len(frame), dtype=bool)
+    # Only the usual codes stand apart, since each is counted once.
+    filled = np.isin(codes, [*(missing or ()), *fills.standing_apart(codes[numeric])])
+    filled[numeric] &= factor.known_codes(series[numeric]) < 0
+    return np.isin(which, np.flatnonzero(filled))
 
 
 def with_data(problem: Problem, frame: pd.DataFrame) -> pd.DataFrame:
     """The rows at which there can be a prediction: not a grid's cells without data, or fills."""
     design, frame = problem.design, columns.numbered(frame).rename_axis(columns.ROW_NUMBERS)
-    lacking = fills.blanked(frame, design.numeric_covariates, (), problem.options.missing)[1]
+    offset = [name for name in [design.offset] if name and columns.has_column(frame, name)]
+    missing = problem.options.missing
+    lacking = fills.blanked(frame, [*design.numeric_covariates, *offset], (), missing)[1]
+    for name in (name for name in design.measured_covariates if name in design.levels):
+        lacking |= _no_class(Factor(name, design.levels[name]), frame, missing)
     kept = frame[~lacking] if lacking.any() else frame
     kept = with_covariates(design, kept) if "axes" in frame.attrs else kept
     if not len(kept):

@@ -1,5 +1,7 @@
 """What a total over an area needs beyond a mean: cells at every time, and a centre of gravity."""
 
+import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,11 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bigspatial_jax.base import InputError, name_list
+from bigspatial_jax.base import InputError, name_list, warn_of_data
 from bigspatial_jax.data import Design
 from bigspatial_jax.io import columns, limits
+from bigspatial_jax.io.clock import Clock
 from bigspatial_jax.posterior import Problem
 from bigspatial_jax.prediction import grids
+from bigspatial_jax.terms.factor import Factor
 
 # With more, a missing time is likelier a slip than a wish for a map of each.
 _MOST_MAPS = 100
@@ -58,21 +62,83 @@ def for_each_time(
 
     They are a factor or group that is named in `by`, and the time if it is, or for a `total`.
     """
-    design = problem.design
+    design, clock = problem.design, problem.design.clock
     known = {name: list(levels) for name, levels in design.levels.items() if name != design.regions}
-    known |= {group.column: list(group.levels) for group in design.groups}
+    known |= {group.column: list(group.levels) for group in design.groups if group.within is None}
     wanted = list(by)
-    if design.clock is not None:
-        known.setdefault(design.clock.column, list(design.clock.labels(problem.data.times())))
-        wanted += [design.clock.column] * total
-    lacking = [n for n in dict.fromkeys(wanted) if n in known and not columns.has_column(frame, n)]
-    for name in lacking:
-        if (count := len(frame) * len(known[name])) > limits.MOST_CELLS:
-            raise InputError(
-                f"The sites have no {name!r}, and at each of its {len(known[name]):,} values they "
-                f"would be {count:,} cells. Give the sites that column."
-            )
-        values = np.repeat(np.array(known[name], dtype=object), len(frame))
-        frame = frame.iloc[np.tile(np.arange(len(frame)), len(known[name]))]
-        frame = frame.assign(**{name: values}).reset_index(drop=True)
-    return frame, lacking
+    if clock is not None:
+        known.setdefault(clock.column, _fitted_times(problem, clock))
+        wanted += [clock.column] * total
+    # Each of the fit's columns that is lacking, and the user's spelling of it.
+    lacking: dict[str, str] = {}
+    for name in (name for name in wanted if not columns.has_column(frame, name)):
+        for own in (own for own in known if columns.same_name(own, name)):
+            lacking.setdefault(own, name)
+    if not lacking:
+        return frame, []
+    if (count := len(frame) * math.prod(len(known[own]) for own in lacking)) > limits.MOST_CELLS:
+        name = max(lacking, key=lambda own: len(known[own]))
+        raise InputError(
+            f"The sites have no {name!r}, and at each of its {len(known[name]):,} values they "
+            f"would be {count:,} cells. Give the sites that column."
+        )
+    # The first column runs fastest.
+    names = list(lacking)[::-1]
+    values = pd.DataFrame(
+        itertools.product(*(known[n] for n in names)), columns=names, dtype=object
+    )
+    if clock is not None and clock.column in lacking:
+        values = values[_at_their_times(problem, clock, values)]
+    repeats = {lacking[own]: np.repeat(values[own].to_numpy(), len(frame)) for own in lacking}
+    frame = frame.iloc[np.tile(np.arange(len(frame)), len(values))]
+    return frame.assign(**repeats).reset_index(drop=True), list(repeats)
+
+
+def _fitted_times(problem: Problem, clock: Clock) -> list[str]:
+    """As text that is read as exactly those."""
+    times = problem.data.times()
+    found = clock.labels(times)
+    if clock.unit != "number" or clock.step is not None:
+        return found
+    return [s if float(s) == t else repr(t) for s, t in zip(found, times.tolist(), strict=True)]
+
+
+def _at_their_times(problem: Problem, clock: Clock, values: pd.DataFrame) -> np.ndarray:
+    """All rows but those that set a time beside a level that it rules out, as a day does a year."""
+    design, rows = problem.design, problem.data.by_response()[0].rows
+    times = rows.sites[:, -1 - design.marks]
+    kept = np.ones(len(values), dtype=bool)
+    for term, own in design.by_term(rows.covariates):
+        if isinstance(term, Factor) and term.column in values:
+            codes = pd.Series(own @ np.arange(1, len(term.levels))).groupby(times)
+            if codes.nunique().max() == 1:
+                seen = codes.first().reindex(clock(values), method="nearest").to_numpy()
+                kept &= term.codes(values) == seen
+    return kept
+
+
+def warn_of_slips(
+    problem: Problem, frame: pd.DataFrame, by: str | Sequence[str] | None, weights: str | None
+) -> None:
+    """Of a total that is unlikely to be the one that is meant."""
+    design = problem.design
+    if design.size and weights is None and columns.has_column(frame, design.size):
+        warn_of_data(
+            f"The total is for one trial or unit of exposure in each cell. For the expected count "
+            f"over the cells' own, add --weights {design.size}."
+        )
+    apart = [*design.coords, *(n for n in by_columns(frame, by) if columns.has_column(frame, n))]
+    if not all(columns.has_column(frame, name) for name in apart):
+        return
+    cells = pd.DataFrame({k: columns.column(frame, n).to_numpy() for k, n in enumerate(apart)})
+    distinct = len(cells.drop_duplicates())
+    time = [design.clock.column] if design.clock else []
+    for name in (*time, *design.levels, *(group.column for group in design.groups)):
+        if distinct < len(cells) and columns.has_column(frame, name):
+            own = cells.assign(own=columns.column(frame, name).to_numpy())
+            if len(own.drop_duplicates()) > distinct:
+                warn_of_data(
+                    f"The same cells are listed for several values of {name!r}, and a total adds "
+                    f"those together. Add {name} to --by, for a total at each."
+                )
+                return

@@ -9,6 +9,11 @@ import pandas as pd
 from jaxtyping import Float
 
 
+def parameter_name(prefix: str, column: str) -> str:
+    """That of a term's own sd. In a saved posterior, a slash would open a group."""
+    return f"{prefix}_{column}".replace("/", "_")
+
+
 class AbstractTerm(eqx.Module):
     """Some columns of the trend, whose coefficients have a Gaussian prior."""
 

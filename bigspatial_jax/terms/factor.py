@@ -1,8 +1,5 @@
 """An effect for each label in a column."""
 
-from collections.abc import Iterable
-from contextlib import suppress
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -10,6 +7,7 @@ from jaxtyping import Float, Int
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.io import columns
 from bigspatial_jax.terms.base import AbstractTerm
+from bigspatial_jax.terms.levels import in_order, respelt, warn_of_twins
 
 _MOST_LEVELS = 200
 
@@ -24,11 +22,15 @@ class Factor(AbstractTerm):
     def names(self) -> tuple[str, ...]:
         return tuple(f"{self.column}={level}" for level in self.levels[1:])
 
+    def known_codes(self, series: pd.Series) -> Int[np.ndarray, " n"]:
+        """The number of each label's level, or −1."""
+        return pd.Index(self.levels).get_indexer(pd.Index(respelt(series, self.levels, True)))
+
     def codes(self, frame: pd.DataFrame) -> Int[np.ndarray, " n"]:
         """The number of each row's level."""
-        series = columns.column(frame, self.column)
-        codes = pd.Index(self.levels).get_indexer(pd.Index(columns.labels(series, self.levels)))
+        codes = self.known_codes(series := columns.column(frame, self.column))
         advice = f"The fit saw only {', '.join(map(repr, self.levels[:20]))}."
+        advice += " New levels can be predicted only for a column in --groups."
         columns.refuse_rows(series, codes < 0, "has an unseen level", advice)
         return codes
 
@@ -38,14 +40,6 @@ class Factor(AbstractTerm):
     def typical(self, training: Float[np.ndarray, "n k"]) -> str:
         shares = training.mean(axis=0)
         return self.levels[np.argmax([1 - shares.sum(), *shares])]
-
-
-def in_order(labels: Iterable[str]) -> tuple[str, ...]:
-    """By their values if all are numbers, and otherwise alphabetically."""
-    found = sorted(labels)
-    with suppress(ValueError):
-        return tuple(sorted(found, key=float))
-    return tuple(found)
 
 
 def levels_of(series: pd.Series, numeric: bool = False) -> tuple[str, ...]:
@@ -60,4 +54,6 @@ def levels_of(series: pd.Series, numeric: bool = False) -> tuple[str, ...]:
             f"{found[0]!r}; at most {_MOST_LEVELS} are allowed. If it is an identifier, give it "
             f"to --groups; if it is a date, to --time."
         )
+    if numeric:
+        warn_of_twins(str(series.name), found, fractions=True, any_case=False)
     return found

@@ -22,10 +22,10 @@ class TermOptions(Part):
     title = "terms of the mean"
 
     covariates: tuple[str, ...] = option(NAMES, "numeric or text columns", config=None)
-    factors: tuple[str, ...] = option(NAMES, "numeric columns to take as categories", config=None)
-    splines: tuple[str, ...] = option(NAMES, "columns whose effects are smooth curves", config=None)
-    groups: tuple[str, ...] = option(NAMES, "labels with a random effect each", config=None)
-    offset: str | None = option(COLUMN, "added as it is, on the link's scale", config=None)
+    factors: tuple[str, ...] = option(NAMES, "numeric columns to take as categories")
+    splines: tuple[str, ...] = option(NAMES, "columns whose effects are smooth curves")
+    groups: tuple[str, ...] = option(NAMES, "labels with a random effect each; A/B nests B in A")
+    offset: str | None = option(COLUMN, "added as it is, on the link's scale")
     harmonics: int | None = option(count(0), "spherical harmonics", metavar="DEGREE")
 
     @property

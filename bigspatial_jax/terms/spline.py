@@ -9,10 +9,19 @@ import scipy
 from jaxtyping import Float
 
 from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.terms.base import AbstractTerm
+from bigspatial_jax.terms.base import AbstractTerm, parameter_name
 from bigspatial_jax.terms.linear import Linear
 
 _KNOTS, _FEWEST = 12, 4
+# Two values are one if they differ by no more than single precision would make them.
+_ROUNDING = 2e-7
+
+
+def _knots(distinct: Float[np.ndarray, " values"]) -> Float[np.ndarray, " knots"]:
+    """At even quantiles, but for any that only rounding parts from the one before."""
+    knots = np.quantile(distinct, np.linspace(0, 1, min(_KNOTS, len(distinct))))
+    least = _ROUNDING * np.minimum(np.abs(knots[1:]), 1e3 * np.ptp(knots))
+    return knots[np.r_[True, np.diff(knots) > least]]
 
 
 class Spline(AbstractTerm):
@@ -30,12 +39,11 @@ class Spline(AbstractTerm):
     def learn(cls, frame: pd.DataFrame, linear: Linear) -> Self:
         """With knots at even quantiles of the distinct training values."""
         seen = linear.values(frame, np.zeros(0))
-        if len(distinct := np.unique(seen)) < _FEWEST:
+        if len(knots := _knots(np.unique(seen))) < _FEWEST:
             raise InputError(
-                f"{linear.column!r} has {len(distinct)} different values, and a spline needs "
+                f"{linear.column!r} has {len(knots)} different values, and a spline needs "
                 f"{_FEWEST}. Put it among the covariates or the factors."
             )
-        knots = np.quantile(distinct, np.linspace(0, 1, min(_KNOTS, len(distinct))))
         unit = (knots - knots[0]) / np.ptp(knots)
         bends = scipy.interpolate.CubicSpline(unit, np.eye(len(knots)), bc_type="natural")(unit, 2)
         # Second derivatives are linear between knots, so their products integrate exactly.
@@ -62,7 +70,7 @@ class Spline(AbstractTerm):
 
     @property
     def spread(self) -> str:
-        return f"bend_{self.column}"
+        return parameter_name("bend", self.column)
 
     def at(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n k"]:
         """The curves at these values of the column."""

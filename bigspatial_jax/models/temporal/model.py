@@ -17,6 +17,7 @@ from bigspatial_jax.covariance.spacetime import Gneiting, Separable
 from bigspatial_jax.covariance.stationary import Matern
 from bigspatial_jax.data import Design
 from bigspatial_jax.data.observations import Observations, Scales
+from bigspatial_jax.io.clock import Clock
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.stationary.model import StationaryModel
 from bigspatial_jax.models.temporal import dynamic
@@ -129,7 +130,7 @@ class EvolvingModel(AbstractWrapper):
 
 
 def in_time(
-    within: AbstractCovarianceModel, options: Options, data: Observations
+    within: AbstractCovarianceModel, options: Options, clock: Clock, data: Observations
 ) -> AbstractCovarianceModel:
     """A model in space, extended to time."""
     own, rows = options.of(TimeOptions), data.rows
@@ -146,7 +147,11 @@ def in_time(
         return within
     if own.stepped:
         _require_within(options, "persistence", -1.0, 1.0, closed=False)
-        return SteppedModel(within, str(own.time_model))
+        if clock.step is None:
+            return SteppedModel(within, str(own.time_model), data.times())
+        unit = "" if clock.unit == "number" else f" {clock.unit}s"
+        step = f"steps of {clock.step:.4g}{unit}" * (clock.step != 1)
+        return SteppedModel(within, str(own.time_model), step=step)
     span, dimension = float(np.ptp(rows.sites[:, -1 - rows.marks])), rows.positions.shape[1]
     between = rows.attributes - rows.marks - 1
     return SpaceTimeModel(within, own.time_model == "gneiting", dimension, span, between)
@@ -169,9 +174,10 @@ def _formulas(problem: Problem, _: Result) -> Formulas | None:
 
 
 def _covariance(
-    within: AbstractCovarianceModel, options: Options, _: Design, data: Observations
+    within: AbstractCovarianceModel, options: Options, design: Design, data: Observations
 ) -> AbstractCovarianceModel:
-    changing = in_time(within, options, data)
+    assert design.clock is not None
+    changing = in_time(within, options, design.clock, data)
     return LastingModel(changing, within) if options.of(TimeOptions).lasting_field else changing
 
 

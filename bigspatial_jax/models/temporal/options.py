@@ -11,7 +11,7 @@ class TimeOptions(ModelPart):
 
     title, triggers = "time", ("time", "time_model", "lasting_field")
 
-    time: str | None = option(COLUMN, "numbers or dates", config=None)
+    time: str | None = option(COLUMN, "numbers or dates")
     time_model: str | None = option(
         one_of("separable", "gneiting", "dynamic", "independent", "ar1", "walk"),
         "default separable",

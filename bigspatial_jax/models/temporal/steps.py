@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Float
 from numpyro.distributions import Distribution
 
 from bigspatial_jax.covariance.base import AbstractCovariance, Site, Value
@@ -15,6 +15,8 @@ from bigspatial_jax.posterior import AbstractCovarianceModel, AbstractWrapper, L
 
 # The parameters that the lasting field has for itself, and how their names begin.
 _OWN, _LASTING = ("variance", "range", "range_1", "range_2"), "lasting_"
+# As a share of the least gap: how far a time may be from a fitted one, as a rounded one is.
+_TOLERANCE = 0.02
 
 
 class Autoregressive(AbstractCovariance):
@@ -31,7 +33,18 @@ class Autoregressive(AbstractCovariance):
 
 
 class Independent(AbstractCovariance):
-    """One at the same time, and zero between any others."""
+    """One at the same time, and zero between any others. Near one of `times` is at it."""
+
+    times: Float[np.ndarray, " times"] | None = None
+
+    def localize(self, site: Site) -> Site:
+        if self.times is None:
+            return site
+        times = jnp.asarray(self.times)
+        between = (times[1:] + times[:-1]) / 2
+        nearest = times[jnp.searchsorted(between, site[0], method="scan_unrolled")]
+        near = jnp.abs(site - nearest) <= _TOLERANCE * jnp.diff(times).min()
+        return jnp.where(near, nearest, site)
 
     def pair(self, a: Site, b: Site) -> Value:
         return 1 - jnp.abs(jnp.sign(a[0] - b[0]))
@@ -52,10 +65,15 @@ class Unchanging(AbstractCovariance):
 
 
 class SteppedModel(AbstractWrapper):
-    """`within` at each time. Its `kind` is "independent", "ar1" or "walk"."""
+    """`within` at each time. Its `kind` is "independent", "ar1" or "walk".
+
+    Independent fields are at the fitted `times`. The others name their `step`, unless it is 1.
+    """
 
     within: AbstractCovarianceModel
     kind: str = eqx.field(static=True)
+    times: Float[np.ndarray, " times"] | None = None
+    step: str = eqx.field(static=True, default="")
 
     def default_priors(self, scales: Scales) -> dict[str, Distribution]:
         own = {"persistence": dist.Uniform(-1.0, 1.0)} if self.kind == "ar1" else {}
@@ -68,7 +86,7 @@ class SteppedModel(AbstractWrapper):
         if self.kind == "ar1":
             return Separable(self.within.build(values), Autoregressive(values["persistence"]))
         return Separable(
-            self.within.build(values), Walk() if self.kind == "walk" else Independent()
+            self.within.build(values), Walk() if self.kind == "walk" else Independent(self.times)
         )
 
     def nugget(self, values: Values) -> AbstractField:
@@ -78,7 +96,7 @@ class SteppedModel(AbstractWrapper):
         return {name: LeadingField(each, 1) for name, each in self.within.fields(values).items()}
 
     def describe(self) -> str:
-        return f"{self.within.describe()}, {self.kind} in time"
+        return f"{self.within.describe()}, {self.kind} in {self.step or 'time'}"
 
     def views(self, metric: np.ndarray, sites: np.ndarray) -> list[np.ndarray]:
         """The sites of the same time first; and unless they are independent, of nearby times."""
