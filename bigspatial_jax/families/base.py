@@ -243,6 +243,8 @@ def suited_family(values: np.ndarray) -> str:
         names = "gaussian or student-t"
     elif not np.any(values % 1):
         names = "binomial" if values.max() == 1 else "poisson or negative-binomial"
+    elif values.max() == 1:
+        names = "beta, with any 0 or 1 written as a limit, such as >0.995"
     elif values.min() == 0:
         names = "tweedie or hurdle-gamma"
     else:

@@ -15,6 +15,7 @@ from bigspatial_jax.families.base import (
     suited_family,
 )
 from bigspatial_jax.families.dispersed import AbstractDispersed
+from bigspatial_jax.families.tails import log_beta_tail
 from bigspatial_jax.runtime.transforms import AnyArray
 
 # The least share of the concentration that either shape has, so that none underflows.
@@ -38,6 +39,10 @@ class Beta(AbstractDispersed):
     def normalizer(self, count: AnyArray, size: AnyArray) -> Array:
         return gammaln(self.concentration) - jnp.log(count) - jnp.log1p(-count)
 
+    def log_tail(self, predictor: AnyArray, limit: AnyArray, size: AnyArray, side: int) -> Array:
+        a, b = (self.concentration * jax.nn.sigmoid(sign * predictor) for sign in (1, -1))
+        return log_beta_tail(a, b, jnp.log(limit) - jnp.log1p(-limit), side)
+
     def supported(self, count: np.ndarray) -> np.ndarray:
         return (count > 0) & (count < 1)
 
@@ -48,8 +53,8 @@ class Beta(AbstractDispersed):
             return "If these are percentages, divide them by 100."
         return (
             "If the shares are counts out of a total, use family binomial with --trials. If 0 and "
-            "1 are only rounded, move them in by half of the rounding step. For true zeros, use "
-            "family hurdle-gamma or tweedie."
+            "1 are only rounded, write them as limits, such as <0.005 and >0.995. For true zeros, "
+            "use family hurdle-gamma or tweedie."
         )
 
     def rate(self, predictor: np.ndarray) -> np.ndarray:

@@ -4,15 +4,15 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy
 from jaxtyping import Array
 from scipy import special
 
-from bigspatial_jax.families.base import AbstractFamily
+from bigspatial_jax.families.base import AbstractFamily, suited_family
 from bigspatial_jax.families.options import FamilyOptions
+from bigspatial_jax.families.tails import log_beta_tail
 from bigspatial_jax.io import columns
 from bigspatial_jax.runtime.transforms import AnyArray
 
@@ -36,7 +36,8 @@ class Binomial(AbstractFamily):
 
     def require_support(self, series: pd.Series, count: Any, size: Any, named: str | None) -> None:
         problem = f"exceeds {named!r}" if named else "is neither 0 nor 1"
-        advice = "" if named else "If a row has several trials, give their column as --trials."
+        advice = "" if named else "If a row has several trials, give their column as --trials. "
+        advice += suited_family(count)
         columns.refuse_rows(series, (count > size) & (count % 1 == 0), problem, advice)
         super().require_support(series, count, size, named)
 
@@ -54,9 +55,9 @@ class Binomial(AbstractFamily):
         return -np.log1p(size) - special.betaln(count + 1, size - count + 1)
 
     def log_tail(self, predictor: AnyArray, limit: AnyArray, size: AnyArray, side: int) -> Array:
-        link = jax.scipy.special.ndtr if self.probit else jax.nn.sigmoid
-        least = limit if side > 0 else size - limit
-        return jnp.log(jax.lax.betainc(least, size - least + 1, link(side * predictor)))
+        log_cdf, least = jax.scipy.special.log_ndtr, limit + (side < 0)
+        logit = log_cdf(predictor) - log_cdf(-predictor) if self.probit else predictor
+        return log_beta_tail(least, size - least + 1, logit, -side)
 
     def rate(self, predictor: np.ndarray) -> np.ndarray:
         return (special.ndtr if self.probit else special.expit)(predictor)

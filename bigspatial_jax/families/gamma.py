@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -12,6 +11,7 @@ from numpyro.distributions import Distribution
 from scipy import special
 
 from bigspatial_jax.families.dispersed import AbstractDispersed
+from bigspatial_jax.families.tails import log_gamma_tail
 from bigspatial_jax.runtime.transforms import AnyArray
 
 
@@ -35,8 +35,7 @@ class Gamma(AbstractDispersed):
         return self.shape
 
     def log_tail(self, predictor: AnyArray, limit: AnyArray, size: AnyArray, side: int) -> Array:
-        tail = jax.scipy.special.gammaincc if side > 0 else jax.scipy.special.gammainc
-        return jnp.log(tail(self.shape, self.shape * limit / size * jnp.exp(-predictor)))
+        return log_gamma_tail(self.shape, jnp.log(self.shape * limit / size) - predictor, side)
 
     def variance(self, rate: np.ndarray, size: np.ndarray) -> np.ndarray:
         return (size * rate) ** 2 / self.shape

@@ -44,7 +44,10 @@ class Gaussian(AbstractLikelihood):
 def transformed(series: pd.Series, values: np.ndarray, transform: str | None) -> np.ndarray:
     """A column's values on the scale on which they are modelled."""
     if transform == "log":
-        advice = "Its logarithm cannot be taken; for values of zero, use transform sqrt."
+        advice = (
+            "Its logarithm cannot be taken; for values of zero, use transform sqrt. Or write a "
+            "non-detect as its limit, as in <0.1; or, for true zeros, use family hurdle-lognormal."
+        )
         columns.refuse_rows(series, values <= 0, "is not positive", advice)
     elif transform == "sqrt":
         columns.refuse_rows(series, values < 0, "is negative", "Its square root cannot be taken.")

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from numpyro.distributions import Distribution
 
 from bigspatial_jax.families.dispersed import AbstractDispersed
+from bigspatial_jax.families.tails import log_beta_tail
 from bigspatial_jax.runtime.transforms import AnyArray
 
 
@@ -31,6 +32,10 @@ class NegativeBinomial(AbstractDispersed):
 
     def normalizer(self, count: AnyArray, size: AnyArray) -> Array:
         return gammaln(count + self.dispersion) - gammaln(self.dispersion) - gammaln(count + 1.0)
+
+    def log_tail(self, predictor: AnyArray, limit: AnyArray, size: AnyArray, side: int) -> Array:
+        odds = predictor + jnp.log(size / self.dispersion)
+        return log_beta_tail(limit + (side < 0), self.dispersion, odds, -side)
 
     def supported(self, count: np.ndarray) -> np.ndarray:
         return (count >= 0) & (count % 1 == 0)

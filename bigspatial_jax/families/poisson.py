@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -11,6 +10,7 @@ from jaxtyping import Array
 from scipy import special
 
 from bigspatial_jax.families.base import AbstractFamily
+from bigspatial_jax.families.tails import log_gamma_tail
 from bigspatial_jax.runtime.transforms import AnyArray
 
 _OVERDISPERSED = 1.3
@@ -28,9 +28,7 @@ class Poisson(AbstractFamily):
         return special.xlogy(count, size) - special.gammaln(count + 1)
 
     def log_tail(self, predictor: AnyArray, limit: AnyArray, size: AnyArray, side: int) -> Array:
-        mean = size * jnp.exp(predictor)
-        tail = jax.lax.igamma(limit, mean) if side > 0 else jax.lax.igammac(limit + 1, mean)
-        return jnp.log(tail)
+        return log_gamma_tail(limit + (side < 0), predictor + jnp.log(size), -side)
 
     def faults(self, count: Any, size: Any, rates: Any, nugget: Any) -> Iterator[str]:
         means = size * rates

@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution
 from scipy import special
 
 from bigspatial_jax.families.identity import AbstractIdentity
+from bigspatial_jax.families.tails import log_beta_tail
 from bigspatial_jax.runtime.transforms import AnyArray
 
 
@@ -42,6 +43,12 @@ class StudentT(AbstractIdentity):
     def normalizer(self, count: AnyArray, size: AnyArray) -> Array:
         law = dist.StudentT(self.degrees_of_freedom, 0.0, self.scale)
         return law.log_prob(jnp.zeros_like(count))
+
+    def log_tail(self, predictor: AnyArray, limit: AnyArray, size: AnyArray, side: int) -> Array:
+        """2 asinh(t / √ν) is the logit of a beta whose shapes are both ν / 2."""
+        nu = self.degrees_of_freedom
+        logit = 2 * jnp.arcsinh((limit - predictor) / (self.scale * jnp.sqrt(nu)))
+        return log_beta_tail(nu / 2, nu / 2, logit, side)
 
     def precision(self, size: AnyArray) -> Any:
         """Fisher's information about η."""
