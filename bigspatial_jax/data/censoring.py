@@ -9,8 +9,8 @@ import pandas as pd
 from bigspatial_jax.base.errors import InputError, warn_of_data
 from bigspatial_jax.io import columns
 
-_LIMIT = r"^\s*(<=|>=|[<>≤≥＜＞])\s*([-+−]?[\d.,].*?)\s*$"
-_ABOVE, _INCLUSIVE = (">", ">=", "≥", "＞"), ("<=", ">=", "≤", "≥")
+_ABOVE = (">", ">=", "=>", "≥", "≧", "⩾", "＞")
+_STRICT = ("<", ">", "＜", "＞")
 
 
 class Limits(NamedTuple):
@@ -20,35 +20,24 @@ class Limits(NamedTuple):
     inclusive: pd.Series
 
 
-def _signs(series: pd.Series) -> pd.DataFrame | None:
-    """The sign and the number of each cell that is a limit; None if no cell is."""
-    if pd.api.types.is_numeric_dtype(series):
-        return None
-    text = series.astype(str)
-    if not (marked := text.str.contains("[<>≤≥＜＞]", na=False)).any():
-        return None
-    found = text[marked].str.extract(_LIMIT).dropna()
-    return found if len(found) else None
-
-
 def has_limits(frame: pd.DataFrame, names: Iterable[str]) -> bool:
     """Whether any of these columns holds one."""
     numbered = columns.numbered(frame)
-    return any(_signs(columns.column(numbered, name)) is not None for name in names)
+    return any(columns.limits(columns.column(numbered, name)) is not None for name in names)
 
 
 def separated(frame: pd.DataFrame, names: Iterable[str]) -> tuple[pd.DataFrame, dict[str, Limits]]:
     """The numbered frame with plain numbers for limits, and the limits of each column with any."""
     frame, found = columns.numbered(frame), {}
     for name in names:
-        if (signs := _signs(series := columns.column(frame, name))) is not None:
+        if (signs := columns.limits(series := columns.column(frame, name))) is not None:
             frame = frame.copy(deep=False)
             frame[series.name] = (
-                signs[1].reindex(frame.index).astype(object).fillna(series.astype(object))
+                signs["number"].reindex(frame.index).astype(object).fillna(series.astype(object))
             )
-            sign = signs[0].reindex(frame.index)
+            sign = signs["sign"].reindex(frame.index)
             sides = sign.notna() * (2 * sign.isin(_ABOVE).astype(int) - 1)
-            found[name] = Limits(sides, sign.isin(_INCLUSIVE))
+            found[name] = Limits(sides, ~sign.isin(_STRICT))
     return frame, found
 
 
@@ -60,7 +49,7 @@ def bounded(
         return values, np.zeros(len(values), dtype=int)
     sides, inclusive = (each.loc[series.index].to_numpy() for each in limits)
     if not family.takes_limits():
-        advice = "Limits are for the families gaussian, gamma, poisson and binomial."
+        advice = "Write 0 for none; or use a family that takes limits, such as gamma."
         columns.refuse_rows(series, sides != 0, "is a limit", advice)
     if not np.any(sides == 0):
         raise InputError(f"Every value of {series.name!r} is a limit; some must be measurements.")
@@ -70,13 +59,15 @@ def bounded(
         most = size if "trials" in family.takes else np.inf
         idle = np.where(sides > 0, values <= 0, (sides < 0) & (values >= most))
         columns.refuse_rows(series, idle, "is a limit that every count meets", "Blank it.")
+        never = (sides != 0) & ((values < 0) | (values > most))
+        columns.refuse_rows(series, never, "is a limit that no count meets")
     return values, sides
 
 
 def without_limits(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     """The numbered rows whose response can be scored."""
     frame = columns.numbered(frame)
-    if (signs := _signs(columns.column(frame, name))) is None:
+    if (signs := columns.limits(columns.column(frame, name))) is None:
         return frame
     warn_of_data(
         f"{len(signs):,} of {len(frame):,} rows are not scored, since {name!r} is only a limit "

@@ -81,6 +81,13 @@ def _listed(frame: pd.DataFrame, values: Values, codes: list[float]) -> str:
     return " and ".join(each(c, frame.index[rows.argmax()] + 1, rows.sum()) for c, rows in found)
 
 
+def _measured(series: pd.Series) -> Values:
+    """NaN for a limit: >9999 is no code."""
+    if (found := columns.limits(series)) is not None:
+        series = series.astype(object).mask(series.index.isin(found.index))
+    return columns.numbers(series, allow_missing=True)
+
+
 def blanked(
     frame: pd.DataFrame, names: Iterable[str], responses: Collection[str], missing: Missing
 ) -> tuple[pd.DataFrame, Bool[np.ndarray, " n"]]:
@@ -93,7 +100,7 @@ def blanked(
         return frame, lacking
     for name in dict.fromkeys(names):
         series = columns.column(frame, name)
-        values = columns.numbers(series, allow_missing=True)
+        values = _measured(series)
         gone = _among(values, missing or ())
         if not (gone.any() or _usual(values).any()):
             continue
@@ -113,8 +120,8 @@ def blanked(
                 f"--missing none."
             )
         if (gone := gone | np.isin(values, sure)).any():
-            frame = frame.copy(deep=False)
-            frame[series.name] = np.where(gone, np.nan, values)
+            frame, limited = frame.copy(deep=False), columns.limits(series) is not None
+            frame[series.name] = series.mask(gone) if limited else np.where(gone, np.nan, values)
             lacking |= gone & (name not in responses)
     return frame, lacking
 
@@ -132,7 +139,7 @@ def without_codes(
 def warn_of_fill_values(frame: pd.DataFrame, names: Iterable[str]) -> None:
     """Name each likely fill value that is left in these numeric columns."""
     for name in dict.fromkeys(names):
-        values = columns.numbers(columns.column(frame, name), allow_missing=True)
+        values = _measured(columns.column(frame, name))
         if codes := standing_apart(values):
             warn_of_data(
                 f"{name!r} is {_listed(frame, values, codes)}, which looks like a fill value. It "

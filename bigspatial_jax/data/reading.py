@@ -19,11 +19,10 @@ from bigspatial_jax.terms.options import TermOptions
 def observe(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations]:
     """Refuse what cannot be fitted, and warn of what is suspicious."""
     named, chosen = options.of(ColumnOptions), options.of(FamilyOptions)
-    frame, limits = censoring.separated(frame, named.response_names)
-    measured = measured_columns(frame, options)
+    measured = measured_columns(frame := columns.numbered(frame), options)
     frame = fills.without_codes(frame, measured, named.response_names, named.missing)
     if chosen.counts:
-        return _latent(frame, options, limits)
+        return _latent(frame, options)
     if named.responses:
         return _several(frame, options)
     frame, response = with_response(frame, named.response)
@@ -43,12 +42,11 @@ def observe(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations
     return design, data
 
 
-def _latent(
-    frame: pd.DataFrame, options: Options, limits: dict[str, censoring.Limits]
-) -> tuple[Design, Observations]:
+def _latent(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations]:
     """For any family but the Gaussian: a row for each value, response by response."""
     named, chosen = options.of(ColumnOptions), options.of(FamilyOptions)
     family, names = chosen.likelihood(named.responses), named.response_names
+    written, (frame, limits) = frame, censoring.separated(frame, names)
     if named.responses:
         frame, values = _with_responses(frame, names)
     else:
@@ -63,7 +61,7 @@ def _latent(
             if response.all() or not response.any():
                 raise InputError(f"A hurdle needs both zeros and amounts in {named.response!r}.")
             values, names = family.divided(series, response), names * len(family.components)
-    design, parts, sides = _design(frame, options), [], []
+    design, parts, sides = _design(frame, options, written), [], []
     checks.warn_of_stray_sites(design.positions(frame), frame.index.to_numpy())
     for k, name in enumerate(names):
         own, member = frame[has := ~np.isnan(values[:, k])], family.member(k)
@@ -152,13 +150,15 @@ def _warn_of_values(
     return sound
 
 
-def _design(frame: pd.DataFrame, options: Options) -> Design:
+def _design(frame: pd.DataFrame, options: Options, written: pd.DataFrame | None = None) -> Design:
+    """`written` has these rows with any limits as they were given."""
     design, responses = Design.learn(frame, options), options.of(ColumnOptions).response_names
     named = [*responses, *design.coords, *design.covariates, *design.vary_with]
     named += filter(None, [design.offset])
     named += filter(None, map(design.noise_column, range(len(responses))))
     others = {*design.levels, options.requests.time}
-    fills.warn_of_fill_values(frame, (name for name in named if name not in others))
+    checked = frame if written is None else written.loc[frame.index]
+    fills.warn_of_fill_values(checked, (name for name in named if name not in others))
     checks.warn_of_degrees(frame, options.of(ColumnOptions))
     checks.warn_of_twin_labels(design)
     checks.warn_of_dates_as_labels(design)

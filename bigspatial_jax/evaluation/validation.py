@@ -70,13 +70,12 @@ def cross_validate(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         named = problems[0].options.of(ColumnOptions)
-        # Limits are fitted as they are written, so the rows are chosen in a copy without them.
-        written = columns.column(columns.numbered(frame), named.response)
-        frame = censoring.separated(frame, [named.response])[0]
         for each in problems:
             measured = reading.measured_columns(frame, each.options)
             frame = fills.without_codes(frame, measured, [named.response], each.options.missing)
-        frame = with_response(frame, named.response)[0]
+        # Limits are fitted as they are written, so the rows are chosen in a copy without them.
+        written = columns.column(frame, named.response)
+        frame = with_response(censoring.separated(frame, [named.response])[0], named.response)[0]
         if problems[0].data.sides is not None:
             frame = frame.assign(**{str(written.name): written})
         frame = frame.reset_index(drop=True)

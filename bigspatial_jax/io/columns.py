@@ -18,7 +18,14 @@ ROW_NUMBERS = "data row - 1"
 _MISSING = ("", "na", "nan", "n/a", "#n/a", "null")
 # These could be labels, but among numbers they too mean that there is none.
 _NO_NUMBER = (*_MISSING, "-", "--", "–", "—", ".", "?", "none", "missing", "n.a.", "<na>", "\\n")
-_CENSORED = r"\s*(?:[<>≤≥]|(?:n\.?d|b\.?d\.?l?|lod|loq)\.?\s*$)"
+_UNDETECTED = r"(?:n\.?d|b\.?d\.?l?|lod|loq|no[nt][- ]?detect(?:ed)?|below detection|trace)\.?"
+_SIGNS = "[<>≤≥≦≧⩽⩾＜＞]"
+_CENSORED = rf"\s*(?:{_SIGNS}(?!\s*[-+−]?[\d.,])|{_UNDETECTED}\s*$)"
+_LIMIT = (
+    rf"(?i)^\s*(?:{_UNDETECTED}\s*)?\(?\s*(?P<sign>[<>]=|=[<>]|{_SIGNS})\s*"
+    r"(?P<number>[-+−]?[.,]?\d(?:[\d.,'’\s]*\d)?\.?(?:e[-+]?\d+)?)\s*\)?\s*$"
+)
+_ANSWERS = ("yes", "no", "y", "n", "true", "false", "present", "absent")
 
 
 def _plain(name: object) -> str:
@@ -88,6 +95,17 @@ def is_missing(text: pd.Series) -> pd.Series:
     return text.str.lower().isin(_NO_NUMBER)
 
 
+def limits(series: pd.Series) -> pd.DataFrame | None:
+    """The `sign` and `number` of each cell such as <0.1, as text; None if there is none."""
+    if pd.api.types.is_numeric_dtype(series):
+        return None
+    text = series.astype(str)
+    if not (marked := text.str.contains(_SIGNS, na=False)).any():
+        return None
+    found = text[marked].str.split().str.join(" ").str.extract(_LIMIT).dropna()
+    return found if len(found) else None
+
+
 def _parse(series: pd.Series) -> tuple[Float[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
     """The values as numbers (NaN where there is none), and which of them are other text."""
     if pd.api.types.is_numeric_dtype(series):
@@ -115,7 +133,9 @@ def numbers(series: pd.Series, *, allow_missing: bool = False) -> Float[np.ndarr
     advice = "Write numbers with a decimal point and no units."
     if words.any() and re.fullmatch(r"\s*[-+]?\d{1,3},\d{3}\s*", str(series[words].iloc[0])):
         advice = "Its comma may mark decimals or thousands: set decimal to comma or point."
-    elif words.any() and re.match(_CENSORED, str(series[words].iloc[0]), re.IGNORECASE):
+    elif words.any() and str(series[words].iloc[0]).strip().lower() in _ANSWERS:
+        advice = "Write presence and absence as 1 and 0."
+    elif words.any() and re.match(f"{_LIMIT}|{_CENSORED}", str(series[words].iloc[0])):
         advice = (
             "Only a response may lie beyond a detection limit, and the limit must be given, as in "
             "<0.1. Leaving such rows out biases the map."

@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from bigspatial_jax.base.errors import InputError, warn_of_data
-from bigspatial_jax.io.columns import is_missing
+from bigspatial_jax.io.columns import is_missing, limits
 
 _OTHER = {".": ",", ",": "."}
 _NAMES = {"point": ".", "comma": ","}
@@ -29,7 +29,8 @@ def with_decimal_points(frame: pd.DataFrame, decimal: str | None) -> pd.DataFram
         each.str.contains(",", regex=False).any() for each in columns
     ):
         return frame
-    fits = {k: found for k, each in enumerate(columns) if (found := _fits(each.str.strip()))}
+    signs, texts = zip(*map(_unsigned, columns), strict=True)
+    fits = {k: found for k, each in enumerate(texts) if (found := _fits(each))}
     # How many of each column's cells can have only that decimal mark.
     proof = {
         k: {m: int((each[m] & ~each[_OTHER[m]]).sum()) for m in _OTHER} for k, each in fits.items()
@@ -42,7 +43,7 @@ def with_decimal_points(frame: pd.DataFrame, decimal: str | None) -> pd.DataFram
         marks = [max(_OTHER, key=proof[k].__getitem__)] if own else usual
         if len(marks) != 1:
             continue
-        mark, text = marks[0], columns[k].str.strip()
+        mark, text = marks[0], texts[k]
         unclear = text[each["."] & each[","] & text.str.contains("[.,]")]
         thousands = unclear[unclear.str.contains(_OTHER[mark], regex=False)]
         stated = _NAMES.get(decimal or "") == mark
@@ -54,8 +55,19 @@ def with_decimal_points(frame: pd.DataFrame, decimal: str | None) -> pd.DataFram
         elif mark == "," and not stated and (total["."] or len(unclear) > total[","]):
             _warn(frame.columns[k], text[text.str.contains(",") & each[mark]], "a decimal comma")
         plain = text.str.replace(f"[{_OTHER[mark]} \u00a0\u202f'’]", "", regex=True)
-        frame.iloc[:, k] = plain.str.replace(mark, ".").where(each[mark], columns[k])
+        plain = plain.str.replace(mark, ".")
+        respelt = each[mark] & ((signs[k] == "") | (plain != text))
+        frame.iloc[:, k] = (signs[k] + plain).where(respelt, columns[k])
     return frame
+
+
+def _unsigned(cells: pd.Series) -> tuple[pd.Series | str, pd.Series]:
+    """The sign of each cell that is a limit, and the stripped cells without those signs."""
+    text = cells.str.strip()
+    if (found := limits(text)) is None:
+        return "", text
+    found = found.reindex(text.index)
+    return found["sign"].fillna(""), found["number"].fillna(text)
 
 
 def _warn(name: object, cells: pd.Series, reading: str) -> None:
