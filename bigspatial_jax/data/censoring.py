@@ -74,3 +74,11 @@ def without_limits(frame: pd.DataFrame, name: str) -> pd.DataFrame:
         f"there. The scores are for the rest, which are not typical."
     )
     return frame.drop(index=signs.index).rename_axis(columns.ROW_NUMBERS)
+
+
+def scored(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """`without_limits`, of which there must be some."""
+    signs = columns.limits(columns.column(frame, name))
+    if signs is not None and len(signs) == len(frame):
+        raise InputError(f"Every value of {name!r} is a limit, so none can be scored.")
+    return without_limits(frame, name)

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base import Ability, InputError, require_count, warn_of_data
 from bigspatial_jax.data import Rows, checks, fills, reading, with_response
-from bigspatial_jax.data.censoring import without_limits
+from bigspatial_jax.data.censoring import scored
 from bigspatial_jax.families.mixture import Mixture
 from bigspatial_jax.inference.thinning import representatives
 from bigspatial_jax.io import columns
@@ -267,7 +267,7 @@ class Predictor:
         options, family = self.problem.options, self.problem.family
         name, design = options.response_names[response], self.problem.design
         measured = [name, *design.numeric_covariates]
-        test = fills.without_codes(without_limits(test, name), measured, [name], options.missing)
+        test = fills.without_codes(scored(test, name), measured, [name], options.missing)
         frame, observed = with_response(test, name)
         fills.warn_of_fill_values(frame, [name])
         if family is not None and family.components:

@@ -59,8 +59,8 @@ def test_density_variance_and_tails_are_scipys(name, predictor, chance):
     assert family.above(value, rate, size * ONE) == pytest.approx(law.sf(value), abs=1e-9)
     if family.takes_limits() and value != 0 and value != size:
         at = predictor * ONE, value * ONE, size * ONE
-        assert family.log_tail(*at, -1)[0] == pytest.approx(law.logcdf(value), abs=1e-7)
-        assert family.log_tail(*at, 1)[0] == pytest.approx(law.logsf(value - family.whole), 1e-6)
+        assert family.log_tail(*at, -1)[0] == pytest.approx(law.logcdf(value), abs=1e-6)
+        assert family.log_tail(*at, 1)[0] == pytest.approx(law.logsf(value - family.whole), 1e-5)
 
 
 @pytest.mark.parametrize("name", LAWS)

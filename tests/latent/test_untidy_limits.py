@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import bigspatial_jax as bsj
+from bigspatial_jax.data import censoring
 from bigspatial_jax.families.base import slope_and_curvature
 from bigspatial_jax.families.beta import Beta
 from bigspatial_jax.families.binomial import Binomial
@@ -97,3 +98,8 @@ def test_a_tail_is_scipys_and_has_a_slope_however_far_out(family, limit, size, l
         assert np.isfinite([found, slope, curvature]).all()
         sure = (chance > 1e-200) & (np.abs(at) < 5)
         np.testing.assert_allclose(found[sure], np.log(chance[sure]), rtol=1e-6, atol=1e-4)
+
+
+def test_limits_alone_cannot_be_scored():
+    with pytest.raises(bsj.InputError, match="none can be scored"):
+        censoring.scored(pd.DataFrame({"z": ["<1", ">2"]}), "z")
