@@ -11,6 +11,7 @@ from bigspatial_jax.inference import diagnostics
 from bigspatial_jax.inference.chains import Chains, Record
 from bigspatial_jax.inference.independence import Independence
 from bigspatial_jax.inference.patchwork import Patchwork
+from bigspatial_jax.latent.sampler import CarriedGibbs
 from bigspatial_jax.posterior import Draws, Problem, Scheme, free_traces
 
 # Without a number of draws, chains run to the goal of `diagnostics`, and at least this far.
@@ -38,8 +39,9 @@ def verdict(
     if problem.covariance.probed() and len(problem.data.response) > LARGE:
         # A draw takes seconds, so it is enough that nothing would be warned of.
         goal, least = (diagnostics.POOR_RHAT, diagnostics.POOR_ESS), _LEAST_TOTAL // 2
-    # Independence chains forget at once, and on large data a check costs less than a chunk.
-    often = isinstance(chains.sampler, Independence) and len(problem.data.response) > LARGE
+    # These chains forget within a few draws, and on large data a check costs less than a chunk.
+    often = isinstance(chains.sampler, Independence | CarriedGibbs)
+    often &= len(problem.data.response) > LARGE
     least = 3 * least // 4 if often else least
     early = draws < max(_LEAST_EACH, least // options.chains)
     if options.draws or scheme.caveat or early or (draws % 50 and not often):

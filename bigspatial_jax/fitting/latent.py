@@ -1,6 +1,7 @@
 """The scheme for counts: starting the chains, and reading the latent effects that they kept."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,11 +9,11 @@ import numpy as np
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base.errors import RunError
 from bigspatial_jax.fitting import marginalized
-from bigspatial_jax.inference.chains import Chains, start_chains
+from bigspatial_jax.inference.chains import AbstractSampler, Chains, start_chains
 from bigspatial_jax.inference.laplace import Laplace
 from bigspatial_jax.inference.latent import LatentGibbs
-from bigspatial_jax.inference.proposal import Autoregression
 from bigspatial_jax.inference.target import Point
+from bigspatial_jax.latent.sampler import CarriedGibbs
 from bigspatial_jax.posterior import Draws, LatentModel, Problem, Result, Scheme, constrained
 from bigspatial_jax.posterior.latent import in_units
 from bigspatial_jax.runtime.devices import device_count
@@ -23,8 +24,6 @@ _KEPT_VALUES, _FEWEST_KEPT, _MOST_KEPT = 2_000_000, 16, 250
 _PRIMED_FROM, _PRIMED_WARMUP = 1000, 75
 # In its sds: how far apart the chains start, and half of the first step.
 _SCATTER, _STRIDE = 1.5, 0.3
-# In moves of one chain: what it counts for in the proposal.
-_WORTH = 60.0
 
 
 def latent_model(problem: Problem, plan: Plan) -> LatentModel:
@@ -54,21 +53,22 @@ def begin_latent(problem: Problem, plan: Plan) -> Chains:
     measured = model.measurements.at(found.prior.own, found.prior.noise)
     guide = model.expanded(measured, found.top.latent.predictor, found.top.effects)
     positions = _SCATTER * rng.standard_normal(size)
-    stride, fitted = np.full((1, 1), _STRIDE), None
-    if isinstance(gaussian, Laplace):
-        centre = np.asarray(gaussian.mode.position)
-        positions = centre + positions @ gaussian.scale.T
-        # The nugget moves on the scale of its sd.
-        scale = gaussian.scale * np.where(rooted, np.exp(centre / 2) / 2, 1.0)[:, None]
-        stride = 2 * _STRIDE * scale
-        fitted = Autoregression.about(np.asarray(sampler.walked(centre)), scale, _WORTH)
-        sampler = dataclasses.replace(sampler, warmup=_PRIMED_WARMUP)
-    else:
+    if not isinstance(gaussian, Laplace):
         sampler = dataclasses.replace(sampler, gaussian=gaussian)
-    first = jax.tree.map(
-        lambda leaf: np.broadcast_to(leaf, (len(positions), *leaf.shape)), (guide, stride, fitted)
-    )
-    return start_chains(sampler, model, Point(positions, None, first))
+        return _started(sampler, model, positions, guide, np.full((1, 1), _STRIDE), None)
+    centre = np.asarray(gaussian.mode.position)
+    # The nugget moves on the scale of its sd.
+    scale = gaussian.scale * np.where(rooted, np.exp(centre / 2) / 2, 1.0)[:, None]
+    carried = CarriedGibbs(dataclasses.replace(sampler, warmup=_PRIMED_WARMUP), scale)
+    positions = centre + positions @ gaussian.scale.T
+    return _started(carried, model, positions, guide, 2 * _STRIDE * scale)
+
+
+def _started(
+    sampler: AbstractSampler, model: LatentModel, positions: np.ndarray, *shared: Any
+) -> Chains:
+    each = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(positions), *leaf.shape)), shared)
+    return start_chains(sampler, model, Point(positions, None, each))
 
 
 def _begin(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains | Result]:
@@ -101,7 +101,7 @@ def _with_effects(problem: Problem, chains: Chains, result: Result) -> Result:
 
 
 SCHEME = Scheme(
-    LatentGibbs,
+    (LatentGibbs, CarriedGibbs),
     suits=lambda problem: problem.family is not None,
     begin=_begin,
     target=_target,

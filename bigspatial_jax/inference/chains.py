@@ -52,6 +52,16 @@ class AbstractSampler(eqx.Module):
     ) -> tuple[PyTree, Record]:
         """One transition of one chain."""
 
+    def chunk(
+        self, key: PRNGKeyArray, target: Target, state: PyTree, first: Int[Array, ""]
+    ) -> tuple[PyTree, Record]:
+        """`CHUNK` steps of one chain, from iteration `first`."""
+
+        def step(state: PyTree, iteration: Array) -> tuple[PyTree, Record]:
+            return self.step(jax.random.fold_in(key, iteration), target, state, iteration)
+
+        return jax.lax.scan(step, state, first + np.arange(CHUNK))
+
     def run(
         self, key: PRNGKeyArray, target: Target, states: PyTree, first: int, devices: int
     ) -> tuple[PyTree, Record]:
@@ -111,11 +121,7 @@ def run_chunk(
 
     def run_chain(shared: PyTree, chain: tuple[PRNGKeyArray, PyTree]) -> tuple[PyTree, Record]:
         target, sampler, first = shared
-
-        def step(state: PyTree, iteration: Array) -> tuple[PyTree, Record]:
-            return sampler.step(jax.random.fold_in(chain[0], iteration), target, state, iteration)
-
-        return jax.lax.scan(step, chain[1], first + np.arange(CHUNK))
+        return sampler.chunk(chain[0], target, chain[1], first)
 
     keys = jax.random.split(key, len(jax.tree.leaves(states)[0]))
     return map_batch(run_chain, (target, sampler, first), (keys, states), devices)

@@ -54,12 +54,23 @@ class LatentState(eqx.Module):
     fitted: Autoregression | None = None
 
 
-class _Given(eqx.Module):
+class Given(eqx.Module):
+    """The whitened effects' density at the parameters of a frame."""
+
     target: LatentTarget
     frame: PyTree
 
     def __call__(self, standard: Array) -> tuple[Array, PyTree]:
         return self.target.log_density(self.frame, standard)
+
+
+def trajectory_statistics(
+    each: dict[str, Array], taken: Float[Array, " moves"] | None = None
+) -> dict[str, Array]:
+    """Those of a draw, from those of the trajectories that were `taken` in it."""
+    rate = jnp.average(each["acceptance_rate"], weights=taken)
+    steps = each["n_steps"].sum().astype(int)
+    return {"acceptance_rate": rate, "diverging": each["diverging"].any(), "n_steps": steps}
 
 
 class LatentGibbs(AbstractSampler):
@@ -117,20 +128,30 @@ class LatentGibbs(AbstractSampler):
         learning = (iteration < self.warmup) & jnp.isfinite(log_density)
         both = state.guide, target.guide_at(frame, predictor)
         guide = jax.tree.map(lambda a, b: jnp.where(learning, a + rate * (b - a), a), *both)
+        state = dataclasses.replace(state, guide=guide)
+        return self.recorded(keep_key, target, state, effects, log_density, statistics, iteration)
 
+    def recorded(
+        self,
+        key: PRNGKeyArray,
+        target: LatentTarget,
+        state: LatentState,
+        effects: PyTree,
+        log_density: Array,
+        statistics: dict[str, Array],
+        iteration: Array,
+    ) -> tuple[LatentState, Record]:
+        """The state with a step's effects, which it may keep; and the step's record."""
         # Reservoir sampling. A place beyond the capacity is dropped.
         count = jnp.maximum(iteration - self.warmup, 0)
-        place = jnp.where(
-            count < self.capacity, count, jax.random.randint(keep_key, (), 0, count + 1)
-        )
+        place = jnp.where(count < self.capacity, count, jax.random.randint(key, (), 0, count + 1))
         placed = self._placed(state.position)[0]
         latest = target.kept(effects) | {"position": placed}
         kept = jax.tree.map(
             lambda all, one: all.at[place].set(one, mode="drop"), state.kept, latest
         )
         point = Point(placed, log_density, (target.coefficients(effects), None))
-        state = dataclasses.replace(state, effects=effects, guide=guide, kept=kept)
-        return state, Record(point, statistics)
+        return dataclasses.replace(state, effects=effects, kept=kept), Record(point, statistics)
 
     def _placed(self, position: Array) -> tuple[Array, Array]:
         """The target's own position, and what a chain's density has more than the target's."""
@@ -143,7 +164,7 @@ class LatentGibbs(AbstractSampler):
         """A position on the scale on which it moves."""
         return jnp.where(self.rooted, jnp.exp(0.5 * position), position)
 
-    def _proposed(self, key: PRNGKeyArray, state: LatentState, normal: Array) -> tuple[Array, Any]:
+    def proposed(self, key: PRNGKeyArray, state: LatentState, normal: Array) -> tuple[Array, Any]:
         """A new position, and the log ratio of the reverse proposal to it."""
         position, stride = state.position, state.stride
         if self.gaussian is not None:
@@ -157,10 +178,18 @@ class LatentGibbs(AbstractSampler):
         moved = jnp.where(self.rooted, position + 2 * log_jacobian, new)
         return moved, jnp.where(jnp.all(ratio > 0), reversal - log_jacobian.sum(), -jnp.inf)
 
-    def _adapted(
-        self, state: LatentState, normal: Array, gain: Array, learning: Array
+    def adapted(
+        self,
+        state: LatentState,
+        normal: Array,
+        chance: Array,
+        number: Array,
+        warming: Array,
+        learning: Array,
     ) -> LatentState:
-        """The stride by robust adaptive Metropolis (Vihola 2012)."""
+        """After the move of that `number`. The stride is by Vihola's (2012) robust adaptation."""
+        gain = jnp.minimum(0.8, len(normal) * (number + 1.0) ** -0.6)
+        gain *= warming * (chance - _ACCEPTANCE)
         if self.gaussian is not None:
             stride = jnp.minimum(state.stride * jnp.exp(0.1 * gain), 1.0)
             return dataclasses.replace(state, stride=stride)
@@ -185,7 +214,7 @@ class LatentGibbs(AbstractSampler):
 
         def trajectory(key: PRNGKeyArray, frame: PyTree, standard: Array, tuning: tuple) -> tuple:
             fresh_key, own_key = jax.random.split(key)
-            fresh, given = jax.random.normal(fresh_key, standard.shape), _Given(target, frame)
+            fresh, given = jax.random.normal(fresh_key, standard.shape), Given(target, frame)
             standard = jnp.where(iteration <= _NEWTON_STEPS, fresh, standard)
             start: Any = evaluate_with_gradient(given, standard), *tuning
             ended, record = kernel.step(
@@ -198,7 +227,7 @@ class LatentGibbs(AbstractSampler):
             (state, frame, density, standard), (number, key) = carry, item
             normal_key, step_key, accept_key, hmc_key = jax.random.split(key, 4)
             normal = jax.random.normal(normal_key, (d,))
-            position, reversal = self._proposed(step_key, state, normal)
+            position, reversal = self.proposed(step_key, state, normal)
             position = jnp.where(number > 0, position, state.position)
             placed, surplus = self._placed(position)
             tried = target.frame(placed, state.guide)
@@ -218,9 +247,8 @@ class LatentGibbs(AbstractSampler):
             )
             state = dataclasses.replace(state, position=position, tuning=tuning)
             if d:
-                gain = jnp.minimum(0.8, d * (iteration * moves + number + 1.0) ** -0.6)
-                gain *= (number > 0) * warming * (chance - _ACCEPTANCE)
-                state = self._adapted(state, normal, gain, warming & (iteration >= _TRANSIENT))
+                stage = warming & (number > 0), warming & (iteration >= _TRANSIENT)
+                state = self.adapted(state, normal, chance, iteration * moves + number, *stage)
             return (state, frame, density, standard), (chance, figures)
 
         shapes = jax.eval_shape(lambda: target.frame(state.position, state.guide))
@@ -229,9 +257,7 @@ class LatentGibbs(AbstractSampler):
         start = state, blank, jnp.zeros(()), jnp.zeros(size)
         items = jnp.arange(moves + 1), jax.random.split(key, moves + 1)
         (state, frame, _, standard), (chances, figures) = jax.lax.scan(move, start, items)
-        count, accepted, diverged, steps = figures.sum(axis=0)
-        statistics = dict(
-            zip(_STATISTICS, (accepted / count, diverged > 0, steps.astype(int)), strict=True)
-        )
+        each = dict(zip(_STATISTICS, figures.T[1:], strict=True))
+        statistics = trajectory_statistics(each, figures[:, 0])
         statistics["parameter_acceptance_rate"] = chances[min(moves, 1) :].mean()
         return state, frame, standard, statistics

@@ -167,6 +167,16 @@ class LatentModel(eqx.Module):
         mean: Any = frame[0].mean
         return self.expanded(frame[2], predictor, (mean.weights, mean.residual))
 
+    def centring_guide(self, frame: Frame, predictor: Array, present: Surrogate) -> Surrogate:
+        """From one draw. The mean of these gives a guide that is centred on the posterior mean.
+
+        That of `guide_at` is not, since a row's curvature is correlated with its predictor.
+        """
+        met, mean = self.guide_at(frame, predictor), frame[0].mean
+        assert mean is not None
+        surplus = (met.curvature - present.curvature) * (predictor - mean.predictor)
+        return Surrogate(met.curvature, met.slope - surplus, met.near)
+
     def kept(self, effects: Effects) -> dict[str, Array]:
         """What prediction needs of a draw. Single precision is far finer than the jitter."""
         residual = effects[1].ravel()[self.schedule.slot_of]

@@ -16,9 +16,11 @@ from bigspatial_jax.families.binomial import Binomial
 from bigspatial_jax.families.mixture import Mixture
 from bigspatial_jax.families.poisson import Poisson
 from bigspatial_jax.families.predictive import Counts, Rates
-from bigspatial_jax.fitting import sampling
+from bigspatial_jax.fitting import latent, sampling
 from bigspatial_jax.fitting.latent import begin_latent, latent_model
+from bigspatial_jax.inference.latent import LatentGibbs
 from bigspatial_jax.io.runs import RunFolder
+from bigspatial_jax.latent.sampler import CarriedGibbs
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior.problem import Problem
 from tests import reference
@@ -94,9 +96,15 @@ SETTINGS |= {"fix": {"range": 1.5, "intercept": 0.3}}
 SETTINGS |= {"priors": {"variance": dist.LogNormal(0.0, 1.0)}}
 
 
-@pytest.fixture(scope="module")
-def pair():
-    return bsj.fit(PAIR, "x", "z", progress=False, **SETTINGS)
+@pytest.fixture(scope="module", params=[LatentGibbs, CarriedGibbs])
+def pair(request):
+    """By the sampler for few sites, and by that for many."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param is CarriedGibbs:
+            patch.setattr(latent, "_PRIMED_FROM", 0)
+        fitted = bsj.fit(PAIR, "x", "z", progress=False, **SETTINGS)
+        assert isinstance(begin_latent(fitted.problem, fitted.plan).sampler, request.param)
+        yield fitted
 
 
 def test_the_posterior_and_predictions_match_quadrature(pair):
