@@ -11,7 +11,7 @@ import tempfile
 import threading
 import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,8 @@ from scipy import special, stats
 from bigspatial_jax.io.datasets import dataset_path, read_split
 
 COORDS = ["x", "y"]
+# In the job `started`, GPBoost takes at most so many steps from our estimates.
+STARTED_STEPS = 5
 
 
 class Task(NamedTuple):
@@ -45,7 +47,22 @@ def split(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     return frame[~held_out], frame[held_out]
 
 
-def peer(task: Task, train: pd.DataFrame, test: pd.DataFrame) -> tuple[float, dict[str, float]]:
+def start_for_peer(task: Task, train: pd.DataFrame) -> dict[str, Any]:
+    """Our mode of its model. That gives its scores where its own search takes too long."""
+    import bigspatial_jax as bsj
+
+    bsj.configure()
+    options: dict[str, Any] = task._asdict() | {"method": "map", "isotropic": True}
+    mode = bsj.fit(train, COORDS, **options).summary()["mean"]
+    trend = ["intercept", *(f"beta[{name}]" for name in task.covariates)]
+    names = {"init_cov_pars": ["variance", "range"], "init_coef": trend}
+    names |= {"init_aux_pars": ["shape"]} if "shape" in mode else {}
+    return {key: mode[own].to_numpy(copy=True) for key, own in names.items()}
+
+
+def peer(
+    task: Task, train: pd.DataFrame, test: pd.DataFrame, params: dict[str, Any] | None = None
+) -> tuple[float, dict[str, float]]:
     """When it had predicted, and its scores."""
     import gpboost
 
@@ -55,7 +72,7 @@ def peer(task: Task, train: pd.DataFrame, test: pd.DataFrame) -> tuple[float, di
     settings = {"cov_function": "exponential", "gp_approx": "vecchia", "num_neighbors": 20}
     likelihood = {"binomial": "bernoulli_logit"}.get(task.family, task.family)
     model = gpboost.GPModel(gp_coords=train[COORDS].to_numpy(), likelihood=likelihood, **settings)
-    model.fit(y=train[task.response].to_numpy(), X=design(train))
+    model.fit(y=train[task.response].to_numpy(), X=design(train), params=params)
     new = {"gp_coords_pred": test[COORDS].to_numpy(), "X_pred": design(test)}
     found = model.predict(**new, predict_response=False, predict_var=True)
     ended, seen = time.perf_counter(), test[task.response].to_numpy()
@@ -100,7 +117,10 @@ def one(name: str, job: str, patience: float) -> None:
     given, start = (TASKS[name], *split(name)), time.perf_counter()
     (timer := threading.Timer(patience, give_up)).start()
     try:
-        ended, scores = peer(*given) if job == "GPBoost" else ours(*given, job)
+        if job == "started":
+            ended, scores = peer(*given, start_for_peer(*given[:2]) | {"maxit": STARTED_STEPS})
+        else:
+            ended, scores = peer(*given) if job == "GPBoost" else ours(*given, job)
     finally:
         timer.cancel()
     print(json.dumps({"seconds": ended - start} | scores))
@@ -136,7 +156,7 @@ def growth(folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", choices=[*TASKS, "growth"])
-    jobs = "laplace", "GPBoost", "mcmc", "map"
+    jobs = "laplace", "GPBoost", "mcmc", "map", "started"
     parser.add_argument("--jobs", nargs="+", choices=jobs, default=jobs[:2])
     parser.add_argument("--patience", type=float, default=3600, help="seconds for each job")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)

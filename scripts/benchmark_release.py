@@ -71,15 +71,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("earlier", type=Path, help="a folder with the earlier bigspatial_jax in it")
     parser.add_argument("jobs", nargs="+", choices=JOBS, help="again and summary follow small")
+    parser.add_argument("--later", type=Path, default=ROOT, help="one in place of this checkout")
     parser.add_argument("--times", type=int, default=3, help="for the median (default 3)")
     arguments = parser.parse_args()
     seconds = np.zeros((2, len(arguments.jobs), arguments.times))
     for turn in range(arguments.times):
-        for side, tree in enumerate((arguments.earlier.resolve(), ROOT)):
+        for side, tree in enumerate((arguments.earlier.resolve(), arguments.later.resolve())):
             os.environ["PYTHONPATH"] = str(tree)
             with tempfile.TemporaryDirectory() as folder:
                 seconds[side, :, turn] = [JOBS[name](Path(folder)) for name in arguments.jobs]
-    header("job", "earlier, s", "this, s", "times faster")
+    header("job", "earlier, s", "later, s", "times faster")
     for name, both in zip(arguments.jobs, seconds.swapaxes(0, 1), strict=True):
         earlier, this = map(statistics.median, both)
         row(name, f"{earlier:.2f}", f"{this:.2f}", f"{earlier / this:.2f}")

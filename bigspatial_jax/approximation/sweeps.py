@@ -191,17 +191,20 @@ def _places(layout: Layout, n: int, lanes: int) -> Int[np.ndarray, " blocks"]:
     if lanes == 1 or not layout.neighbors.shape[1]:
         return np.arange(count)
     # The extra last entry is for padding.
-    chunk_of, places = np.full(n + 1, -1), np.empty(count, dtype=int)
-    filled, full = [0] * (count + 1), 0
+    chunk_of, places = [-1] * (n + 1), np.empty(count, dtype=int)
+    # A full chunk points to a later one, and every search shortens the path that it takes.
+    filled, onward = [0] * (count + 1), list(range(count + 1))
     for number, (block, neighbors) in enumerate(zip(*layout, strict=True)):
-        chunk = max(full, chunk_of[neighbors].max() + 1)
-        while filled[chunk] == lanes:
-            chunk += 1
+        chunk = max(map(chunk_of.__getitem__, neighbors.tolist())) + 1
+        while onward[chunk] != chunk:
+            onward[chunk] = onward[onward[chunk]]
+            chunk = onward[chunk]
         places[number] = chunk * lanes + filled[chunk]
         filled[chunk] += 1
-        chunk_of[block], chunk_of[-1] = chunk, -1
-        while filled[full] == lanes:
-            full += 1
+        onward[chunk] += filled[chunk] == lanes
+        for site in block.tolist():
+            chunk_of[site] = chunk
+        chunk_of[-1] = -1
     return places
 
 

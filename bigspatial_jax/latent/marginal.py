@@ -22,13 +22,13 @@ from bigspatial_jax.inference.optimize import Evaluated, Vector, evaluate_on_hos
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.latent import krylov, newton
 from bigspatial_jax.posterior.latent import LatentModel, Prior
-from bigspatial_jax.runtime import numerics, one_device
+from bigspatial_jax.runtime import numerics, one_device, total_memory
 from bigspatial_jax.runtime.devices import in_threads
 
 # Up to so many sites: the probes, and the most steps of Lanczos's method.
 _PROBES = {5000: (16, 64), 50_000: (8, 48), np.inf: (4, 32)}
-# Beyond this, memory is worth more than a second core.
-_MOST_IN_THREADS = 300_000
+# What an evaluation holds for each site, and the share of the memory that all at once may take.
+_SITE_BYTES, _MEMORY_SHARE = 3000, 0.4
 # Long beside the tolerances of the solves, and short beside the scale on which curvature changes.
 _DIFFERENCE = 0.01
 
@@ -139,8 +139,8 @@ class Marginal:
             with one_device(), numerics():
                 return function(copy.copy(self), item)
 
-        few = len(self.model.plan.coords) <= _MOST_IN_THREADS and jax.default_backend() == "cpu"
-        return in_threads(one, items) if few else [*map(one, items)]
+        room = _MEMORY_SHARE * total_memory() / (_SITE_BYTES * len(self.model.plan.coords))
+        return in_threads(one, items, int(room) if jax.default_backend() == "cpu" else 1)
 
 
 evaluate_on_host.register(Marginal, Marginal.evaluated)

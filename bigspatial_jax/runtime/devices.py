@@ -1,6 +1,7 @@
 """Process-wide settings: precision, devices and BLAS threads."""
 
 import os
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -76,11 +77,13 @@ def available_cores() -> int:
     return min([cores or 1, *quotas.core_limits()])
 
 
-def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """`function` of each item, on all the cores, for work on the host that lets others run."""
-    if len(items) < 2:
+def in_threads(
+    function: Callable[[Any], Any], items: Sequence[Any], most: int = sys.maxsize
+) -> list[Any]:
+    """`function` of each item, on at `most` all the cores, for work that lets others run."""
+    if min(len(items), most) < 2:
         return [*map(function, items)]
-    with ThreadPoolExecutor(available_cores()) as pool:
+    with ThreadPoolExecutor(min(available_cores(), most)) as pool:
         return list(pool.map(function, items))
 
 
