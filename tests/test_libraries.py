@@ -49,6 +49,12 @@ def test_priors_compile_alike_under_any_hash_seed_and_numpyro_is_left_alone(tmp_
     assert [counts("1"), counts("2")] == [[b"0", b"1"], [b"1", b"0"]]
 
 
+def test_numpyro_is_whole_though_another_library_has_put_off_loading_it():
+    code = "import lazy_loader, bigspatial_jax as bsj; numpyro = lazy_loader.load('numpyro'); "
+    code += "bsj.GaussianProcess; numpyro.distributions.distribution.Unit(0.0)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 @pytest.mark.parametrize("path", ["a=b/c.csv", "a,b.csv", "my données (1).csv", "l'été\\", "é"])
 def test_a_path_in_an_override_needs_no_quotes(path):
     with app._as_command_line([f"data.file={path}"]):
