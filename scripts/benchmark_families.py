@@ -22,8 +22,6 @@ from scipy import special, stats
 from bigspatial_jax.io.datasets import dataset_path, read_split
 
 COORDS = ["x", "y"]
-# In the job `started`, GPBoost takes at most so many steps from our estimates.
-STARTED_STEPS = 5
 
 
 class Task(NamedTuple):
@@ -47,8 +45,8 @@ def split(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     return frame[~held_out], frame[held_out]
 
 
-def start_for_peer(task: Task, train: pd.DataFrame) -> dict[str, Any]:
-    """Our mode of its model. That gives its scores where its own search takes too long."""
+def held_for_peer(task: Task, train: pd.DataFrame) -> dict[str, Any]:
+    """Settings that hold it at our mode of its model, for when its own search takes too long."""
     import bigspatial_jax as bsj
 
     bsj.configure()
@@ -57,7 +55,7 @@ def start_for_peer(task: Task, train: pd.DataFrame) -> dict[str, Any]:
     trend = ["intercept", *(f"beta[{name}]" for name in task.covariates)]
     names = {"init_cov_pars": ["variance", "range"], "init_coef": trend}
     names |= {"init_aux_pars": ["shape"]} if "shape" in mode else {}
-    return {key: mode[own].to_numpy(copy=True) for key, own in names.items()}
+    return {key: mode[own].to_numpy(copy=True) for key, own in names.items()} | {"maxit": 0}
 
 
 def peer(
@@ -70,6 +68,7 @@ def peer(
         return np.c_[np.ones(len(frame)), frame[list(task.covariates)]]
 
     settings = {"cov_function": "exponential", "gp_approx": "vecchia", "num_neighbors": 20}
+    settings |= {"matrix_inversion_method": "cholesky"} if params else {}
     likelihood = {"binomial": "bernoulli_logit"}.get(task.family, task.family)
     model = gpboost.GPModel(gp_coords=train[COORDS].to_numpy(), likelihood=likelihood, **settings)
     model.fit(y=train[task.response].to_numpy(), X=design(train), params=params)
@@ -117,8 +116,8 @@ def one(name: str, job: str, patience: float) -> None:
     given, start = (TASKS[name], *split(name)), time.perf_counter()
     (timer := threading.Timer(patience, give_up)).start()
     try:
-        if job == "started":
-            ended, scores = peer(*given, start_for_peer(*given[:2]) | {"maxit": STARTED_STEPS})
+        if job == "GPBoost-held":
+            ended, scores = peer(*given, held_for_peer(*given[:2]))
         else:
             ended, scores = peer(*given) if job == "GPBoost" else ours(*given, job)
     finally:
@@ -156,7 +155,7 @@ def growth(folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", choices=[*TASKS, "growth"])
-    jobs = "laplace", "GPBoost", "mcmc", "map", "started"
+    jobs = "laplace", "GPBoost", "mcmc", "map", "GPBoost-held"
     parser.add_argument("--jobs", nargs="+", choices=jobs, default=jobs[:2])
     parser.add_argument("--patience", type=float, default=3600, help="seconds for each job")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)

@@ -13,6 +13,7 @@ from measuring import header, repeated, row
 import bigspatial_jax as bsj
 from bigspatial_jax.fitting.latent import begin_latent, latent_model
 from bigspatial_jax.inference.batched.evaluation import BATCH, evaluate_batch
+from bigspatial_jax.inference.chains import CHUNK
 from bigspatial_jax.inference.target import evaluate_with_gradient
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
@@ -64,7 +65,8 @@ def launches() -> None:
         )
         state, key = jax.tree.map(lambda leaf: leaf[0], chains.states), jax.random.key(0)
         row("a sweep of a latent field", counts.schedule.shape[0])
-        row("an MCMC step for counts", _steps(chains.sampler.step, key, counts, state, np.array(0)))
+        turns = _steps(chains.sampler.chunk, key, counts, state, np.array(0))
+        row("an MCMC step for counts", turns // CHUNK)
 
 
 def main() -> None:
