@@ -22,7 +22,7 @@ from jaxtyping import Array, Float
 from bigspatial_jax.runtime import AnyArray
 
 Step = Float[Array, " d"]
-Whitened = Float[Array, " effects"]
+Whitened = Float[AnyArray, " effects"]
 
 # A step counts for less once its |r|² is over this, so that no wild one decides the fit.
 _ORDINARY = 50.0

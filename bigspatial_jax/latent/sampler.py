@@ -38,7 +38,7 @@ class _Held(NamedTuple):
     """What is known at the parameters: the frame, and the whitened effects with their gradient."""
 
     frame: Frame
-    at: tuple[Point, Array]
+    at: tuple[Point, Float[AnyArray, " m"]]
 
 
 class CarriedState(eqx.Module):
@@ -193,12 +193,12 @@ class CarriedGibbs(AbstractSampler):
             key, Given(target, frame), start, iteration * kernel.warmup // self.warmup
         )
 
-        def added() -> tuple[Surrogate, Array]:
+        def added() -> tuple[Surrogate, Float[AnyArray, ""]]:
             met = target.centring_guide(frame, at[0].extras[1], chain.guide)
             return jax.tree.map(jnp.add, state.guides, met), state.count + 1
 
         learning = self._learning(iteration) & jnp.isfinite(at[0].log_density)
-        sums = jax.lax.cond(learning, added, lambda: (state.guides, state.count))
+        guides, count = jax.lax.cond(learning, added, lambda: (state.guides, state.count))
         chain = dataclasses.replace(chain, tuning=tuple(tuning))
-        state = CarriedState(chain, state.carriage, *sums, _Held(frame, at))
+        state = CarriedState(chain, state.carriage, guides, count, _Held(frame, at))
         return state, record.statistics
