@@ -13,7 +13,8 @@ from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.fitting import convergence, direct, latent, precision
 from bigspatial_jax.fitting.mode import find_mode
 from bigspatial_jax.inference import importance, nuts, random_knots
-from bigspatial_jax.inference.batched.copula import adapt_copula
+from bigspatial_jax.inference.batched.chart import Chart, MatrixPlaces
+from bigspatial_jax.inference.batched.flow import Flows, adapt_flows
 from bigspatial_jax.inference.chains import AbstractSampler, Chains, advance, start_chains
 from bigspatial_jax.inference.expansion import Expansion
 from bigspatial_jax.inference.hamiltonian import SplitHMC
@@ -32,12 +33,12 @@ from bigspatial_jax.runtime import announce, progress_bar, trimming
 # In effective draws an evaluation: below the first, a patchwork is worth its cost; below the
 # second, gradients are.
 _LEAST_EFFICIENCY, _LEAST_PATCHED = 0.15, 0.03
-_MOST_PATCHED_PARAMETERS, _MOST_PATCHWORKS = 20, 3
+_MOST_PATCHED_PARAMETERS, _MOST_PATCHWORKS, _MOST_REFITS = 20, 3, 2
 # A step of a patchwork's chain is repeated until it is worth about this many effective draws.
 _WORTH_OF_A_STEP, _MOST_REPEATS = 0.7, 8
 # One move in so many is a random walk: for a proposal that fits this well, any other, a patchwork.
 _CLOSE_FIT, _PERIODS = 0.7, (25, 8, 3)
-# With so many parameters a copula comes first: its chains in adaptation, and its least acceptance.
+# With so many parameters a flow comes first: its chains in adaptation, and its least acceptance.
 _WARPED_PARAMETERS, _POPULATION, _LEAST_ACCEPTED = range(9, 33), 128, 0.2
 _CHECKPOINT_SECONDS = 5.0
 
@@ -117,13 +118,14 @@ def _adapted(
 ) -> tuple[AbstractSampler, Point]:
     """For few parameters: adapt a proposal, and choose the kernel by how well it does."""
     target, devices = for_batches(model)
+    wanted, large = problem.options.sampler, len(model.plan.coords) > direct.LARGE
+    # Where a flow is likely to follow, more refits would cost more than they gain.
+    brief = wanted == "auto" and not large and problem.space.dimension in _WARPED_PARAMETERS
     with progress_bar(show, "adapting", "evaluations") as bar:
-        proposal, sample = importance.adapt_proposal(
-            direct.key_for(problem, 0), target, Proposal.around(laplace), devices, bar.update
-        )
-    wanted = problem.options.sampler
+        given = direct.key_for(problem, 0), target, Proposal.around(laplace), devices, bar.update
+        proposal, sample = importance.adapt_proposal(*given, 2 if brief else importance.ROUNDS)
     # On small data a fair efficiency can hide tails that the draws have yet to meet.
-    enough = _LEAST_EFFICIENCY if len(model.plan.coords) > direct.LARGE else _CLOSE_FIT
+    enough = _LEAST_EFFICIENCY if large else _CLOSE_FIT
     doubtful = wanted == "auto" and sample.efficiency < enough
     if doubtful and (warped := _warped(problem, model, sample.points, show)):
         return warped
@@ -135,22 +137,34 @@ def _adapted(
     return patched or (nuts.NUTS(laplace.scale), sample.points)
 
 
+def _charts(problem: Problem) -> list[Chart]:
+    """A matrix that may vanish is a funnel in its factor, so a second chart leaves it as it is."""
+    places = problem.space.places()
+    free = tuple(
+        MatrixPlaces(places[variances], places[correlations], slopes)
+        for variances, correlations, slopes in problem.covariance.factored()
+        if {variances, correlations} <= places.keys() and places[variances].ndim == 1
+    )
+    lasting = tuple(each for each in free if each.slopes)
+    return [Chart(free), *[Chart(lasting)] * (len(lasting) < len(free))]
+
+
 def _warped(
     problem: Problem, model: GaussianModel, draws: Point, show: bool
 ) -> tuple[Independence, Point] | None:
-    """A kernel that proposes from a copula, and some draws; None if that does not suit."""
+    """A kernel that proposes from a flow, and some draws; None if that does not suit."""
     usable = np.flatnonzero(np.isfinite(draws.log_density))
     if problem.space.dimension not in _WARPED_PARAMETERS or len(usable) < _POPULATION:
         return None
     rng, (target, devices) = np.random.default_rng([problem.options.seed, 6]), for_batches(model)
-    best = usable[np.argsort(-draws.log_density[usable])[:_POPULATION]]
-    with progress_bar(show, "adapting a copula", "evaluations") as bar:
-        copula, points, rate = adapt_copula(rng, target, draws.take(best), devices, bar.update)
+    best = draws.take(usable[np.argsort(-draws.log_density[usable])[:_POPULATION]])
+    with progress_bar(show, "adapting a flow", "evaluations") as bar:
+        flows, points, rate = adapt_flows(rng, target, _charts(problem), best, devices, bar.update)
     if rate < _LEAST_ACCEPTED:
         return None
     # Chains linger in the tails, so they gain far less than their acceptance suggests.
-    repeats = min(math.ceil(_WORTH_OF_A_STEP / rate**2), _MOST_REPEATS)
-    return Independence(copula, repeats, _PERIODS[1]), points
+    repeats = min(math.ceil(_WORTH_OF_A_STEP / rate**4), _MOST_REPEATS)
+    return Independence(flows, repeats, _PERIODS[1]), points
 
 
 def _patched(
@@ -219,11 +233,15 @@ def by_chains(
 
 
 def _restarted(problem: Problem, model: GaussianModel, chains: Chains, show: bool) -> Chains:
-    """New chains from where these stalled: with a new patchwork, or in the end with NUTS."""
+    """New chains from where these stalled: with a new proposal, or in the end with NUTS."""
     assert chains.kept is not None
     assert isinstance(chains.sampler, Independence)
     proposal, scale = chains.sampler.proposal, np.asarray(chains.sampler.proposal.scale)
     draws = chains.kept.point.position.reshape(-1, len(scale))
+    if isinstance(proposal, Flows) and proposal.refits < _MOST_REFITS:
+        flows = Flows.fitted(_charts(problem), draws, proposal.refits + 1)
+        sampler: AbstractSampler = dataclasses.replace(chains.sampler, proposal=flows)
+        return start_chains(sampler, model, chains.states)
     earlier = int(proposal.earlier) + 1 if isinstance(proposal, Patchwork) else 0
     if earlier < _MOST_PATCHWORKS:
         # The chains stayed longest where the proposal is too thin.

@@ -18,7 +18,7 @@ from bigspatial_jax.inference.target import Point, Target
 from bigspatial_jax.inference.whitened import StandardNormal
 from bigspatial_jax.runtime.transforms import concatenate
 
-_ROUNDS = 4
+ROUNDS = 4
 _GOOD_EFFICIENCY = 0.75
 # A proposal has d² + 3d free numbers, too many to fit beyond this dimension.
 _MOST_ADAPTED = 16
@@ -104,7 +104,7 @@ def adapt_proposal(
     proposal: Proposal,
     devices: int,
     tick: Progress,
-    rounds: int = _ROUNDS,
+    rounds: int = ROUNDS,
 ) -> tuple[Proposal, Weighted]:
     """Refit to all draws so far until efficient; return the best proposal, with its draws."""
     dimension = len(proposal.centre)

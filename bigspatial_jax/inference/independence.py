@@ -9,8 +9,8 @@ import numpy as np
 from blackjax.mcmc.random_walk import RWState, build_rmh
 from jaxtyping import Array, PRNGKeyArray
 
-from bigspatial_jax.inference.batched.copula import Copula
 from bigspatial_jax.inference.batched.evaluation import generator
+from bigspatial_jax.inference.batched.flow import Flows
 from bigspatial_jax.inference.batched.metropolis import run_moves
 from bigspatial_jax.inference.chains import CHUNK, AbstractSampler, Record
 from bigspatial_jax.inference.patchwork import Patchwork
@@ -33,7 +33,7 @@ class Independence(AbstractSampler):
     name: ClassVar[str] = "independence"
     warmup: ClassVar[int] = 25
 
-    proposal: Proposal | Patchwork | StandardNormal | Copula
+    proposal: Proposal | Patchwork | StandardNormal | Flows
     repeats: int = eqx.field(static=True, default=1)
     period: int | None = eqx.field(static=True, default=None)
     ready: Point | None = None
@@ -69,7 +69,7 @@ class Independence(AbstractSampler):
     def _move(self, key: PRNGKeyArray, target: Target, state: Point) -> tuple[Point, Array]:
         choice_key, kernel_key = jax.random.split(key)
         proposal = self.proposal
-        assert not isinstance(proposal, Copula), "A copula needs a period."
+        assert not isinstance(proposal, Flows), "Flows need a period."
         share, scale = _WALK_SHARE, proposal.scale
         if isinstance(proposal, Patchwork):
             share, scale = _PATCHED_WALK_SHARE, proposal.any_scale(jax.random.fold_in(key, 2))

@@ -43,6 +43,18 @@ class Shrunk(NamedTuple):
     symmetric: bool = False
 
 
+class Factored(NamedTuple):
+    """The names of a matrix's `variances` and `correlations`.
+
+    `slopes` says that the data know each entry's regression on the earlier ones, as they do not
+    for a matrix that may vanish.
+    """
+
+    variances: str
+    correlations: str
+    slopes: bool
+
+
 class AbstractCovarianceModel(eqx.Module):
     """A family of covariances: its parameters, their default priors, and how to report them.
 
@@ -84,6 +96,10 @@ class AbstractCovarianceModel(eqx.Module):
 
     def shrunk(self) -> list[Shrunk]:
         """The parameters that are shrunk by another, which inference needs to know."""
+        return []
+
+    def factored(self) -> list[Factored]:
+        """The parameters that make up a covariance matrix, which a sampler may move as one."""
         return []
 
     def aligned(self, parameters: Sequence[Values]) -> list[Values]:
@@ -167,7 +183,7 @@ class AbstractWrapper(AbstractCovarianceModel):
     shrunk, aligned, report, labels, certain = _left_within("shrunk aligned report labels certain")
     nugget, by_site, in_ranges, settable = _left_within("nugget by_site in_ranges settable")
     read, require_knots, density, probed = _left_within("read require_knots density probed")
-    axis_lengths, views = _left_within("axis_lengths views")
+    axis_lengths, views, factored = _left_within("axis_lengths views factored")
 
 
 def scale_guesses(scales: Scales) -> list[dict[str, np.ndarray]]:

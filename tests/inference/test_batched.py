@@ -5,16 +5,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpyro.distributions import biject_to, constraints
 from scipy import special, stats
 
+import bigspatial_jax as bsj
+from bigspatial_jax.fitting import convergence
 from bigspatial_jax.inference import laplace, optimize
-from bigspatial_jax.inference.batched.copula import Copula, adapt_copula
+from bigspatial_jax.inference.batched.chart import Chart, MatrixPlaces
 from bigspatial_jax.inference.batched.differences import Differenced
 from bigspatial_jax.inference.batched.evaluation import evaluate_many
+from bigspatial_jax.inference.batched.flow import Flows, adapt_flows
 from bigspatial_jax.inference.chains import advance, start_chains
 from bigspatial_jax.inference.independence import Independence
 from bigspatial_jax.inference.patchwork import Patchwork
 from bigspatial_jax.inference.proposal import Proposal
+from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
 from bigspatial_jax.posterior.padded import for_batches
@@ -29,7 +36,7 @@ SCALE = np.linalg.cholesky(np.cov(ROUGH.T))
 PROPOSALS = {
     "skewed": Proposal(ROUGH.mean(0), SCALE, np.linalg.inv(SCALE), np.r_[-0.2, 0], np.r_[0.9, 1.1]),
     "patchwork": Patchwork.fitted(ROUGH, np.ones(400)),
-    "copula": Copula.fitted(ROUGH),
+    "flow": Flows.fitted([Chart()], ROUGH),
 }
 
 
@@ -57,12 +64,57 @@ class Margins(eqx.Module):
         return jnp.sum(1.5 * position - jnp.exp(position)), None
 
 
-def test_a_copula_learns_skewed_margins_in_twelve_dimensions():
+def test_a_flow_learns_skewed_margins_in_twelve_dimensions():
     rng = np.random.default_rng(2)
     population = evaluate_many(Margins(), rng.normal(0.4, 0.5, (128, 12)), 2)
-    copula, _, rate = adapt_copula(rng, Margins(), population, 2, lambda _: None)
+    flow, _, rate = adapt_flows(rng, Margins(), [Chart()], population, 2, lambda _: None)
     assert rate > 0.35
-    assert stats.skew(np.clip(copula.draws(rng, 4000), -6, 3)).mean() < -0.4
+    assert stats.skew(np.clip(flow.draws(rng, 4000), -6, 3)).mean() < -0.4
+
+
+@settings(derandomize=True, max_examples=20, deadline=None)
+@given(st.integers(2, 4), st.booleans(), st.integers(0, 1000))
+def test_a_chart_is_the_cholesky_factor_with_its_inverse_and_jacobian(q, slopes, seed):
+    rng, below = np.random.default_rng(seed), np.tril_indices(q, -1)
+    places = rng.permutation(q + len(below[0]) + 1)
+    chart = Chart((MatrixPlaces(places[:q], places[q:-1], slopes),))
+    x = rng.normal(size=(1, len(places)))
+    (y,), (log_jacobian,) = chart(x)
+    correlations = biject_to(constraints.corr_matrix)(x[0, places[q:-1]])
+    factor = np.exp(x[0, places[:q], None] / 2) * np.linalg.cholesky(correlations)
+    np.testing.assert_allclose(np.exp(y[places[:q]]), np.diag(factor) ** 2, rtol=1e-6)
+    np.testing.assert_allclose(y[places[q:-1]], (factor / np.diag(factor) ** slopes)[below], 1e-6)
+    np.testing.assert_allclose(chart.inverse(y[None]), x, atol=1e-9)
+    up, down = (chart(x + sign * 1e-6 * np.eye(len(y)))[0] for sign in (1, -1))
+    assert log_jacobian == pytest.approx(np.linalg.slogdet((up - down) / 2e-6)[1], abs=1e-5)
+
+
+def test_flows_in_two_charts_draw_from_the_density_that_they_state():
+    rng = np.random.default_rng(3)
+    charts = [Chart((MatrixPlaces(np.arange(2), np.array([2]), False),)), Chart()]
+    # Wider than the standard normal, and with a bend and a changing sd to learn.
+    x = 1.3 * rng.standard_normal((600, 3))
+    x[:, 0] = x[:, 0] * np.exp(0.1 * x[:, 1]) + 0.1 * x[:, 2] ** 2
+    flows = Flows.fitted(charts, x)
+    drawn = flows.draws(rng, 100_000)
+    weights = 2 * np.exp(stats.norm.logpdf(drawn).sum(axis=1) - flows.log_density(drawn))
+    assert weights.mean() == pytest.approx(1, abs=0.015)
+    np.testing.assert_allclose((weights * drawn.T) @ drawn / len(drawn), np.eye(3), atol=0.025)
+
+
+@pytest.mark.filterwarnings("ignore::bigspatial_jax.DataWarning")
+def test_stalled_flows_are_refitted_to_the_chains_and_survive_saving(tmp_path, monkeypatch):
+    frame = simulated_frame(40, 0)
+    frame["w"] = frame["z"] + np.random.default_rng(4).normal(0, 0.5, 40)
+    verdicts = iter(["go on", "go on", "stalled", "go on", "go on", "done"])
+    monkeypatch.setattr(convergence, "verdict", lambda *_: next(verdicts))
+    with pytest.warns(bsj.ConvergenceWarning):
+        fitted = bsj.fit(frame, "x,y", "z,w", noise="full", out=tmp_path / "run", progress=False)
+    flows = fitted.chains.sampler.proposal
+    saved = RunFolder(tmp_path / "run").read("checkpoint").sampler.proposal
+    assert (saved.refits, [len(part.chart.matrices) for part in saved.parts]) == (1, [2, 1])
+    x = fitted.chains.states.position
+    np.testing.assert_array_equal(saved.log_density(x), flows.log_density(x))
 
 
 def test_differences_give_the_mode_and_the_curvature():

@@ -20,6 +20,7 @@ from bigspatial_jax.posterior import Draws, Values, priors
 from bigspatial_jax.posterior.covariance_model import (
     AbstractCovarianceModel,
     AbstractWrapper,
+    Factored,
     Labels,
     LevelSizes,
     Shrunk,
@@ -170,6 +171,9 @@ class CoregionalModel(AbstractWrapper):
     def shrunk(self) -> list[Shrunk]:
         own = [] if self.basis is None else [Shrunk(WEIGHTS, SPREAD, level_numbers(self.levels))]
         return own + self.within.shrunk()
+
+    def factored(self) -> list[Factored]:
+        return [Factored(*SIGNAL[:2], slopes=True), Factored(*NOISE[:2], slopes=False)]
 
     def _loadings(self, values: Values) -> AbstractField:
         if self._regions:
