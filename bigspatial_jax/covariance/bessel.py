@@ -18,6 +18,9 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 from scipy import special
 
+from bigspatial_jax.runtime.logarithm import finite_log
+from bigspatial_jax.runtime.transforms import fenced
+
 # Above this the gamma density is too narrow for the quadrature step.
 MAX_SMOOTHNESS = 20.0
 VARYING_SMOOTHNESS = (0.05, 5.0)
@@ -72,13 +75,17 @@ def tabulate(smoothness: ArrayLike) -> Table:
     return Table(_cubics(nodes[0], nodes[1]), _cubics(nodes[2], nodes[3]))
 
 
+def _position(squared: Array) -> Array:
+    u = jnp.clip(0.5 * finite_log(squared), _LOW, _HIGH)
+    return _COARSE_CELLS + (u - _KNEE) * jnp.where(u > _KNEE, _FINE, _COARSE)
+
+
 def _locate(squared: Array) -> tuple[Array, Array, Array]:
     """The cell of x², the position within it, and the cells per unit of u there."""
-    u = jnp.clip(0.5 * jnp.log(squared), _LOW, _HIGH)
-    density = jnp.where(u > _KNEE, _FINE, _COARSE)
-    position = _COARSE_CELLS + (u - _KNEE) * density
+    # In one loop with the look-ups, the logarithm would not be vectorised.
+    position = fenced(_position, squared)
     cell = jnp.clip(position.astype(jnp.int32), 0, _COARSE_CELLS + _FINE_CELLS - 1)
-    return cell, position - cell, density
+    return cell, position - cell, jnp.where(position >= _COARSE_CELLS, _FINE, _COARSE)
 
 
 def _coefficients(cubics: Array, cell: Array) -> list[Array]:
