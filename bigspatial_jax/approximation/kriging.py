@@ -159,11 +159,15 @@ def _krige_tile(
         known = near, process.basis(near)
         factor = process.factorize(known, state.noise[members], real)
         right = [process.residual(known, (local, basis)), known[1], state.values[members]]
-        solved = linalg.solve_lower(
-            factor, jnp.where(real[:, None], jnp.concatenate(right, axis=1), 0.0), False
-        )
-        gain, whitened = solved[:, : len(sites)], solved[:, len(sites) :]
-        kriged = gain.T @ whitened
+        columns = jnp.where(real[:, None], jnp.concatenate(right, axis=1), 0.0)
+        if kriged.shape[1] > 2 * len(sites):
+            # With many targets, it costs less to solve for the weights themselves.
+            gain = linalg.solve_lower(factor, columns[:, : len(sites)], False)
+            kriged = linalg.solve_lower(factor, gain, True).T @ columns[:, len(sites) :]
+        else:
+            solved = linalg.solve_lower(factor, columns, False)
+            gain = solved[:, : len(sites)]
+            kriged = gain.T @ solved[:, len(sites) :]
         variance -= jnp.sum(gain**2, axis=0)
     return kriged[:, k:], features - kriged[:, :k], jnp.maximum(variance, 0.0)
 

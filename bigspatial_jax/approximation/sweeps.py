@@ -77,7 +77,7 @@ class Schedule(eqx.Module):
     slot_of: Int[Array, " n"]
     term: ChunkGram = eqx.field(static=True)
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, lanewise: bool = True) -> None:
         layout, count = plan.layout, len(plan.layout.blocks)
         tuning = choose_tuning(count, plan.system, len(plan.knots), often=True, devices=1)
         lanes = width = tuning.lanes
@@ -98,7 +98,12 @@ class Schedule(eqx.Module):
         # A neighbour that is padding has a coefficient of zero, so it may point anywhere.
         self.parents = jnp.asarray(slot_of[systems[order.reshape(-1, lanes), : plan.neighbors]])
         self.slot_of = jnp.asarray(slot_of)
-        self.term = ChunkGram(plan.block_size, plan.residual, tuning.lanewise)
+        self.term = ChunkGram(plan.block_size, plan.residual, lanewise and tuning.lanewise)
+
+    def seldom(self, plan: Plan) -> "Schedule":
+        """The same slots, for some hundreds of factorisations, which repay less compiling."""
+        lanewise = choose_tuning(len(plan.layout.blocks), plan.system, len(plan.knots)).lanewise
+        return self if lanewise == self.term.lanewise else Schedule(plan, lanewise)
 
     @property
     def shape(self) -> tuple[int, int, int]:

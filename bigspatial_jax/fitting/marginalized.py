@@ -7,6 +7,7 @@ from contextvars import copy_context
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -102,7 +103,9 @@ def _curvature(problem: Problem, marginal: Marginal) -> Curvature:
 
 def find_mode(problem: Problem, plan: Plan) -> tuple[Marginal, AbstractGaussian]:
     """The Gaussian approximation to the posterior of the parameters."""
-    marginal = Marginal(problem.model(plan), problem.options.seed)
+    model = problem.model(plan)
+    model = eqx.tree_at(lambda own: own.schedule, model, model.schedule.seldom(model.plan))
+    marginal = Marginal(model, problem.options.seed)
     shrinkage = Shrinkage(problem.space, problem.covariance.shrunk())
     state = _rough(problem, marginal, shrinkage.inner[~shrinkage.is_weight])
     if not shrinkage.is_weight.any():
