@@ -13,7 +13,7 @@ from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.fitting import convergence, direct, latent, precision
 from bigspatial_jax.fitting.mode import find_mode
 from bigspatial_jax.inference import importance, nuts, random_knots
-from bigspatial_jax.inference.batched.chart import Chart, MatrixPlaces
+from bigspatial_jax.inference.batched.chart import FactorChart, MatrixPlaces
 from bigspatial_jax.inference.batched.flow import Flows, adapt_flows
 from bigspatial_jax.inference.chains import AbstractSampler, Chains, advance, start_chains
 from bigspatial_jax.inference.expansion import Expansion
@@ -137,7 +137,7 @@ def _adapted(
     return patched or (nuts.NUTS(laplace.scale), sample.points)
 
 
-def _charts(problem: Problem) -> list[Chart]:
+def _charts(problem: Problem) -> list[FactorChart]:
     """A matrix that may vanish is a funnel in its factor, so a second chart leaves it as it is."""
     places = problem.space.places()
     free = tuple(
@@ -146,7 +146,7 @@ def _charts(problem: Problem) -> list[Chart]:
         if {variances, correlations} <= places.keys() and places[variances].ndim == 1
     )
     lasting = tuple(each for each in free if each.slopes)
-    return [Chart(free), *[Chart(lasting)] * (len(lasting) < len(free))]
+    return [FactorChart(free), *[FactorChart(lasting)] * (len(lasting) < len(free))]
 
 
 def _warped(

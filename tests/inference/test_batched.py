@@ -13,7 +13,7 @@ from scipy import special, stats
 import bigspatial_jax as bsj
 from bigspatial_jax.fitting import convergence
 from bigspatial_jax.inference import laplace, optimize
-from bigspatial_jax.inference.batched.chart import Chart, MatrixPlaces
+from bigspatial_jax.inference.batched.chart import FactorChart, MatrixPlaces
 from bigspatial_jax.inference.batched.differences import Differenced
 from bigspatial_jax.inference.batched.evaluation import evaluate_many
 from bigspatial_jax.inference.batched.flow import Flows, adapt_flows
@@ -36,7 +36,7 @@ SCALE = np.linalg.cholesky(np.cov(ROUGH.T))
 PROPOSALS = {
     "skewed": Proposal(ROUGH.mean(0), SCALE, np.linalg.inv(SCALE), np.r_[-0.2, 0], np.r_[0.9, 1.1]),
     "patchwork": Patchwork.fitted(ROUGH, np.ones(400)),
-    "flow": Flows.fitted([Chart()], ROUGH),
+    "flow": Flows.fitted([FactorChart()], ROUGH),
 }
 
 
@@ -67,7 +67,7 @@ class Margins(eqx.Module):
 def test_a_flow_learns_skewed_margins_in_twelve_dimensions():
     rng = np.random.default_rng(2)
     population = evaluate_many(Margins(), rng.normal(0.4, 0.5, (128, 12)), 2)
-    flow, _, rate = adapt_flows(rng, Margins(), [Chart()], population, 2, lambda _: None)
+    flow, _, rate = adapt_flows(rng, Margins(), [FactorChart()], population, 2, lambda _: None)
     assert rate > 0.35
     assert stats.skew(np.clip(flow.draws(rng, 4000), -6, 3)).mean() < -0.4
 
@@ -77,7 +77,7 @@ def test_a_flow_learns_skewed_margins_in_twelve_dimensions():
 def test_a_chart_is_the_cholesky_factor_with_its_inverse_and_jacobian(q, slopes, seed):
     rng, below = np.random.default_rng(seed), np.tril_indices(q, -1)
     places = rng.permutation(q + len(below[0]) + 1)
-    chart = Chart((MatrixPlaces(places[:q], places[q:-1], slopes),))
+    chart = FactorChart((MatrixPlaces(places[:q], places[q:-1], slopes),))
     x = rng.normal(size=(1, len(places)))
     (y,), (log_jacobian,) = chart(x)
     correlations = biject_to(constraints.corr_matrix)(x[0, places[q:-1]])
@@ -91,7 +91,7 @@ def test_a_chart_is_the_cholesky_factor_with_its_inverse_and_jacobian(q, slopes,
 
 def test_flows_in_two_charts_draw_from_the_density_that_they_state():
     rng = np.random.default_rng(3)
-    charts = [Chart((MatrixPlaces(np.arange(2), np.array([2]), False),)), Chart()]
+    charts = [FactorChart((MatrixPlaces(np.arange(2), np.array([2]), False),)), FactorChart()]
     # Wider than the standard normal, and with a bend and a changing sd to learn.
     x = 1.3 * rng.standard_normal((600, 3))
     x[:, 0] = x[:, 0] * np.exp(0.1 * x[:, 1]) + 0.1 * x[:, 2] ** 2

@@ -1,14 +1,20 @@
 """Runs of each format version must open in every later release. Never write them anew."""
 
+import contextlib
+import importlib
+import pkgutil
 import shutil
+from collections import Counter
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 import pytest
 
 import bigspatial_jax as bsj
 from bigspatial_jax.inference.whitened import place
+from bigspatial_jax.io import codec
 from bigspatial_jax.io.runs import RunFolder
 
 SAVED = Path(__file__).parent / "format1"
@@ -97,3 +103,14 @@ def test_saved_chains_with_a_patchwork_can_be_extended(tmp_path):
     short, longer = bsj.load(run), bsj.resume(run, draws=50, progress=False)
     assert (longer.chains.sampler.proposal.centres.shape, longer.chains.draws) == ((24, 3), 50)
     np.testing.assert_allclose(longer.result.values["range"][:, :25], short.result.values["range"])
+
+
+def test_no_two_classes_that_can_be_saved_share_a_name():
+    for module in pkgutil.walk_packages(bsj.__path__, "bigspatial_jax."):
+        with contextlib.suppress(ImportError):
+            if not module.name.endswith("__main__"):
+                importlib.import_module(module.name)
+    ours = {(c.__name__, c.__module__) for c in codec._subclasses(eqx.Module)}
+    names = Counter(name for name, module in ours if module.startswith("bigspatial_jax."))
+    assert len(names) > 100
+    assert [name for name, count in names.items() if count > 1] == []

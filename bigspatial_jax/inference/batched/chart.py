@@ -35,7 +35,7 @@ def _later(terms: np.ndarray) -> np.ndarray:
     return terms @ np.tri(terms.shape[1], k=-1)
 
 
-class Chart(eqx.Module):
+class FactorChart(eqx.Module):
     """It leaves all other entries as they are. It is one to one whatever the priors."""
 
     matrices: tuple[MatrixPlaces, ...] = ()

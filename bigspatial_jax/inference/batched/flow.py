@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.optimize import minimize
 
-from bigspatial_jax.inference.batched.chart import Chart, Rows
+from bigspatial_jax.inference.batched.chart import FactorChart, Rows
 from bigspatial_jax.inference.batched.metropolis import run_moves
 from bigspatial_jax.inference.proposal import log_student
 from bigspatial_jax.inference.target import Point, Target
@@ -102,7 +102,7 @@ class Flow(eqx.Module):
     `margins` are their own warps.
     """
 
-    chart: Chart
+    chart: FactorChart
     order: Int[np.ndarray, " dimension"]
     centre: Float[np.ndarray, " dimension"]
     sds: Float[np.ndarray, " dimension"]
@@ -110,7 +110,7 @@ class Flow(eqx.Module):
     conditionals: tuple[_Conditional, ...]
 
     @classmethod
-    def fitted(cls, chart: Chart, positions: Rows) -> Self:
+    def fitted(cls, chart: FactorChart, positions: Rows) -> Self:
         """To draws of the posterior."""
         x = chart(positions)[0]
         centre, sds = x.mean(axis=0), x.std(axis=0) + 1e-9
@@ -158,7 +158,7 @@ class Flows(eqx.Module):
     refits: int = eqx.field(static=True)
 
     @classmethod
-    def fitted(cls, charts: Sequence[Chart], positions: Rows, refits: int = 0) -> Self:
+    def fitted(cls, charts: Sequence[FactorChart], positions: Rows, refits: int = 0) -> Self:
         """One in each chart, to draws of the posterior."""
         parts = tuple(Flow.fitted(chart, positions) for chart in charts)
         return cls(parts, np.linalg.cholesky(_covariance(positions)), refits)
@@ -180,7 +180,7 @@ class Flows(eqx.Module):
 def adapt_flows(
     rng: np.random.Generator,
     target: Target,
-    charts: Sequence[Chart],
+    charts: Sequence[FactorChart],
     population: Point,
     devices: int,
     tick: Callable[[int], object],
