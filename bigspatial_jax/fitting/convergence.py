@@ -8,6 +8,7 @@ from bigspatial_jax.base.errors import FitError
 from bigspatial_jax.fitting import probes
 from bigspatial_jax.fitting.direct import LARGE
 from bigspatial_jax.inference import diagnostics
+from bigspatial_jax.inference.batched.flow import Flows
 from bigspatial_jax.inference.chains import Chains, Record
 from bigspatial_jax.inference.independence import Independence
 from bigspatial_jax.inference.patchwork import Patchwork
@@ -54,7 +55,10 @@ def verdict(
         if not probes.unconverged(local, diagnostics.POOR_RHAT, diagnostics.POOR_ESS):
             return "done"
     # The proposal may have missed a shoulder of the posterior, on which chains then stick.
-    if options.sampler == "auto" and isinstance(chains.sampler, Independence) and draws % 500 == 0:
+    if options.sampler == "auto" and isinstance(chains.sampler, Independence):
+        # Flows cost little to refit, and so are given less time.
+        if draws % (250 if isinstance(chains.sampler.proposal, Flows) else 500):
+            return plain
         bounds = np.inf, _STALLED_EFFICIENCY * draws * options.chains
         if draws >= most:
             # Beyond a patchwork, only a result that would be warned of repays another start.

@@ -33,7 +33,7 @@ from bigspatial_jax.runtime import announce, progress_bar, trimming
 # In effective draws an evaluation: below the first, a patchwork is worth its cost; below the
 # second, gradients are.
 _LEAST_EFFICIENCY, _LEAST_PATCHED = 0.15, 0.03
-_MOST_PATCHED_PARAMETERS, _MOST_PATCHWORKS, _MOST_REFITS = 20, 3, 2
+_MOST_PATCHED_PARAMETERS, _MOST_PATCHWORKS, _MOST_REFITS = 20, 3, 4
 # A step of a patchwork's chain is repeated until it is worth about this many effective draws.
 _WORTH_OF_A_STEP, _MOST_REPEATS = 0.7, 8
 # One move in so many is a random walk: for a proposal that fits this well, any other, a patchwork.
@@ -163,7 +163,7 @@ def _warped(
     if rate < _LEAST_ACCEPTED:
         return None
     # Chains linger in the tails, so they gain far less than their acceptance suggests.
-    repeats = min(math.ceil(_WORTH_OF_A_STEP / rate**4), _MOST_REPEATS)
+    repeats = min(math.ceil(_WORTH_OF_A_STEP / rate**3), _MOST_REPEATS)
     return Independence(flows, repeats, _PERIODS[1]), points
 
 
