@@ -22,8 +22,8 @@ _DEGREES = 10
 # Rounds of adaptation, each of so many moves of every chain. Every third is a random walk.
 _ROUNDS, _MOVES = 7, 6
 _SHRINKAGE = 0.01
-# A regression's penalty, in draws; its passes; and the bound on the normal scores that it reads.
-_RIDGE, _SCORINGS, _BOUND = 30.0, 6, 3.0
+# A regression's passes, and the bound on the normal scores that it reads.
+_SCORINGS, _BOUND = 6, 3.0
 
 
 def _warped(x: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,18 +80,20 @@ class _Conditional(eqx.Module):
     margin: Float[np.ndarray, " 4"]
 
     @classmethod
-    def fitted(cls, entry: np.ndarray, features: np.ndarray, scores: np.ndarray) -> Self:
+    def fitted(
+        cls, entry: np.ndarray, features: np.ndarray, scores: np.ndarray, ridge: float
+    ) -> Self:
         """By weighted least squares for the mean and Fisher's scoring for the sd, in turn."""
         k = scores.shape[1]
-        penalty = np.diag(np.repeat([1e-6, _RIDGE], [1 + k, 2 * k]))
-        log_sd, information = np.zeros(k), 2 * scores.T @ scores + 4 * _RIDGE * np.eye(k)
+        penalty = np.diag(np.repeat([1e-6, ridge], [1 + k, 2 * k]))
+        log_sd, information = np.zeros(k), 2 * scores.T @ scores + 4 * ridge * np.eye(k)
         for _ in range(_SCORINGS):
             weights = np.exp(-2 * scores @ log_sd)
             weighted = features.T * weights / weights.mean()
             mean = np.linalg.solve(weighted @ features + penalty, weighted @ entry)
             residuals = entry - features @ mean
             squares = weights * residuals**2 + 1e-18
-            slope = scores.T @ (squares / squares.mean() - 1) - 4 * _RIDGE * log_sd
+            slope = scores.T @ (squares / squares.mean() - 1) - 4 * ridge * log_sd
             log_sd = log_sd + np.clip(np.linalg.solve(information, slope), -0.25, 0.25)
         return cls(mean, log_sd, _margin(residuals * np.exp(-scores @ log_sd)))
 
@@ -117,8 +119,10 @@ class Flow(eqx.Module):
         order = _order(u := (x - centre) / sds)
         u = u[:, order]
         margins = np.array([_margin(each) for each in u.T]).T
+        # In draws. Overfitting thins the tails, and the flow's free numbers grow as fast as this.
+        ridge = len(order) ** 2 / 2
         conditionals = tuple(
-            _Conditional.fitted(entry, *_features(u[:, :k], margins[:, :k]))
+            _Conditional.fitted(entry, *_features(u[:, :k], margins[:, :k]), ridge)
             for k, entry in enumerate(u.T)
         )
         return cls(chart, order, centre, sds, margins, conditionals)
