@@ -55,6 +55,7 @@ def test_covariances_agree_better_when_smoother_or_longer(tmp_path):
         assert (np.diff([0, *kept[order.split()], 1]) > 0).all()
 
 
+@pytest.mark.slow
 def test_table_1_overstates_the_nugget_and_the_same_seed_repeats_it(tmp_path):
     words = "experiment=banerjee_table1 replicates=1 data.sites=300 experiment.run=[pp_144,parent]"
     words += " sampler=laplace experiment.columns.pp_144.approximation.knots=36"
@@ -126,6 +127,7 @@ def test_katzfuss_soil_on_a_stand_in_for_its_file(tmp_path, monkeypatch):
     assert 0.01 < run(tmp_path / "runs", words).loc[("MSPE", "stationary"), "ours"] < 0.3
 
 
+@pytest.mark.slow
 def test_konomi_table_1_finds_the_predictive_process_wanting(tmp_path):
     words = (
         "experiment=konomi_table1 data.sites=300 sampler.method=map experiment.run=[separate_pp]"

@@ -39,6 +39,7 @@ def test_sets_shrink_only_if_near_sites_screen_the_rest(nugget, small):
     np.testing.assert_allclose(found["sd"] ** 2, variance, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_few_draws_stand_for_all_but_not_far_from_the_data(tmp_path):
     frame, sites = field(0.05)
     fitted = bsj.fit(frame, "x,y", "z", method="laplace", progress=False, out=tmp_path / "run")

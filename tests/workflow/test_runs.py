@@ -140,7 +140,7 @@ def stalling(frame, monkeypatch):
 
     around = sampling.Proposal.around
     monkeypatch.setattr(sampling.Proposal, "around", far_too_narrow)
-    monkeypatch.setattr(sampling.importance, "_ROUNDS", 1)
+    monkeypatch.setattr(sampling.importance, "ROUNDS", 1)
     monkeypatch.setattr(sampling, "_LEAST_EFFICIENCY", 0.0)
     return partial(bsj.fit, frame[:60], "x,y", "z", isotropic=True, progress=False)
 
