@@ -135,8 +135,8 @@ class Fit:
     ) -> dict[str, float]:
         """mae, rmse, crps, interval_score and coverage on rows that have the response.
 
-        Counts add log_score. Several responses each have their scores, as NAME_mae and so on,
-        if the table has any value of them; or one `response` has the plain names.
+        Other families, and limits, add log_score. Several responses each have their scores, as
+        NAME_mae and so on, if the table has any value of them; or one `response` has plain names.
         """
         choice = Choice(parameter_draws, map_tree, separate_leaves)
         return outputs.scored(self.predictor, self.table(test), response, choice)

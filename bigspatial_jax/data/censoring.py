@@ -49,7 +49,7 @@ def bounded(
         return values, np.zeros(len(values), dtype=int)
     sides, inclusive = (each.loc[series.index].to_numpy() for each in limits)
     if not family.takes_limits():
-        advice = "Write 0 for none; or use a family that takes limits, such as gamma."
+        advice = f"Family {family.named} has no log_tail, and so takes none."
         columns.refuse_rows(series, sides != 0, "is a limit", advice)
     if not np.any(sides == 0):
         raise InputError(f"Every value of {series.name!r} is a limit; some must be measurements.")
@@ -65,20 +65,25 @@ def bounded(
 
 
 def without_limits(frame: pd.DataFrame, name: str) -> pd.DataFrame:
-    """The numbered rows whose response can be scored."""
+    """The numbered rows whose response is no limit."""
     frame = columns.numbered(frame)
     if (signs := columns.limits(columns.column(frame, name))) is None:
         return frame
-    warn_of_data(
-        f"{len(signs):,} of {len(frame):,} rows are not scored, since {name!r} is only a limit "
-        f"there. The scores are for the rest, which are not typical."
-    )
     return frame.drop(index=signs.index).rename_axis(columns.ROW_NUMBERS)
+
+
+def note_limits(frame: pd.DataFrame, name: str) -> None:
+    """Say which scores leave out the limits of this response, if it has any."""
+    if (signs := columns.limits(columns.column(frame, name))) is not None:
+        warn_of_data(
+            f"In {len(signs):,} of {len(frame):,} rows {name!r} is only a limit. They count in "
+            f"log_score alone; the other scores are for the rest, which are not typical."
+        )
 
 
 def scored(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     """`without_limits`, of which there must be some."""
-    signs = columns.limits(columns.column(frame, name))
-    if signs is not None and len(signs) == len(frame):
+    if not len(measured := without_limits(frame, name)) and len(frame):
         raise InputError(f"Every value of {name!r} is a limit, so none can be scored.")
-    return without_limits(frame, name)
+    note_limits(frame, name)
+    return measured

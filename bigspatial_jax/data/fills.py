@@ -16,6 +16,8 @@ _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999
 _OTHERS = (-7777, -8888, -88888, -32768, -32767, 32767, 65535, -2147483648, -2147483647)
 _USUAL = (*(-each for each in _NINES), *_NINES[3:], *_OTHERS)
 _FEWEST_DISTINCT, _FEWEST_REPEATS = 10, 3
+# In the tail of sparse counts, a value repeats by chance: under so often, or within such a gap.
+_COUNT_REPEATS, _COUNT_GAP = 6, 20
 # A usual code is unmistakable so many times further from zero than any other value.
 _UNMISTAKABLE = 10
 
@@ -56,6 +58,8 @@ def standing_apart(values: Values, declared: Iterable[float] = ()) -> list[float
         # A few wild values do not make a frequent code less so.
         rest = seen[others & ~(strays & (counts[others & strays].sum() < counts[k] / 2))]
         needed = width if coded[k] else max(width, abs(seen[k] - middle) / 2)
+        if counts[k] < _COUNT_REPEATS and seen[k] > 0 and not (coded[k] or np.any(seen % 1)):
+            needed = max(needed, _COUNT_GAP)
         alone = seen[k] < 0 <= rest[0] and (coded[k] or _below_zero_alone(seen))
         apart[k] = alone or np.abs(rest - seen[k]).min() > needed
     return seen[apart].tolist()

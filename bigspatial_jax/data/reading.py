@@ -54,7 +54,7 @@ def _latent(frame: pd.DataFrame, options: Options) -> tuple[Design, Observations
         values, series = response[:, None], columns.column(frame, named.response)
         if family.components:
             for own in limits.values():
-                advice = "A hurdle takes no limits: write 0 for none, or use family gamma."
+                advice = "A hurdle takes no limits: write 0 for none, or use family tweedie."
                 columns.refuse_rows(
                     series, own.sides.loc[series.index].to_numpy() != 0, "is a limit", advice
                 )

@@ -39,15 +39,20 @@ def standard_error(values: Float[np.ndarray, " n"], blocks: Labels) -> float:
 def compare(scored: Mapping[str, pd.DataFrame], blocks: Labels) -> pd.DataFrame:
     """A row for each model, from its scores at the same rows.
 
-    The first model whose CRPS is within one paired standard error of the best is recommended.
+    The first model whose CRPS is within one paired standard error of the best is recommended. If
+    some rows were only limits, the log score decides, since it alone has them all.
     """
     table = pd.DataFrame.from_dict(
         {n: averaged(rows) for n, rows in scored.items()}, orient="index"
     )
-    crps = {name: rows["crps"].to_numpy() for name, rows in scored.items()}
-    best = crps[str(table["crps"].idxmin())]
-    table.insert(3, "crps_se", [standard_error(each, blocks) for each in crps.values()])
-    table["excess"] = table["crps"] - table["crps"].min()
-    table["excess_se"] = [standard_error(each - best, blocks) for each in crps.values()]
+    measured = next(iter(scored.values()))["coverage"].notna().to_numpy()
+    crps = (rows["crps"].to_numpy()[measured] for rows in scored.values())
+    table.insert(3, "crps_se", [standard_error(each, blocks[measured]) for each in crps])
+    judge = "crps" if measured.all() else "log_score"
+    best = scored[str(table[judge].idxmin())][judge].to_numpy()
+    table["excess"] = table[judge] - table[judge].min()
+    table["excess_se"] = [
+        standard_error(rows[judge].to_numpy() - best, blocks) for rows in scored.values()
+    ]
     table["recommended"] = table.index == (table["excess"] <= table["excess_se"]).idxmax()
     return table.rename_axis("model")

@@ -23,7 +23,7 @@ from bigspatial_jax.plots.fits import Layer
 from bigspatial_jax.plots.page import Page
 from bigspatial_jax.plots.terms import effect_plots
 from bigspatial_jax.posterior.result import free_traces
-from bigspatial_jax.prediction import grids, scores
+from bigspatial_jax.prediction import grids, limit_scores, scores
 from bigspatial_jax.prediction.predictor import Choice, tabulated
 
 _MOST_POINTS, _CELLS, _MOST_TRACES = 20_000, 6000, 18
@@ -223,10 +223,13 @@ def _calibration(
     every = fitted.problem.options.response_names
     names = {k: name for k, name in enumerate(every) if columns.has_values(test, name)}
     names = names or {0: every[0]}
-    held = {name: fitted.predictor.held_out(test, k, Choice(None)) for k, name in names.items()}
-    batches = {name: [batch[1:] for batch in each] for name, each in held.items()}
-    table = pd.DataFrame({name: scores.score(each) for name, each in batches.items()}).T
-    return table, evidence.calibration(batch for each in batches.values() for batch in each)
+    table, batches = {}, []
+    for k, name in names.items():
+        held = list(fitted.predictor.held_out(test, k, Choice(None)))
+        rows = limit_scores.by_row(fitted.predictor, test, k, Choice(None), held)
+        table[name] = scores.averaged(rows)
+        batches += [batch[1:] for batch in held]
+    return pd.DataFrame(table).T, evidence.calibration(batches)
 
 
 def _miscalibration(fitted: Fit, found: evidence.Calibration | None) -> list[str]:

@@ -26,7 +26,7 @@ from bigspatial_jax.options.config import overlay
 from bigspatial_jax.options.declared import NAMED_MODELS, SPLITS
 from bigspatial_jax.options.table import MODEL_NAMES, MODELS
 from bigspatial_jax.posterior.problem import Problem
-from bigspatial_jax.prediction import scores
+from bigspatial_jax.prediction import limit_scores
 from bigspatial_jax.prediction.predictor import Choice
 from bigspatial_jax.runtime import announce, numerics
 
@@ -52,7 +52,8 @@ def cross_validate(
     """A row for each model: its held-out scores, and whether it is `recommended`.
 
     `models` are names, or map names to keywords of `fit`; list the simplest first. The further
-    keywords go to every fit. `split` is "blocked" or "random". `excess` is the CRPS above the best.
+    keywords go to every fit. `split` is "blocked" or "random". `excess` is the CRPS above the best,
+    or the log score if some responses are only limits.
     """
     require_count("folds", folds, 2)
     require_count("seed", seed, 0)
@@ -85,8 +86,7 @@ def cross_validate(
     fold_of, block_of = assign_folds(positions, folds, blocks, split == "blocked", seed)
     tested = _testable(frame, fold_of, {name for each in problems for name in each.design.levels})
     fold_of = np.where(tested, fold_of, -1)
-    # A limit is held out with its fold, but has no score.
-    tested &= frame.index.isin(censoring.without_limits(frame, named.response).index)
+    censoring.note_limits(frame, named.response)
     scored = {n: _held_out_scores(n, frame, fold_of, own, progress) for n, own in chosen.items()}
     return compare(scored, block_of[tested])
 
@@ -159,14 +159,11 @@ def _held_out_scores(
                 warnings.simplefilter("ignore", DataWarning)
                 warnings.simplefilter("ignore", ConvergenceWarning)
                 fitted = fit(frame[fold_of != fold], progress=False, **keywords)
-                if not len(
-                    censoring.without_limits(frame.iloc[test], fitted.problem.options.response)
-                ):
-                    continue
-                for rows, each, seen in fitted.predictor.held_out(
-                    frame.iloc[test], 0, Choice(None)
-                ):
-                    parts.append(scores.by_row(each, seen).set_axis(test[rows]))
+                given, measured = (frame.iloc[test], 0, Choice(None)), []
+                if len(censoring.without_limits(given[0], fitted.problem.options.response)):
+                    measured = list(fitted.predictor.held_out(*given))
+                rows = limit_scores.by_row(fitted.predictor, *given, measured)
+                parts.append(rows.set_axis(test[rows.index]))
         except BigspatialError as error:
             raise type(error)(f"In fold {fold + 1} of model {name}: {error}") from None
         complaints += fitted.result.warnings[:1]

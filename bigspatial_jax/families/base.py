@@ -157,7 +157,7 @@ class AbstractFamily(AbstractLikelihood):
 
     @abc.abstractmethod
     def above(self, threshold: float, rate: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """The chance of a count above the threshold."""
+        """The chance of a count above the threshold. To score limits, there is one a site."""
 
     @abc.abstractmethod
     def draw(self, rng: np.random.Generator, rate: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -229,6 +229,17 @@ class AbstractFamily(AbstractLikelihood):
 
     def measured(self, rng: Any, predictor: np.ndarray, size: Any, latent: bool) -> np.ndarray:
         return self.rate(predictor) if latent else self.draw(rng, self.rate(predictor), size)
+
+
+class AbstractLogLinked(AbstractFamily):
+    """The rate is exp(η)."""
+
+    def rate(self, predictor: np.ndarray) -> np.ndarray:
+        return np.exp(predictor)
+
+    def link(self, rate: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(rate, 0.0))
 
 
 def slope_and_curvature(function: Callable[[Any], Array], at: AnyArray) -> tuple[Array, Array]:

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from bigspatial_jax.families.base import AbstractFamily, suited_family
+from bigspatial_jax.families.base import AbstractLogLinked, suited_family
 from bigspatial_jax.io import columns
 from bigspatial_jax.runtime.transforms import AnyArray
 
 
-class AbstractDispersed(AbstractFamily):
+class AbstractDispersed(AbstractLogLinked):
     """The log-density is `tilt` + `normalizer`. By default the link is the logarithm."""
 
     takes: ClassVar[tuple[str, ...]] = ("exposure",)
@@ -41,13 +41,6 @@ class AbstractDispersed(AbstractFamily):
         if not (supported := self.supported(count)).all():
             advice = f"Family {self.named} cannot give that. {self.advice(count)}"
             columns.refuse_rows(series, ~supported, self.unsupported, advice)
-
-    def rate(self, predictor: np.ndarray) -> np.ndarray:
-        return np.exp(predictor)
-
-    def link(self, rate: np.ndarray) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return np.log(np.maximum(rate, 0.0))
 
     def empirical(self, count: np.ndarray, size: np.ndarray) -> np.ndarray:
         return self.link(count / size)

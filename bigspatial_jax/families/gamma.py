@@ -41,7 +41,7 @@ class Gamma(AbstractDispersed):
         return (size * rate) ** 2 / self.shape
 
     def above(self, threshold: float, rate: np.ndarray, size: np.ndarray) -> np.ndarray:
-        return special.gammaincc(self.shape, self.shape * max(threshold, 0.0) / (size * rate))
+        return special.gammaincc(self.shape, self.shape * np.maximum(threshold, 0) / (size * rate))
 
     def draw(self, rng: np.random.Generator, rate: np.ndarray, size: np.ndarray) -> np.ndarray:
         return rng.gamma(self.shape, size * rate / self.shape)

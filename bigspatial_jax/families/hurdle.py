@@ -9,10 +9,7 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from bigspatial_jax.families.base import (
-    AbstractFamily,
-    suited_family,
-)
+from bigspatial_jax.families.base import AbstractFamily, suited_family
 from bigspatial_jax.families.binomial import Binomial
 from bigspatial_jax.families.gamma import Gamma
 from bigspatial_jax.families.lognormal import LogNormal
@@ -47,8 +44,8 @@ class Hurdled:
         within = 1 - (1 - probability) / np.maximum(self.present.mean(), 1e-300)
         return np.where(within > 0, self.amount.quantile(np.maximum(within, 0.0)), 0.0)
 
-    def exceedance(self, threshold: float) -> PerSite:
-        above = self.amount.exceedance(threshold) if threshold > 0 else 1.0
+    def exceedance(self, threshold: float | PerSite) -> PerSite:
+        above = self.amount.exceedance(threshold) if np.any(threshold > 0) else 1.0
         return np.where(threshold < 0, 1.0, self.present.mean() * above)
 
     def crps(self, observed: PerSite) -> PerSite:

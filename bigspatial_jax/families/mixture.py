@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import erf, ndtr, ndtri
+from scipy.special import erf, logsumexp, ndtr, ndtri
 
 PerSite = Float[np.ndarray, " sites"]
 
@@ -42,6 +42,12 @@ class Mixture(NamedTuple):
         spread = sum(_mean_absolute(*pair).mean(axis=0) for pair in pairs)
         error = _mean_absolute(self.means - observed, self.variances).mean(axis=0)
         return error - 0.5 * spread / len(self.means)
+
+    def log_score(self, observed: PerSite) -> PerSite:
+        """Minus the log-density."""
+        sds = _positive_root(self.variances)
+        each = -0.5 * ((observed - self.means) / sds) ** 2 - np.log(sds * np.sqrt(2 * np.pi))
+        return np.log(len(each)) - logsumexp(each, axis=0)
 
 
 def _positive_root(variance: np.ndarray) -> np.ndarray:

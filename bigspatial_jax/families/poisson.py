@@ -9,14 +9,14 @@ import scipy
 from jaxtyping import Array
 from scipy import special
 
-from bigspatial_jax.families.base import AbstractFamily
+from bigspatial_jax.families.base import AbstractLogLinked
 from bigspatial_jax.families.tails import log_gamma_tail
 from bigspatial_jax.runtime.transforms import AnyArray
 
 _OVERDISPERSED = 1.3
 
 
-class Poisson(AbstractFamily):
+class Poisson(AbstractLogLinked):
     """Events in an exposure of `size`, with the log link."""
 
     whole, takes = True, ("exposure",)
@@ -52,13 +52,6 @@ class Poisson(AbstractFamily):
                 f"The fit has too few zeros: it expects {expected.mean():,.0f} among "
                 f"{len(count):,} rows, which have {seen:,}. Try family negative-binomial."
             )
-
-    def rate(self, predictor: np.ndarray) -> np.ndarray:
-        return np.exp(predictor)
-
-    def link(self, rate: np.ndarray) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return np.log(np.maximum(rate, 0.0))
 
     def empirical(self, count: np.ndarray, size: np.ndarray) -> np.ndarray:
         return np.log((count + 0.5) / size)

@@ -103,7 +103,7 @@ class Counts:
         ranks = np.maximum(np.ceil(np.multiply(probability, len(self._sorted))).astype(int) - 1, 0)
         return self._sorted[ranks, np.arange(self._sorted.shape[1])]
 
-    def exceedance(self, threshold: float) -> PerSite:
+    def exceedance(self, threshold: float | PerSite) -> PerSite:
         return self._turns[1].above(threshold, self._rates, self.size).mean(axis=0)
 
     def crps(self, observed: PerSite) -> PerSite:

@@ -82,11 +82,18 @@ class Rescaled:
     def quantile(self, probability: float) -> PerSite:
         return SCALES[self.transform].back(self.modelled.quantile(probability))
 
-    def exceedance(self, threshold: float) -> PerSite:
-        if threshold < 0:
-            return np.ones(self.modelled.means.shape[1])
+    def exceedance(self, threshold: float | PerSite) -> PerSite:
         with np.errstate(divide="ignore"):
-            return self.modelled.exceedance(SCALES[self.transform].forward(threshold))
+            modelled = SCALES[self.transform].forward(np.maximum(threshold, 0.0))
+        return np.where(threshold < 0, 1.0, self.modelled.exceedance(modelled))
+
+    def log_score(self, observed: PerSite) -> PerSite:
+        """Minus the log-density; at zero, minus the log of its chance."""
+        scale, positive = SCALES[self.transform], observed > 0
+        at = scale.forward(np.where(positive, observed, 1.0))
+        with np.errstate(divide="ignore"):
+            none = -np.log((observed == 0) * (1 - self.exceedance(0.0)))
+        return np.where(positive, self.modelled.log_score(at) + np.log(scale.slope(at)), none)
 
     def crps(self, observed: PerSite) -> PerSite:
         """∫ (F(z) − 1{y ≤ z})² dz, by quadrature on the modelled scale on each side of y."""

@@ -21,19 +21,23 @@ _LOG_WEIGHTS = np.log(_STRIDE * _NODES * (1 + np.exp(-_STEPS)))
 _MOST = 80.0
 
 
+def complement(log_chance: Array) -> Array:
+    """The log-chance of the contrary."""
+    return jnp.log(-jnp.expm1(jnp.minimum(log_chance, -1e-15)))
+
+
 def _log_tail(
-    height: Array, slope: Array, curvature: Array, change: Callable[[Array], Array], side: int
+    height: Array, slope: Array, curvature: Array, change: Callable[[Array], Array], side: Any
 ) -> Array:
     """From the log-density at a point, and its `change` over steps along a first axis."""
     outward, column = jnp.where(slope > 0, -1, 1), (-1, *[1] * height.ndim)
     length = jax.lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt(curvature) + 1e-30))
     terms = change(outward * length * _NODES.reshape(column)) + _LOG_WEIGHTS.reshape(column)
     outer = height + jnp.log(length) + jax.nn.logsumexp(terms, axis=0)
-    inner = jnp.log(-jnp.expm1(jnp.minimum(outer, -1e-15)))
-    return jnp.where(outward == side, outer, inner)
+    return jnp.where(outward == side, outer, complement(outer))
 
 
-def log_gamma_tail(shape: Any, log_point: Any, side: int) -> Array:
+def log_gamma_tail(shape: Any, log_point: Any, side: Any) -> Array:
     """The log-chance that a gamma of unit scale is above a point (`side` 1), or below it (−1)."""
     log_point = jnp.minimum(log_point, _MOST)
     point = jnp.exp(log_point)

@@ -50,14 +50,14 @@ class Proposal(eqx.Module):
         z = normal[_DEGREES:] * jnp.where(
             jax.random.uniform(choice_key) < self.wide, inflation, 1.0
         )
-        return jnp.sinh((jnp.arcsinh(z) + self.skew) / self.tail) @ self.scale.T + self.centre
+        return unwarped(z, self.skew, self.tail) @ self.scale.T + self.centre
 
     def draws(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count dimension"]:
         """Many, on the host."""
         inflation = _WIDE_SCALE / np.sqrt(rng.chisquare(_DEGREES, count) / _DEGREES)
         z = rng.standard_normal((count, len(self.centre)))
         z *= np.where(rng.random(count) < self.wide, inflation, 1.0)[:, None]
-        return np.sinh((np.arcsinh(z) + self.skew) / self.tail) @ self.scale.T + self.centre
+        return unwarped(z, self.skew, self.tail) @ self.scale.T + self.centre
 
     def walk_scales(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """For so many random walks."""
@@ -185,10 +185,20 @@ def log_student(squared: Any, dimension: int, degrees: int, scale: float = 1.0) 
     return constant - half * xp.log1p(squared / spread)
 
 
+def warped(u: Any, skew: Any, tail: Any) -> tuple[Any, Any]:
+    """z = sinh(tail · asinh(u) − skew) and log dz/du, in NumPy or JAX."""
+    xp = u.__array_namespace__()
+    inner = tail * xp.asinh(u) - skew
+    return xp.sinh(inner), xp.log(tail * xp.cosh(inner)) - 0.5 * xp.log1p(u * u)
+
+
+def unwarped(z: Any, skew: Any, tail: Any) -> Any:
+    """The u of that z."""
+    xp = z.__array_namespace__()
+    return xp.sinh((xp.asinh(z) + skew) / tail)
+
+
 def _standardize(x: Any, centre: Any, whitener: Any, skew: Any, tail: Any) -> tuple[Any, Any]:
     """‖z‖² and Σ log dz/du."""
-    xp = x.__array_namespace__()
-    u = (x - centre) @ whitener.T
-    inner = tail * xp.asinh(u) - skew
-    log_slope = xp.log(tail * xp.cosh(inner)) - 0.5 * xp.log1p(u * u)
-    return xp.sum(xp.sinh(inner) ** 2, axis=-1), xp.sum(log_slope, axis=-1)
+    z, log_slope = warped((x - centre) @ whitener.T, skew, tail)
+    return (z**2).sum(axis=-1), log_slope.sum(axis=-1)

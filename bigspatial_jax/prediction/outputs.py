@@ -12,7 +12,7 @@ from bigspatial_jax.inference.diagnostics import INTERVAL
 from bigspatial_jax.io import vectors
 from bigspatial_jax.io.columns import column, has_values, numbered, with_columns
 from bigspatial_jax.options.assembly import Options
-from bigspatial_jax.prediction import aggregates, areas, grids, scores, totals
+from bigspatial_jax.prediction import aggregates, areas, grids, limit_scores, scores, totals
 from bigspatial_jax.prediction.predictor import Choice, Predictor, tabulated
 from bigspatial_jax.runtime.transforms import concatenate
 
@@ -162,7 +162,9 @@ def scored(
     found: dict[str, float] = {}
     for number, prefix in prefixes(options, response).items():
         if not prefix or has_values(test, options.response_names[number]):
-            own = scores.score(batch[1:] for batch in predictor.held_out(test, number, choice))
+            given = test, number, choice
+            rows = limit_scores.by_row(predictor, *given, predictor.held_out(*given))
+            own = scores.averaged(rows)
             found |= {prefix + key: value for key, value in own.items()}
     if not found:
         raise InputError(f"No row has a value of any of {options.response}.")

@@ -12,6 +12,7 @@ from bigspatial_jax.families.rescaled import Rescaled
 from bigspatial_jax.inference.diagnostics import INTERVAL
 
 ALPHA = 2 * INTERVAL[0]
+NAMES = ("mae", "rmse", "crps", "interval_score", "coverage", "log_score")
 
 Predictive = Mixture | Counts | Rescaled | Hurdled
 
@@ -22,21 +23,28 @@ def interval_score(lower: PerSite, upper: PerSite, observed: PerSite) -> PerSite
     return upper - lower + 2 / ALPHA * miss
 
 
-def by_row(predicted: Predictive, observed: PerSite) -> pd.DataFrame:
-    """What each row adds to each score; for rmse, its squared error. Counts have a log_score."""
+def by_row(predicted: Predictive, observed: PerSite, logged: bool = False) -> pd.DataFrame:
+    """What each row adds to each score; for rmse, its squared error.
+
+    A Gaussian response has a log_score only if `logged`.
+    """
     error = predicted.mean() - observed
     lower, upper = map(predicted.quantile, INTERVAL)
     found = {"mae": np.abs(error), "rmse": error**2, "crps": predicted.crps(observed)}
     found["interval_score"] = interval_score(lower, upper, observed)
     found["coverage"] = 1.0 * ((lower <= observed) & (observed <= upper))
-    if isinstance(predicted, Counts | Hurdled):
+    if logged or isinstance(predicted, Counts | Hurdled):
         found["log_score"] = predicted.log_score(observed)
     return pd.DataFrame(found)
 
 
 def averaged(rows: pd.DataFrame) -> dict[str, float]:
-    """The scores, from the rows of `by_row`."""
-    means = {str(name): float(each.to_numpy().mean()) for name, each in rows.items()}
+    """The scores, from the rows of `by_row`. Those that were only limits have no coverage."""
+    measured = rows[rows["coverage"].notna()]
+    means = {
+        str(name): float((rows if name == "log_score" else measured)[name].to_numpy().mean())
+        for name in rows
+    }
     return means | {"rmse": means["rmse"] ** 0.5}
 
 

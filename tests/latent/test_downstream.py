@@ -3,10 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
+from bigspatial_jax.evaluation.folds import compare
 from bigspatial_jax.evaluation.quantiles import quantile_residuals
+from bigspatial_jax.prediction.scores import NAMES
 from tests.latent.simulated import censored, survey
 
 pytestmark = pytest.mark.filterwarnings(
@@ -69,10 +72,50 @@ def test_limits_are_counted_and_lower_the_map_below_them():
     limit = round(float(np.exp(frame["z"].quantile(0.4))), 2)
     given = frame.assign(z=censored(np.exp(frame["z"].to_numpy()), limit))
     fitted = bsj.fit(given, "x,y", "z", transform="log", method="map", **PLAIN)
-    assert f"({(low := np.exp(frame['z']) < limit).sum()} censored)" in fitted.describe()
+    low = np.exp(frame["z"]) < limit
+    assert f"({low.sum()} censored)" in fitted.describe()
     medians = np.log(fitted.predict(frame, quantiles=[0.5])["q0.5"])
     assert medians[low].mean() == pytest.approx(frame["eta"][low].mean(), abs=0.15)
-    assert np.isfinite([*fitted.score(given).values()]).all()
+    found, seen = fitted.predict(frame, quantiles=[stats.norm.cdf(1)]), np.exp(frame["z"])
+    law = stats.lognorm(np.log(found.iloc[:, -1]) - medians, scale=np.exp(medians))
+    with pytest.warns(bsj.DataWarning, match="count in log_score alone"):
+        scored = fitted.score(given, parameter_draws=1)
+    logs = np.where(low, law.logcdf(limit), law.logpdf(seen))
+    assert scored["log_score"] == pytest.approx(-logs.mean(), abs=0.02)
+    assert scored["crps"] == pytest.approx(fitted.score(given[~low], parameter_draws=1)["crps"])
+
+
+@slow
+def test_a_counts_limits_are_scored_by_the_counts_that_they_allow():
+    frame = survey("poisson", 200)
+    fitted = bsj.fit(frame, "x,y", "z", family="poisson", method="map", **PLAIN)
+    test = frame[:5].assign(z=["<3", "<=3", ">3", ">=3", "1"])
+    above = [fitted.predict(test, threshold=each)["exceedance"] for each in (2, 3)]
+    chances = 1 - above[0][0], 1 - above[1][1], above[1][2], above[0][3]
+    expected = fitted.score(test[4:])["log_score"] - np.log(chances).sum()
+    assert 5 * fitted.score(test)["log_score"] == pytest.approx(expected, rel=0.01)
+
+
+def test_with_limits_the_log_score_chooses_the_model():
+    """The model that is better at the measured rows is far worse at the limits."""
+    rows = pd.DataFrame(1.0, range(8), NAMES)
+    rows.loc[4:, list(NAMES[:-1])] = np.nan
+    high = rows.assign(crps=rows["crps"] / 2, log_score=[0.5] * 4 + [4.0] * 4)
+    table = compare({"high": high, "fair": rows}, np.arange(8) % 4)
+    assert table["recommended"].tolist() == [False, True]
+    assert table.loc["high", ["crps", "excess"]].tolist() == [0.5, 1.25]
+
+
+@slow
+def test_a_tweedie_with_limits_is_recovered_and_cross_validated():
+    frame = survey("tweedie", 600)
+    frame["z"] = censored(frame["z"].to_numpy(), 0.5)
+    found = bsj.fit(frame, "x,y", "z", family="tweedie", method="laplace", **PLAIN).summary()
+    for name, truth in {"power": 1.5, "dispersion": 2.0}.items():
+        assert abs(found.loc[name, "mean"] - truth) < 3 * found.loc[name, "sd"] < truth / 2
+    models = {"with": {}, "without": {"covariates": ()}}
+    table = bsj.cross_validate(frame, "x,y", "z", family="tweedie", folds=2, models=models, **PLAIN)
+    assert table["excess"].tolist() == [0, table["log_score"].diff().iloc[1]]
 
 
 @slow

@@ -3,6 +3,8 @@
 import math
 from decimal import Decimal, localcontext
 
+import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -113,6 +115,31 @@ def test_the_tweedie_tail_and_draws_agree_with_its_density(power, dispersion):
     assert drawn.var() == pytest.approx(family.variance(rate, 1 + 0 * rate)[0], rel=0.08)
 
 
+@pytest.mark.parametrize(
+    ("power", "dispersion"), [(1.03, 0.02), (1.05, 2.0), (1.5, 0.01), (1.5, 8.0), (1.95, 0.3)]
+)
+def test_a_tweedie_limit_has_the_chance_of_the_whole_series(power, dispersion):
+    at, limit = np.meshgrid([-30.0, -3, -0.3, 0, 0.7, 1.1, 3, 30], [0.0, 0.05, 2.0])
+    family, mean = Tweedie(np.array(dispersion), np.array(power)), np.exp(at)
+    j = np.arange(1, 3000)[:, None, None]
+    number = mean ** (2 - power) / (dispersion * (2 - power))
+    scale = dispersion * (power - 1) * mean ** (power - 1)
+    sums, chances = stats.gamma(j * (2 - power) / (power - 1), 0, scale), stats.poisson(number)
+    below = np.exp(-number) + np.sum(chances.pmf(j) * sums.cdf(limit), axis=0)
+    for side, chance in ((-1, below), (1, np.sum(chances.pmf(j) * sums.sf(limit), axis=0))):
+        found, slope = tail_and_slope(family, at, limit, side)
+        assert np.isfinite([found, slope]).all()
+        sure = (chance > 1e-100) & (np.abs(at) < 5)
+        np.testing.assert_allclose(found[sure], np.log(chance[sure]), atol=2e-4)
+    sure = np.abs(at) < 5
+    np.testing.assert_allclose(family.above(limit, mean, 1.0)[sure], chance[sure], atol=1e-4)
+
+
+@eqx.filter_jit
+def tail_and_slope(family, at, limit, side):
+    return jax.jvp(lambda x: family.log_tail(x, limit, 1.0, side), (at,), (1 + 0 * at,))
+
+
 def test_a_hurdle_has_the_moments_quantiles_and_scores_of_its_draws():
     def part(family, mean):
         return Counts(
@@ -149,7 +176,7 @@ def posed(values, **options):
         ("hurdle-gamma", [1.5, 0, -1, 4], "student-t"),
         ("beta", [0.1, 0.5, 1, 0.2], "binomial"),
         ("beta", [0.1, 0.5, 40, 0.2], "percentages"),
-        ("tweedie", ["1", "2", "<1", "4"], "gamma"),
+        ("hurdle-gamma", ["1", "0", "<1", "4"], "tweedie"),
     ],
 )
 def test_a_value_outside_the_support_is_refused_with_its_row_and_advice(family, values, advice):

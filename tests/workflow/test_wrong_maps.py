@@ -216,6 +216,14 @@ def test_zero_and_a_detection_limit_are_no_fill_values():
     assert found == {0: [], 0.5: [], rest.max(): [], -1: [-1], 99: [99]}
 
 
+@pytest.mark.parametrize(
+    ("value", "times", "code"), [(7, 3, False), (12, 4, False), (9, 30, True), (88, 3, True)]
+)
+def test_a_count_that_repeats_by_chance_is_no_fill_value(value, times, code):
+    counts = np.repeat([0.0, 1, 2, 3, 4, value], [250, 30, 9, 4, 2, times])
+    assert fills.standing_apart(counts) == [value] * code
+
+
 @draws
 def test_a_lost_decimal_point_is_named_and_not_blamed_on_skew(draw):
     frame = field(draw, variance=9.0, nugget=1.0)[1].assign(z=lambda f: (15 + f.z).round(1))

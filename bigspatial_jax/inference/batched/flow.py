@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 
 from bigspatial_jax.inference.batched.chart import FactorChart, Rows
 from bigspatial_jax.inference.batched.metropolis import run_moves
-from bigspatial_jax.inference.proposal import log_student
+from bigspatial_jax.inference.proposal import log_student, unwarped, warped
 from bigspatial_jax.inference.target import Point, Target
 
 _DEGREES = 10
@@ -27,11 +27,10 @@ _SCORINGS, _BOUND = 6, 3.0
 
 
 def _warped(x: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """z = sinh(tail · asinh(u) − skew) for u = (x − centre) / width, and log dz/dx."""
+    """The `warped` z of (x − centre) / width, and log dz/dx."""
     centre, log_width, skew, log_tail = margins
-    u = (x - centre) / np.exp(log_width)
-    inner = np.exp(log_tail) * np.arcsinh(u) - skew
-    return np.sinh(inner), np.log(np.cosh(inner)) - 0.5 * np.log1p(u * u) + log_tail - log_width
+    z, log_slope = warped((x - centre) / np.exp(log_width), skew, np.exp(log_tail))
+    return z, log_slope - log_width
 
 
 def _margin(x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " 4"]:
@@ -48,7 +47,7 @@ def _margin(x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " 4"]:
 
 def _unwarped(z: np.ndarray, margin: np.ndarray) -> np.ndarray:
     centre, log_width, skew, log_tail = margin
-    return centre + np.exp(log_width) * np.sinh((np.arcsinh(z) + skew) / np.exp(log_tail))
+    return centre + np.exp(log_width) * unwarped(z, skew, np.exp(log_tail))
 
 
 def _features(earlier: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
