@@ -10,14 +10,20 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import linalg, stats
+from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
 from bigspatial_jax.models.treed import metropolis, region_moves, scheme
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
+from bigspatial_jax.models.treed.starts import coupling
 from bigspatial_jax.models.treed.starts.boxes import Spans, Subtrees, box_sums
-from bigspatial_jax.models.treed.starts.scores import log_integral
+from bigspatial_jax.models.treed.starts.climbing import Climber
+from bigspatial_jax.models.treed.starts.scores import Scores, log_integral
 from bigspatial_jax.models.treed.tree import Tree
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior import Problem
+from bigspatial_jax.runtime import to_host
 from tests.support import gaussian_field
 
 EDGES = np.array([0.0, 0.2, 0.7, 1.0]), np.array([0.0, 3.0, 4.0])
@@ -121,6 +127,85 @@ def test_redrawing_a_region_gives_the_posterior_of_a_quadrature(weight):
         )
 
 
+def halves(cut, numbers):
+    return Tree(np.array([-1, 0, -1, -1]), np.array([0, cut, 0, 0]), np.array([-1, -1, *numbers]))
+
+
+@pytest.mark.parametrize("weight", [0.0, 20.0], ids=["flat likelihood", "posterior"])
+def test_coupled_steps_give_the_posterior_whatever_the_regions_numbers(weight):
+    """The position is the upper region's parameter, the lower one's, and a shared one."""
+    ones, tie = np.ones(1), np.array([1.0, -2.0, 0.5])
+    cells = Cells(0.5 * ones[None], ones, 0 * ones, ones, ones > 0, 1, np.zeros(2), np.ones(2))
+    covariance = np.linalg.inv(np.eye(3) + weight * np.outer(tie, tie))
+    steps = np.linalg.cholesky(covariance).T
+    coupled = region_moves.Coupled(
+        halves(0.4, [0, 1]), steps[:, [1, 0], None], steps[:, 2:], np.ones(3) / 3
+    )
+    coupled, guide = jax.tree.map(jnp.asarray, coupled), Guide(cells, jnp.zeros((1, 2, 3)))
+    kernel = metropolis.build_kernel(lambda *now: region_moves.update_coupled(*now, coupled))
+
+    def position(now):
+        return jnp.r_[now.own[:, 0], now.shared]
+
+    densities = (
+        lambda now: -0.5 * position(now) @ position(now),
+        lambda now, _: (-0.5 * weight * (tie @ position(now)) ** 2, None),
+    )
+    start = jax.tree.map(jnp.asarray, Partition(halves(0.6, [1, 0]), np.zeros((2, 1)), 0 * ones))
+
+    def chain(key):
+        def step(state, key):
+            state, info = kernel(key, state, *densities, guide)
+            return state, info.is_accepted
+
+        first = metropolis.init(start, *densities, None)
+        last, accepted = jax.lax.scan(step, first, jax.random.split(key, 100))
+        return position(last.partition), accepted
+
+    found, accepted = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 3000))
+    for standard in np.linalg.solve(steps.T, found.T):
+        assert stats.kstest(standard, "norm").pvalue > 0.001
+    # On a normal, a step of s sds is accepted with chance 2 Φ(−s/2).
+    expected = np.mean(2 * stats.norm.sf(np.linspace(1, 2.6, 50) / 2))
+    assert accepted[:, 30:].mean() == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::bigspatial_jax.DataWarning")
+@pytest.mark.slow
+def test_the_slowest_direction_is_that_of_the_dense_hessian():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(sites := rng.random((120, 2)), columns=["x", "y"])
+    frame["z"] = z = gaussian_field(rng, sites, 1.0, 2.0, 0.5, 0.001)
+    options = {"model": "treed", "tree": "x=0.5", "vary": "variance", "isotropic": True}
+    options |= {"fix": {"range": 2.0, "nugget": 0.001}, "priors": {"variance": "LogNormal(0, 1)"}}
+    problem = Problem.pose(frame, Options("x,y", "z", approx="exact", max_depth=1, **options))
+    target, trend = scheme.tree_target(problem, problem.model(problem.prepare())), np.zeros(1)
+    partition = to_host(target.partition(target.treed.tree, np.zeros(2)))
+    climber = Climber(target, partition, trend, Scores(target, partition, trend).information)
+    found = coupling.coupled(climber)
+
+    def density(logs):
+        sds = np.exp(logs[1 * (sites[:, 0] > 0.5)] / 2)
+        matrix = np.outer(sds, sds) * np.exp(-cdist(sites, sites) / 2) + 0.001 * np.eye(120)
+        return stats.multivariate_normal(cov=matrix).logpdf(z - z.mean()) - logs @ logs / 2
+
+    steps = 1e-3 * np.eye(2)
+    hessian = (
+        np.array(
+            [
+                [density(a - b) + density(b - a) - density(a + b) - density(-a - b) for a in steps]
+                for b in steps
+            ]
+        )
+        / 4e-6
+    )
+    ratios, axes = linalg.eigh(hessian, np.diag(np.diag(hessian)))
+    assert ratios[0] < 0.7
+    np.testing.assert_allclose(abs(found.own[0, :, 0]), abs(axes[:, 0]) / ratios[0] ** 0.5, 0.02)
+    assert found.own[0].prod() > 0
+    assert found.chances[::2].sum() > 0.99
+
+
 def three_boxes():
     rng = np.random.default_rng(0)
     sites = rng.random((1500, 2))
@@ -132,9 +217,13 @@ def three_boxes():
 
 @pytest.mark.filterwarnings("ignore::bigspatial_jax.ConvergenceWarning")
 @pytest.mark.slow
-def test_searches_from_unlike_starts_find_the_boxes_and_a_saved_run_goes_on(monkeypatch, tmp_path):
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("leaves", ["separate", "joint"])
+def test_searches_from_unlike_starts_find_the_boxes_and_a_saved_run_goes_on(
+    leaves, monkeypatch, tmp_path
+):
     monkeypatch.setattr(scheme, "_SMALL", 1000)
-    options = {"model": "treed", "leaves": "separate", "isotropic": True, "progress": False}
+    options = {"model": "treed", "leaves": leaves, "isotropic": True, "progress": False}
     whole = bsj.fit(three_boxes(), "x,y", "z", draws=100, **options)
     regions, found = whole.regions(), whole.diagnostics
     np.testing.assert_allclose(regions[["x_to", "y_to"]], [[0.4, 1], [1, 0.7], [1, 1]], atol=0.01)

@@ -1,4 +1,4 @@
-"""Moves of the parameters, given the tree: one region's, or all of them by one common step."""
+"""Moves of the parameters, given the tree: of one region's, or of all of them together."""
 
 import equinox as eqx
 import jax
@@ -8,6 +8,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from bigspatial_jax.models.treed.guide import Guide, Partition, normal, times
 from bigspatial_jax.models.treed.metropolis import Candidate, candidate
+from bigspatial_jax.models.treed.tree import Tree
+from bigspatial_jax.runtime import AnyArray
 
 # The kinds of step for one region: whether it is drawn towards the guide's mean, and the a and κ
 # of a precision aP + κI that ties it to the present value. The first is an independence proposal.
@@ -96,3 +98,28 @@ def update_all(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candida
     used = partition.tree.used(len(partition.own))[:, None]
     moved = Partition(partition.tree, partition.own + used * step[:k], partition.shared + step[k:])
     return candidate(moved, screened=False)
+
+
+class Coupled(eqx.Module):
+    """Steps of one posterior sd that the regions of a `tree` take together, and their `chances`."""
+
+    tree: Tree
+    own: Float[AnyArray, "directions regions k"]
+    shared: Float[AnyArray, "directions s"]
+    chances: Float[AnyArray, " directions"]
+
+
+def update_coupled(
+    key: PRNGKeyArray, partition: Partition, guide: Guide, coupled: Coupled
+) -> Candidate:
+    """A random walk along one direction. Each region goes as the one did that held its centre."""
+    which_key, sign_key, length_key = jax.random.split(key, 3)
+    which = jax.random.categorical(which_key, jnp.log(coupled.chances))
+    # On a line, short steps are wasted (Yang and Rodríguez 2013).
+    length = jax.random.rademacher(sign_key, ()) * jax.random.uniform(length_key, (), float, 1, 2.6)
+    tree, (low, high) = partition.tree, guide.boxes(partition.tree)
+    steps = coupled.own[which, jax.vmap(coupled.tree.locate)((low + high) / 2)]
+    places = jnp.where(tree.region >= 0, tree.region, len(partition.own))
+    own = partition.own.at[places].add(length * steps, mode="drop")
+    shared = partition.shared + length * coupled.shared[which]
+    return candidate(Partition(tree, own, shared), screened=False)

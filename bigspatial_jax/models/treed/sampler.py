@@ -57,6 +57,7 @@ class TreeChain(eqx.Module):
     terms: Float[Array, "cells parameters parameters_and_one"]
     merit: Float[Array, "2 kinds"]
     straightened: region_moves.Straightened | None = None
+    coupled: region_moves.Coupled | None = None
 
 
 class _Loop(NamedTuple):
@@ -79,8 +80,8 @@ class RandomTrees(AbstractSampler):
     screen: float = eqx.field(static=True)
     # Of the searches, if the chains start with guides from those, which then stay as they are.
     searches: dict[str, float] | None = None
-    # Whether a sweep begins with one step of all the regions together.
-    together: bool = eqx.field(static=True, default=True)
+    # A sweep begins with so many steps of all the regions together.
+    together: int = eqx.field(static=True, default=1)
 
     @property
     def name(self) -> str:
@@ -130,7 +131,9 @@ class RandomTrees(AbstractSampler):
             statistics |= {"nudge_tried": end.tried[_NUDGE], "nudge_accepted": end.accepted[_NUDGE]}
         statistics["log_likelihood"] = point.log_density - end.state.logprior
         merit = jnp.where(adapting, 0.95 * end.merit + 0.01, state.merit)
-        moved = TreeChain(end.state.partition, trend, terms, merit, state.straightened)
+        moved = TreeChain(
+            end.state.partition, trend, terms, merit, state.straightened, state.coupled
+        )
         return moved, Record(point, statistics, others)
 
     def _moved(
@@ -161,14 +164,14 @@ class RandomTrees(AbstractSampler):
             )
             before = loop.state.partition
             sweep, turn = divmod(loop.number - 1 - self.moves, sweep_length(loop))
-            turn += not self.together
+            turn += 1 - self.together
             redrawing = jax.random.bernoulli(jax.random.fold_in(kind_key, 1), redraw_chance)
             redrawing &= (sweep % 2 == 0) & (chain.straightened is not None)
             # In the tree's order. That of the regions' numbers would depend on the chain's past.
             region = before.tree.region[jnp.argmax(jnp.cumsum(before.tree.region >= 0) >= turn)]
             kind = jax.random.categorical(kind_key, kinds)
             turns: Any = [_STAY, jax.random.categorical(which_key, np.log(_CHANCES)), _ALL]
-            phases = [loop.number == 0, loop.number <= self.moves, turn == 0, turn > leaves(loop)]
+            phases = [loop.number == 0, loop.number <= self.moves, turn <= 0, turn > leaves(loop)]
             which = jnp.select(phases, [*turns, _NUDGE], _REGION)
 
             def in_region(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
@@ -181,10 +184,15 @@ class RandomTrees(AbstractSampler):
                 floor = jnp.where(climbing, 0.0, -jnp.inf)
                 return found._replace(log_ratio=jnp.maximum(found.log_ratio, floor))
 
+            def in_all(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
+                if chain.coupled is None:
+                    return region_moves.update_all(key, partition, guide)
+                return region_moves.update_coupled(key, partition, guide, chain.coupled)
+
             moves = [
                 *(tree_moves.MOVES.values() if self.moves else ()),
                 lambda key, partition, guide: metropolis.candidate(partition, screened=False),
-                region_moves.update_all,
+                in_all,
                 in_region,
                 *[tree_moves.nudge] * bool(nudges),
             ]

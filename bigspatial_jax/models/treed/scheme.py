@@ -32,7 +32,7 @@ _FEW_PARAMETERS = 16
 _PILOT_BLOCKS, _PILOT_STEPS = 1500, 30
 _SMALL, _LARGE = 5000, 50_000
 _LEAST_AGREEMENT = 0.9
-_START_DEPTH, _SCREEN = 3, 2.5
+_START_DEPTH, _SCREEN, _TOGETHER = 3, 2.5, 2
 
 
 def uses_gibbs(problem: Problem) -> bool:
@@ -119,12 +119,14 @@ def _from_searches(
     trees = _starting_trees(problem, target)
     settled = settling.settle(target, pilot, trees, trend, options.seed, searching)
     found = {"searches_kept": settled.kept, "search_agreement": settled.agreement}
-    together = not treed.separate or bool(len(pilot.shared))
+    together = 0 if settled.starts[0].coupled is None else _TOGETHER
     moves = 0 if treed.prior is None else 16
     sampler = RandomTrees(moves, 3, CHUNK, _SCREEN, found if searching else {}, together)
     merit: Any = np.ones((2, len(region_moves.KINDS) + 1))
     starts: list[Any] = settled.starts
-    each = [TreeChain(s.partition, s.trend, s.terms, merit, s.straightened) for s in starts]
+    each = [
+        TreeChain(s.partition, s.trend, s.terms, merit, s.straightened, s.coupled) for s in starts
+    ]
     return suited, Chains(sampler, jax.tree.map(lambda *leaves: np.stack(leaves), *each), 0, None)
 
 

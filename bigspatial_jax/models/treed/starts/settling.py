@@ -9,8 +9,9 @@ from jaxtyping import Float
 
 from bigspatial_jax.base import FitError
 from bigspatial_jax.models.treed.guide import Partition
-from bigspatial_jax.models.treed.region_moves import Straightened
+from bigspatial_jax.models.treed.region_moves import Coupled, Straightened
 from bigspatial_jax.models.treed.starts.climbing import Climber, with_trend
+from bigspatial_jax.models.treed.starts.coupling import coupled
 from bigspatial_jax.models.treed.starts.scores import Scores, expansion, located, summed
 from bigspatial_jax.models.treed.starts.search import Found, search
 from bigspatial_jax.models.treed.target import TreedTarget
@@ -37,6 +38,7 @@ class Start(NamedTuple):
     trend: Float[np.ndarray, " p"]
     terms: Float[np.ndarray, "cells size size_and_one"]
     straightened: Straightened | None
+    coupled: Coupled | None
 
 
 class Settled(NamedTuple):
@@ -129,7 +131,9 @@ def _guided(target: TreedTarget, partition: Partition) -> tuple[Climber, Start]:
         information = scores.information / stretch[:, None] / stretch[..., None]
         own: Any = by_cell(information, scores.score / stretch, theta)
         straightened = Straightened(own, *target.own_prior(top.partition, place), place)
-    return climber, Start(top.partition, trend, terms, straightened)
+    apart = target.treed.separate and not len(partition.shared)
+    ties = None if apart else coupled(climber)
+    return climber, Start(top.partition, trend, terms, straightened, ties)
 
 
 def _agreement(best: Climber, other: Partition) -> float:
