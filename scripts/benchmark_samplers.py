@@ -84,17 +84,17 @@ def agreement(fit: bsj.Fit) -> Iterator[str]:
 _AGREEMENT = ("regions", "their R-hat", "probes with R-hat ≤ 1.05", "searches kept, agreement")
 
 
-def trees(folder: Path, files: list[Path]) -> None:
+def trees(folder: Path, arguments: argparse.Namespace) -> None:
     """Beside the stationary model's MCMC on the same rows."""
     header("field", "leaves", "seconds", "time ratio", *_AGREEMENT, "variance within 30%")
-    frames = {file.name: pd.read_csv(file).query("split == 'train'") for file in files}
-    for name, frame in (frames or {name: simulated(name) for name in FIELDS}).items():
+    for name in arguments.fields or FIELDS:
+        frame = simulated(name) if name in FIELDS else pd.read_csv(name).query("split == 'train'")
         peer = fitted(frame, "", folder)[1].seconds
-        for leaves in ("separate", "joint"):
+        for leaves in arguments.leaves:
             fit, usage = fitted(frame, f"--model treed --leaves {leaves}", folder)
             near = np.abs(fit.local_parameters(frame)["variance"].to_numpy() / frame["best"] - 1)
             times = f"{usage.seconds:.0f}", f"{usage.seconds / peer:.1f}"
-            row(name, leaves, *times, *agreement(fit), f"{np.mean(near <= 0.3):.0%}")
+            row(Path(name).name, leaves, *times, *agreement(fit), f"{np.mean(near <= 0.3):.0%}")
 
 
 def airs(folder: Path, _: Any) -> None:
@@ -165,12 +165,14 @@ def main() -> None:
     parts: dict[str, Any] = {part.__name__: part for part in (trees, airs, knots, moves)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("files", nargs="*", type=Path, help="for trees: x, y, z, best and split")
+    fields = f"for trees: {', '.join(FIELDS)}, or a file of x, y, z, best and split"
+    parser.add_argument("fields", nargs="*", help=fields)
+    parser.add_argument("--leaves", nargs="+", default=["separate", "joint"])
     arguments = parser.parse_args()
     bsj.configure(devices=1)
     warnings.simplefilter("ignore", bsj.ConvergenceWarning)
     with tempfile.TemporaryDirectory() as folder:
-        parts[arguments.part](Path(folder), arguments.files)
+        parts[arguments.part](Path(folder), arguments)
 
 
 if __name__ == "__main__":

@@ -78,6 +78,8 @@ class Tweedie(AbstractDispersed):
         largest = jax.lax.stop_gradient(limit ** (2 - p) / (self.dispersion * (2 - p)))
         j, stride = _terms(largest, jnp.sqrt(largest * jax.lax.stop_gradient(p - 1)), _TAIL_TERMS)
 
+        # A gradient would otherwise keep every node of every term.
+        @jax.checkpoint
         def add(total: Array, j: Array) -> tuple[Array, None]:
             tail = log_gamma_tail(j * shape, log_point, outward)
             return jnp.logaddexp(total, j * log_number - gammaln(j + 1) + tail), None

@@ -107,15 +107,22 @@ def test_with_limits_the_log_score_chooses_the_model():
 
 
 @slow
-def test_a_tweedie_with_limits_is_recovered_and_cross_validated():
+def test_a_tweedie_with_limits_is_recovered():
     frame = survey("tweedie", 600)
     frame["z"] = censored(frame["z"].to_numpy(), 0.5)
     found = bsj.fit(frame, "x,y", "z", family="tweedie", method="laplace", **PLAIN).summary()
     for name, truth in {"power": 1.5, "dispersion": 2.0}.items():
         assert abs(found.loc[name, "mean"] - truth) < 3 * found.loc[name, "sd"] < truth / 2
-    models = {"with": {}, "without": {"covariates": ()}}
-    table = bsj.cross_validate(frame, "x,y", "z", family="tweedie", folds=2, models=models, **PLAIN)
-    assert table["excess"].tolist() == [0, table["log_score"].diff().iloc[1]]
+
+
+@slow
+def test_cross_validation_scores_the_limits_too():
+    frame = survey("gaussian", 200)
+    frame["z"] = censored(frame["z"].to_numpy(), 0.3)
+    models = {"without": {"covariates": ()}, "with": {}}
+    table = bsj.cross_validate(frame, "x,y", "z", folds=2, split="random", models=models, **PLAIN)
+    assert np.isfinite(table.to_numpy(float)).all()
+    assert table["excess"].tolist() == [-table["log_score"].diff().iloc[1], 0]
 
 
 @slow
