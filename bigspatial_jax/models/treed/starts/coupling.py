@@ -25,8 +25,8 @@ _LEAST_OWN, _LEAST_JOINT = 0.2, 0.02
 
 
 def _moved(partition: Partition, step: Float[np.ndarray, " all"]) -> Partition:
-    own, shared = np.split(step, [partition.own.size])
-    own = partition.own + own.reshape(partition.own.shape)
+    parts, shared = np.split(step, [partition.own.size])
+    own = partition.own + parts.reshape(partition.own.shape)
     return Partition(partition.tree, own, partition.shared + shared)
 
 
