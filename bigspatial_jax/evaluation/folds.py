@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.geometry.blocks import block_numbers, compact_blocks
-from bigspatial_jax.prediction.scores import averaged
+from bigspatial_jax.prediction.scores import averaged, is_measured
 
 Labels = Int[np.ndarray, " n"]
 
@@ -45,7 +45,7 @@ def compare(scored: Mapping[str, pd.DataFrame], blocks: Labels) -> pd.DataFrame:
     table = pd.DataFrame.from_dict(
         {n: averaged(rows) for n, rows in scored.items()}, orient="index"
     )
-    measured = next(iter(scored.values()))["coverage"].notna().to_numpy()
+    measured = is_measured(next(iter(scored.values())))
     crps = (rows["crps"].to_numpy()[measured] for rows in scored.values())
     table.insert(3, "crps_se", [standard_error(each, blocks[measured]) for each in crps])
     judge = "crps" if measured.all() else "log_score"

@@ -38,9 +38,14 @@ def by_row(predicted: Predictive, observed: PerSite, logged: bool = False) -> pd
     return pd.DataFrame(found)
 
 
+def is_measured(rows: pd.DataFrame) -> np.ndarray:
+    """Which rows were not limits, of which only the log_score is known."""
+    return rows.drop(columns="log_score", errors="ignore").notna().any(axis=1).to_numpy()
+
+
 def averaged(rows: pd.DataFrame) -> dict[str, float]:
-    """The scores, from the rows of `by_row`. Those that were only limits have no coverage."""
-    measured = rows[rows["coverage"].notna()]
+    """The scores, from the rows of `by_row`."""
+    measured = rows[is_measured(rows)]
     means = {
         str(name): float((rows if name == "log_score" else measured)[name].to_numpy().mean())
         for name in rows
