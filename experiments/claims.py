@@ -169,6 +169,7 @@ _YANG = {
             _TREND_ALONE,
         ),
     ],
+    "yang_expansion": [],
     "yang_global": [
         Claim(
             "591 basis functions halve the error of 92",

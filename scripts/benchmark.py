@@ -2,11 +2,12 @@
 
 import argparse
 import os
-import re
 import sys
 from pathlib import Path
 
 from measuring import process
+
+from bigspatial_jax.harness import pages
 
 SCRIPTS = Path(__file__).resolve().parent
 PAGE = SCRIPTS.parent / "docs" / "performance.md"
@@ -25,12 +26,9 @@ PARTS = {
 
 def with_table(page: str, part: str, table: str) -> str:
     """The page, with `table` between that part's two comments."""
-    opening, closing = f"<!-- {part} -->", "<!-- end -->"
-    page, count = re.subn(
-        f"{opening}.*?{closing}", lambda _: f"{opening}\n{table}\n{closing}", page, flags=re.DOTALL
-    )
+    page, count = pages.with_table(page, part, table)
     if count != 1:
-        sys.exit(f"{PAGE} needs one {opening} ... {closing}")
+        sys.exit(f"{PAGE} needs one <!-- {part} --> ... <!-- end -->")
     return page
 
 

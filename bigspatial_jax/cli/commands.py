@@ -275,11 +275,10 @@ def reproduce(arguments: Namespace) -> None:
     from bigspatial_jax.experiments.claims import PAPERS
     from bigspatial_jax.harness import papers
 
-    for name in set(arguments.papers) - set(PAPERS):
-        raise InputError(f"There is no paper {name!r}; choose among {', '.join(PAPERS)}.")
-    chosen = {name: PAPERS[name] for name in arguments.papers or PAPERS}
+    chosen = papers.chosen(PAPERS, arguments.papers)
     overrides = [f"profile={arguments.profile}", *arguments.set]
-    print(f"The page is {papers.reproduce(chosen, STUDIES, overrides, arguments.out)}.")
+    page = papers.reproduce(chosen, STUDIES, overrides, arguments.out, arguments.into)
+    print(f"The page is {page}.")
 
 
 def run(arguments: Namespace) -> None:

@@ -214,10 +214,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     text = "Run all the experiments of some papers, and write one page of the results."
     reproduce = command("reproduce", text, takes_run=False)
-    papers = "banerjee, katzfuss, konomi or yang (default: all four)"
+    papers = "banerjee, katzfuss, konomi, yang, or one of their experiments (default: all)"
     reproduce.add_argument("papers", nargs="*", metavar="PAPER", help=papers)
     reproduce.add_argument("--profile", choices=("quick", "standard", "paper"), default="quick")
     reproduce.add_argument("--out", type=Path, default=Path("runs"), help="default: runs")
+    marked = "also put each table between <!-- EXPERIMENT --> and <!-- end --> in its .md files"
+    reproduce.add_argument("--into", type=Path, metavar="FOLDER", help=marked)
     reproduce.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="as for run; repeatable"
     )

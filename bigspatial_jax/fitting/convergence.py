@@ -15,11 +15,32 @@ from bigspatial_jax.inference.patchwork import Patchwork
 from bigspatial_jax.latent.sampler import CarriedGibbs
 from bigspatial_jax.posterior import Draws, Problem, Scheme, free_traces
 
-# Without a number of draws, chains run to the goal of `diagnostics`, and at least this far.
-_LEAST_TOTAL, _LEAST_EACH = 800, 100
+# Without a number of draws, chains run to a goal, and each at least this far.
+_LEAST_EACH = 100
+# In draws for each effective one: the least that are taken, and the most if a goal was asked for.
+_LEAST_RATIO, _MOST_RATIO = 2, 100
 # In effective draws an evaluation.
 _STALLED_EFFICIENCY = 0.05
 _MOST_DRIFTED = 0.02
+
+
+def _goal(problem: Problem) -> int:
+    """The ESS that chains run to."""
+    # Where a draw takes seconds, it is enough that nothing would be warned of.
+    costly = problem.covariance.probed() and len(problem.data.response) > LARGE
+    return problem.options.ess or (diagnostics.POOR_ESS if costly else diagnostics.GOAL_ESS)
+
+
+def _bounds(ess: int) -> tuple[float, int]:
+    """The greatest R-hat that goes with an ESS, and that ESS."""
+    return max(diagnostics.GOAL_RHAT, 1 + 4 / ess), ess
+
+
+def _most_draws(problem: Problem, scheme: Scheme) -> int:
+    options = problem.options
+    if options.ess is None or scheme.caveat:
+        return scheme.most_draws(problem)
+    return max(scheme.most_draws(problem), _MOST_RATIO * options.ess // options.chains)
 
 
 def verdict(
@@ -34,12 +55,10 @@ def verdict(
             "A chain found no parameters at which the covariance is positive definite. "
             "Check fixed values and priors, and allow a nugget."
         )
-    most = options.draws or scheme.most_draws(problem)
+    most = options.draws or _most_draws(problem, scheme)
     plain: Literal["go on", "done"] = "done" if draws >= most else "go on"
-    goal, least = (diagnostics.GOAL_RHAT, diagnostics.GOAL_ESS), _LEAST_TOTAL
-    if problem.covariance.probed() and len(problem.data.response) > LARGE:
-        # A draw takes seconds, so it is enough that nothing would be warned of.
-        goal, least = (diagnostics.POOR_RHAT, diagnostics.POOR_ESS), _LEAST_TOTAL // 2
+    goal = _goal(problem)
+    least = _LEAST_RATIO * goal
     # These chains forget within a few draws, and on large data a check costs less than a chunk.
     often = isinstance(chains.sampler, Independence | CarriedGibbs)
     often &= len(problem.data.response) > LARGE
@@ -49,10 +68,10 @@ def verdict(
         return plain
     values, coefficients = scheme.draws(problem, kept)
     traces = free_traces(problem, values, coefficients) | scheme.watched(problem, kept)
-    short = diagnostics.unconverged(traces, *goal)
+    short = diagnostics.unconverged(traces, *_bounds(goal))
     if not short and not _unconverged_weights(problem, values):
         local = probes.diagnosed(problem, values)
-        if not probes.unconverged(local, diagnostics.POOR_RHAT, diagnostics.POOR_ESS):
+        if not probes.unconverged(local, *_bounds(min(goal, diagnostics.POOR_ESS))):
             return "done"
     # The proposal may have missed a shoulder of the posterior, on which chains then stick.
     if options.sampler == "auto" and isinstance(chains.sampler, Independence):
@@ -83,7 +102,7 @@ def checked(
     warnings, statistics = [], kept.statistics
     traces = free_traces(problem, values, coefficients)
     traces |= scheme.watched(problem, kept) if scheme else {}
-    poor = diagnostics.unconverged(traces, diagnostics.POOR_RHAT, diagnostics.POOR_ESS)
+    poor = diagnostics.unconverged(traces, *_bounds(problem.options.ess or diagnostics.POOR_ESS))
     poor = probes.unconverged(local, diagnostics.WEIGHT_RHAT, diagnostics.WEIGHT_ESS) + poor
     if poor := _unconverged_weights(problem, values) + poor:
         advice = "A parameter that the data cannot tell from another may need to be fixed."

@@ -69,7 +69,10 @@ def _notes(config: RunConfig, cells: list[Cell], outcomes: list[Outcome]) -> lis
     if config.profile == "quick" and config.data.file is None:
         notes.append("The quick profile is cut down: do not read it as a reproduction.\n")
     if config.replicates > 1:
-        notes.append(f"Ours are means of {config.replicates} replicates ± the Monte Carlo error.\n")
+        notes.append(
+            f"Ours are means of {config.replicates} replicates ± the Monte Carlo error. "
+            f"R-hat and ESS are those of the worst.\n"
+        )
     if skipped := [
         name for name in config.experiment.columns if name not in {c.column for c in cells}
     ]:

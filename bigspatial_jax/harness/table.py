@@ -20,7 +20,10 @@ def build_table(
     truth: Mapping[str, float],
     contrasts: Mapping[str, tuple[tuple[str, ...], tuple[str, ...]]] | None = None,
 ) -> pd.DataFrame:
-    """A line for each column and row. Ours is the mean over replicates; `mc_error` is its sd."""
+    """A line for each column and row. Ours is the mean over replicates; `mc_error` is its sd.
+
+    A check of convergence is that of the worst replicate.
+    """
     found = [
         (cell.column, cell.replicate, row, *Estimate(*entry))
         for cell, outcome in zip(cells, outcomes, strict=True)
@@ -36,6 +39,9 @@ def build_table(
             entries = pd.concat([entries, difference.assign(column=name)])
     found = entries.drop(columns="replicate").groupby(["column", "row"], sort=False)
     ours = found.mean().assign(mc_error=found["ours"].sem(), replicates=found.size())
+    rows = ours.index.get_level_values("row")
+    for check, worst in zip(CHECKS, (found["ours"].max(), found["ours"].min()), strict=True):
+        ours.loc[rows == check, "ours"], ours.loc[rows == check, "mc_error"] = worst, np.nan
     listed = [(name, row, *each) for name, rows in published.items() for row, each in rows.items()]
     theirs = pd.DataFrame(listed, columns=["column", "row", *_PUBLISHED]).set_index(
         ["column", "row"]

@@ -19,6 +19,7 @@ class InferenceOptions(Part):
     draws: int | None = option(
         count(LEAST_DRAWS), "a chain (default: until R-hat and ESS are good)"
     )
+    ess: int | None = option(count(100), "the effective sample size to run to (default 400)")
     precision: str = option(one_of("float64", "float32"), "float32 suits consumer GPUs", "float64")
     seed: int = option(count(0), "default 0", 0, config=None)
 

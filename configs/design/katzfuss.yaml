@@ -13,9 +13,10 @@ approximation:
   taper: 6.5
 sampler:
   sampler: hmc
-  chains: ${by_profile:1,1,4}
-  draws: ${by_profile:50,200,1000}
-replicates: ${by_profile:1,10,100}
+  chains: ${by_profile:1,2,4}
+  draws: ${by_profile:50,null,null}
+  ess: ${by_profile:null,100,200}
+replicates: ${by_profile:1,5,100}
 experiment:
   run: ${by_profile:[random_npc,fixed8_spc],null,null}
   columns:

@@ -15,7 +15,7 @@ experiment:
     full_spc:
       approximation: &exact {approx: exact}
       sampler: &cheap
-        method: ${by_profile:laplace,laplace,mcmc}
+        method: ${by_profile:laplace,mcmc,mcmc}
     full_npc:
       approximation: *exact
       sampler: *cheap

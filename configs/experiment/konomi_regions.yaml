@@ -1,11 +1,12 @@
 # @package _global_
 defaults:
   - override /data: konomi_regions
-  - override /covariance: konomi
+  - override /covariance: konomi_tree
 
 sampler:
   chains: 2
-  draws: ${by_profile:50,100,2500}
+  draws: ${by_profile:50,null,null}
+  ess: ${by_profile:null,100,200}
 experiment:
   name: konomi_regions
   run: ${by_profile:[from_one,from_many],[from_one,from_many,stationary_data,full_flat,full_treed,pp121_flat,fsa121_flat,pp400_treed,fsa400_treed],null}
@@ -13,14 +14,10 @@ experiment:
     # These three are not in the paper. They use the joint likelihood.
     from_one:
       covariance: {tree: none}
-      sampler: &longer
-        draws: ${by_profile:50,200,2500}
     from_many:
       covariance: {tree: x/4;y/3}
-      sampler: *longer
     stationary_data:
       data: {source: konomi_stationary}
-      sampler: *longer
     full_flat:
       covariance: &flat {leaves: separate, tree_prior: flat}
       # At these short ranges, 24 neighbours are all but exact, and thirty times faster.
@@ -50,6 +47,3 @@ experiment:
     fsa400_treed:
       covariance: *treed
       approximation: *fsa400
-      sampler:
-        chains: ${by_profile:1,1,2}
-        draws: ${by_profile:50,50,2500}

@@ -1,11 +1,12 @@
 # @package _global_
 defaults:
   - override /data: konomi_regions
-  - override /covariance: konomi
+  - override /covariance: konomi_tree
 
 sampler:
   chains: 2
-  draws: ${by_profile:50,50,2500}
+  draws: ${by_profile:50,null,null}
+  ess: ${by_profile:null,100,200}
 experiment:
   name: konomi_table2
   run: ${by_profile:[full_correct,default],null,null}
@@ -36,5 +37,3 @@ experiment:
     fsa_tree:
       covariance: *separate
       approximation: *fsa
-      sampler:
-        chains: ${by_profile:1,1,2}

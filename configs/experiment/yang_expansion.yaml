@@ -18,7 +18,8 @@ experiment:
       covariance: {model: spectral}
       sampler: &chains
         chains: ${by_profile:2,2,4}
-        draws: ${by_profile:50,100,null}
+        draws: ${by_profile:50,null,null}
+        ess: ${by_profile:null,100,400}
     # What the evidence of nonstationarity looks like when there is none.
     spectral_on_plain:
       data: {source: yang_plain}

@@ -55,9 +55,7 @@ class Anything:
 def test_every_experiment_of_a_paper_is_run_and_its_claims_name_its_columns(paper):
     schema.register()
     experiments = claims.PAPERS[paper].experiments
-    assert {name for name in STUDIES if name.startswith(paper)} - {"yang_expansion"} == {
-        *experiments
-    }
+    assert {name for name in STUDIES if name.startswith(paper)} == {*experiments}
     for name, listed in experiments.items():
         config, asked = (
             typed(schema.RunConfig, composed("config", [f"experiment={name}"])),
@@ -83,3 +81,32 @@ def test_the_page_has_what_ran_and_names_what_could_not(tmp_path, monkeypatch, c
     assert [(tmp_path / name).exists() for name in re.findall(r"\]\((.*)\)", page)] == [True, True]
     assert main(["reproduce", "yan"]) == 1
     assert "choose among banerjee" in capsys.readouterr().err
+
+
+def test_one_experiments_table_goes_to_its_closed_marks_and_nowhere_else(tmp_path, capsys):
+    mark, other = (
+        "<!-- banerjee_covariance -->\n",
+        "prose\n<!-- other -->\n| kept |\n<!-- end -->\n",
+    )
+    (tmp_path / "closed.md").write_text(f"{mark}| old |\n<!-- end -->\n{other}", encoding="utf-8")
+    (tmp_path / "open.md").write_text(mark + other, encoding="utf-8")
+    words = ["reproduce", "banerjee_covariance", "--out", str(tmp_path / "runs"), "--into"]
+    assert main([*words, str(tmp_path / "closed.md")]) == 1
+    assert "is no folder" in capsys.readouterr().err
+    assert main([*words, str(tmp_path)]) == 0
+    (written,) = tmp_path.glob("runs/*/table.md")
+    table = written.read_text(encoding="utf-8").split("\n\n")[1]
+    filled = f"{mark}{table}\n<!-- end -->\n{other}"
+    assert (tmp_path / "closed.md").read_text(encoding="utf-8") == filled
+    assert (tmp_path / "open.md").read_text(encoding="utf-8") == mark + other
+
+
+def test_a_table_has_the_mean_score_but_the_checks_of_the_worst_replicate():
+    cells = [Cell("a", replicate, None, 0) for replicate in range(2)]
+    outcomes = [
+        Outcome({"MSPE": (1.0,), "R-hat": (1.0,), "ESS": (900.0,)}),
+        Outcome({"MSPE": (3.0,), "R-hat": (1.08,), "ESS": (20.0,)}),
+    ]
+    table = build_table(cells, outcomes, {}, {}).set_index("row")
+    assert table["ours"].to_dict() == {"MSPE": 2.0, "R-hat": 1.08, "ESS": 20.0}
+    assert table["mc_error"].dropna().to_dict() == {"MSPE": 1.0}

@@ -21,11 +21,15 @@ PLACES = np.random.default_rng(0).random((ROWS, 2))
 STEPS, C = np.arange(ROWS) % 8 * 1.0, np.random.default_rng(1).standard_normal(ROWS)
 C[:-HELD_OUT] -= C[:-HELD_OUT].mean()
 KNOTS, APART, LAG = PLACES[:9], cdist(PLACES, PLACES), cdist(STEPS[:, None], STEPS[:, None])
+CENTRES, WIDTH = np.array([[0.2, 0.3], [0.8, 0.3], [0.5, 0.8]]), 0.4
+BUMPS = np.exp(-((cdist(PLACES, CENTRES) / WIDTH) ** 2))
 # The median and the sd of the logarithm.
 POSITIVE = {"variance": (1.0, 0.5), "range": (0.3, 0.5), "nugget": (0.2, 0.5)}
 POSITIVE |= {"time_range": (2.0, 0.5), "level_variance": (0.3, 0.5)}
 POSITIVE |= {"dispersion": (2.0, 0.5), "shape": (5.0, 0.5), "concentration": (20.0, 0.5)}
 POSITIVE |= {"scale": (0.4, 0.5), "log_sd": (0.5, 0.5)}
+POSITIVE |= {"variance_spread": (0.7, 0.5), "range_spread": (0.4, 0.5)}
+POSITIVE |= {"expansion_spread": (0.6, 0.5)}
 BOUNDED = {"power": (1.2, 1.8), "degrees_of_freedom": (3.0, 12.0)}
 
 
@@ -153,6 +157,61 @@ def dynamic(truth):
     return {"z": truth.noisy(matrix)}, {"time": "t", "time_model": "dynamic", "knots": KNOTS}
 
 
+def knitted(variances, ranges):
+    """The nonstationary covariance, from each site's own parameters."""
+    sites, kernels = np.c_[PLACES, np.arange(ROWS)], ranges[:, None, None] ** 2 * np.eye(2)
+    return reference.paciorek(sites, sites, variances, kernels, 0.5)
+
+
+def regional(truth):
+    labels = np.where(PLACES[:, 0] < 0.5, "west", "east")
+    own = (np.array([truth[f"{name}[{at}]"] for at in labels]) for name in ("variance", "range"))
+    return {"z": truth.noisy(knitted(*own))}, {"regions": "side"}
+
+
+def varying(truth):
+    own = (
+        truth[name] * np.exp(truth[f"{name}_spread[space]"] * BUMPS @ truth.rng.normal(size=3))
+        for name in ("variance", "range")
+    )
+    options = {"model": "varying", "vary": "variance,range", "basis": CENTRES, "basis_width": WIDTH}
+    return {"z": truth.noisy(knitted(*own))}, options
+
+
+def spectral(truth):
+    extra = truth["expansion_spread[space]"] * WIDTH * BUMPS @ truth.rng.normal(size=3)
+    sites = np.c_[PLACES, extra]
+    matrix = truth["variance"] * np.exp(-cdist(sites, sites) / truth["range"])
+    return {"z": truth.noisy(matrix)}, {"model": "spectral", "basis": CENTRES, "basis_width": WIDTH}
+
+
+def treed(truth):
+    rng, seen, least = truth.rng, slice(-HELD_OUT), 10
+    while True:
+        along = PLACES[:, rng.integers(2)]
+        above = (along > rng.uniform(along[seen].min(), along[seen].max())) & (rng.random() < 0.6)
+        counts = np.bincount(above[seen])
+        # A cut within the sites always has one above it, so one count means no split.
+        if counts.min() >= least:
+            break
+    own = {}
+    for name in ("variance", "range", "nugget"):
+        own[name] = np.where(above, truth[f"{name}[above]"], truth[f"{name}[below]"])
+        del truth[f"{name}[above]"], truth[f"{name}[below]"]
+        truth[name] = stats.gmean(own[name][seen])
+    truth["n_regions"] = len(counts)
+    z = truth["intercept"] + truth.field(
+        knitted(own["variance"], own["range"]) + np.diag(own["nugget"])
+    )
+    return {"z": z}, {"model": "treed", "max_depth": 1, "min_sites": least, "sampler": "auto"}
+
+
+def rank(rng, draws, value):
+    """From 0 to 1, with ties broken at random."""
+    below = np.sum(draws < value) + rng.integers(np.sum(draws == value) + 1)
+    return (below + 0.5) / (draws.size + 1)
+
+
 def faults(ranks):
     """What is wrong with some ranks from 0 to 1, in a row for each replicate."""
     scores = pd.DataFrame(stats.norm.ppf(ranks), columns=ranks.columns)
@@ -175,7 +234,10 @@ def faults(ranks):
 @pytest.mark.filterwarnings("ignore::bigspatial_jax.base.errors.ConvergenceWarning")
 @pytest.mark.parametrize(
     "model",
-    [stationary, binomial, poisson, *FAMILIES, limits, responses, coefficients, gneiting, dynamic],
+    [
+        *(stationary, regional, varying, treed, spectral, responses, coefficients),
+        *(gneiting, dynamic, binomial, poisson, *FAMILIES, limits),
+    ],
 )
 def test_the_truths_rank_is_uniform_and_intervals_cover_new_rows(model, request):
     name, ranks, predicted = request.node.callspec.id, [], []
@@ -183,16 +245,21 @@ def test_the_truths_rank_is_uniform_and_intervals_cover_new_rows(model, request)
         truth = Truth([zlib.crc32(name.encode()), replicate])
         columns, options = model(truth)
         data = pd.DataFrame(PLACES, columns=["x", "y"]).assign(t=STEPS, c=C, n=30, **columns)
+        data["side"] = np.where(data["x"] < 0.5, "west", "east")
         # A hurdle needs some amounts. Choosing by the data leaves the ranks uniform.
         if "z" in columns and (data["z"][:-HELD_OUT] != 0).sum() < 5:
             continue
         options |= {"isotropic": True, "priors": truth.priors, "chains": 2, "draws": 200}
-        options |= {} if "family" in options else {"sampler": "hmc"}
+        options.setdefault("sampler", "auto" if "family" in options else "hmc")
         seed = int(truth.rng.integers(2**31))
         fitted = bsj.fit(data[:-HELD_OUT], "x,y", [*columns], seed=seed, progress=False, **options)
         drawn = free_traces(fitted.problem, fitted.result.values, fitted.result.coefficients)
+        drawn.pop("nonstationarity", None)
+        # A number of regions on which all the draws agree is left out of the free traces.
+        if "n_regions" in truth:
+            drawn["n_regions"] = np.sum(fitted.result.values["tree_region"] >= 0, axis=-1)
         assert set(drawn) == set(truth)
-        ranks.append({n: (np.sum(v < truth[n]) + 0.5) / (v.size + 1) for n, v in drawn.items()})
+        ranks.append({n: rank(truth.rng, v, truth[n]) for n, v in drawn.items()})
         scores = fitted.score(data[-HELD_OUT:])
         predicted += [value for key, value in scores.items() if key.endswith("coverage")]
     ranks = pd.DataFrame(ranks)

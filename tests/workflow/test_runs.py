@@ -45,6 +45,15 @@ def test_the_default_fit_converges_on_the_truth(fitted):
         assert found.loc[name, "lower"] < value < found.loc[name, "upper"], name
 
 
+def test_chains_run_to_the_ess_that_is_asked_for_and_warn_short_of_it(fitted, frame):
+    usual = fitted.summary()["ess_bulk"].min()
+    wanted = int(2 * usual)
+    assert bsj.fit(frame, **FULL, ess=100).diagnostics["draws"] < fitted.diagnostics["draws"]
+    assert bsj.fit(frame, **FULL, ess=wanted).summary()["ess_bulk"].min() >= wanted
+    with pytest.warns(bsj.ConvergenceWarning, match="too short"):
+        bsj.fit(frame, **FULL, ess=wanted, draws=fitted.diagnostics["draws"])
+
+
 def test_predictions_keep_the_rows_and_columns(fitted, frame):
     sites = frame.iloc[[9, 2, 2, 40]].set_axis(list("abcd"))
     found = fitted.predict(sites)
