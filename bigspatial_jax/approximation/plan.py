@@ -93,6 +93,11 @@ class Plan(eqx.Module):
         """The sites in one factorisation."""
         return self.block_size + self.neighbors
 
+    @property
+    def low_rank(self) -> bool:
+        """Whether the sites are independent given the knots."""
+        return len(self.knots) > 0 and self.system == 1
+
     def describe(self, random_knots: bool = False) -> str:
         """The approximation in a few words."""
         # A process of several entries has a knot for each at every place.
@@ -102,7 +107,7 @@ class Plan(eqx.Module):
             return "exact"
         if self.taper is not None:
             return f"FSA, {knots} knots, taper of {self.taper:g}"
-        if knots and self.block_size == 1 and not self.neighbors:
+        if self.low_rank:
             return f"{'modified ' if self.residual else ''}predictive process, {knots} knots"
         return f"FSA, {knots} knots, blocks of {self.block_size}, {self.neighbors} neighbours"
 

@@ -151,19 +151,33 @@ def test_the_guides_prior_follows_the_units():
 
 
 @pytest.mark.slow
-def test_the_guide_has_the_slope_and_the_fisher_information():
+@pytest.mark.parametrize("approx", ["auto", "pp", "mpp"])
+def test_the_guide_has_the_slope_and_the_fisher_information(approx):
     frame, at = FRAME[:30], partition(shared=[-1.5])
-    target = target_of(frame, smoothness="estimate")
+    knots = None if approx == "auto" else FRAME[["x", "y"]][30:38].to_numpy()
+    target = target_of(frame, smoothness="estimate", approx=approx, knots=knots)
     terms = eqx.filter_jit(lambda t: t.guide_terms(at, NO_TREND))(target)
     values = eqx.filter_jit(target.model.space.constrain)
     sites, z = frame[["x", "y"]].to_numpy(), frame["z"].to_numpy()
-    region = (sites[:, 0] > 0.5) * (1 + (sites[:, 1] > 0.6))
+
+    def labelled(places):
+        return np.c_[places, (places[:, 0] > 0.5) * (1 + (places[:, 1] > 0.6))]
+
+    sites = labelled(sites)
+    region = sites[:, 2].astype(int)
 
     def matrix(step):
         moved = Partition(at.tree, at.own + step[:3], at.shared + step[3:])
         v = jax.tree.map(np.asarray, values(target.position(moved))[0])
-        kernels, labelled = v["range"][:, None, None] ** 2 * np.eye(2), np.c_[sites, region]
-        found = reference.paciorek(labelled, labelled, v["variance"], kernels, v["smoothness"])
+        kernels = v["range"][:, None, None] ** 2 * np.eye(2)
+
+        def kernel(a, b):
+            return reference.paciorek(a, b, v["variance"], kernels, v["smoothness"])
+
+        found = kernel(sites, sites)
+        if knots is not None:
+            low = reference.low_rank(kernel, labelled(knots), sites, sites)
+            found = low + (approx == "mpp") * np.diag(np.diag(found - low))
         return found + np.diag(v["nugget"][region])
 
     inverse = np.linalg.inv(matrix(np.zeros(4)))

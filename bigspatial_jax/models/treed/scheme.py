@@ -89,12 +89,13 @@ def _with_trees(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains]
     if n > _SMALL and target.own.size:
         return _from_searches(problem, plan, target, trend, show)
     starts, pilot = _starting_trees(problem, target), _pilot(problem, target, trend)
+    # Of small regions the guide is a poor judge, and without knots their likelihood is cheap.
+    screened = n > _SMALL or (len(plan.knots) and not plan.low_rank)
     sampler = RandomTrees(
         moves=0 if fixed else 32 if n <= _SMALL else 64,
         sweeps=2 if n <= _LARGE else 1,
         warmup_steps=(25 if fixed else 50) * (2 if n <= _LARGE else 1),
-        # Of small regions the guide is a poor judge, and their likelihood is cheap.
-        screen=0.0 if n <= _SMALL else _SCREEN,
+        screen=_SCREEN if screened else 0.0,
     )
     each = [Point(Partition(tree, pilot.own, pilot.shared), np.nan, trend) for tree in starts]
     points = jax.tree.map(lambda *leaves: np.stack(leaves), *each)

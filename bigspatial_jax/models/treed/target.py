@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bigspatial_jax.approximation.partial import PartialPass, Terms
-from bigspatial_jax.covariance.base import cross, precomputed
+from bigspatial_jax.approximation.process import SplitProcess
+from bigspatial_jax.covariance.base import AbstractCovariance, cross, precomputed
 from bigspatial_jax.covariance.fields import RegionField
 from bigspatial_jax.geometry.blocks import block_numbers, compact_blocks
 from bigspatial_jax.inference.target import Point
@@ -35,6 +36,10 @@ class Workings(NamedTuple):
 
 def _tree_values(tree: Tree) -> Values:
     return dict(zip(TREE_VALUES, (tree.axis, tree.cut, tree.region), strict=True))
+
+
+def _between(covariance: AbstractCovariance, rows: Array, columns: Array) -> Float[Array, "n m"]:
+    return cross(covariance, *(jax.vmap(covariance.localize)(each) for each in (rows, columns)))
 
 
 class TreedTarget(eqx.Module):
@@ -185,27 +190,42 @@ class TreedTarget(eqx.Module):
         """The same for each site of the blocks of some `systems`."""
         model, treed, k = self.model, self.treed, partition.own.shape[1]
         size, regions = k + len(partition.shared), self._regions(partition.tree)
-        site_regions, residual = regions[: len(self.cell_of)], self._residual(trend)[:, None]
+        site_regions, knot_regions = jnp.split(regions, [len(self.cell_of)])
+        residual, (knots, count) = (
+            self._residual(trend)[:, None],
+            model.knots(self._values(partition)),
+        )
+        # The posterior under a process of low rank lies far from the parent's.
+        knots = jnp.c_[knots, knot_regions][: len(knots) * model.plan.low_rank]
 
         def ingredients(step: Array) -> tuple:
             own, shared = partition.own + step[:k], partition.shared + step[k:]
             values = self._values(Partition(partition.tree, own, shared))
             noise, y, _ = model.pooled(treed.nuggets(values)[site_regions], residual)
-            return precomputed(treed.build(values, RegionField)), noise, y[:, 0]
+            covariance = precomputed(treed.build(values, RegionField))
+            return (covariance, _between(covariance, knots, knots)), noise, y[:, 0]
 
         # Linearised once here, so that no block repeats the work that concerns whole regions.
-        (covariance, noise, y), slope = jax.linearize(ingredients, jnp.zeros(size))
-        covariances, noises, _ = jax.vmap(slope)(jnp.eye(size))
+        (field, noise, y), slope = jax.linearize(ingredients, jnp.zeros(size))
+        fields, noises, _ = jax.vmap(slope)(jnp.eye(size))
+        process = SplitProcess(treed.build(self._values(partition), RegionField), knots, count)
 
         def block_terms(_: None, members: Array) -> Array:
             sites = jnp.c_[model.plan.coords[members], regions[members]]
 
             def matrix(step: Array) -> Array:
-                both = covariance, covariances
-                moved = jax.tree.map(lambda at, slopes: at + jnp.tensordot(step, slopes, 1), *both)
-                local = jax.vmap(moved.localize)(sites)
+                moved, among = jax.tree.map(
+                    lambda at, slopes: at + jnp.tensordot(step, slopes, 1), field, fields
+                )
+                found = _between(moved, sites, sites)
+                if len(knots):
+                    # The kriging weights are optimal, so to first order they may be held.
+                    weights = process.at(sites)[1] @ process.knot_whitener
+                    half = (_between(moved, sites, knots) - 0.5 * weights @ among) @ weights.T
+                    lost = jnp.diagonal(found - 2 * half)
+                    found = half + half.T + model.plan.residual * jnp.diag(lost)
                 diagonal = noise[members] + step @ noises[:, members]
-                return cross(moved, local, local) + jnp.eye(len(members)) * diagonal
+                return found + jnp.eye(len(members)) * diagonal
 
             score, information = site_scores(matrix, size, y[members], members >= 0, self.block)
             own = partition.own[regions[members[-self.block :]]]
