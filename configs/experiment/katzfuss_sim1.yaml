@@ -10,6 +10,7 @@ covariance:
   fix: {nugget: 0.004}
 experiment:
   name: katzfuss_sim1
+  run: ${by_profile:[random_npc,fixed8_spc],[fixed8_spc,fixed14_spc,random_spc,fixed8_npc,fixed14_npc,random_npc,full_spc,full_npc],null}
   columns:
     # With a knot at every site, nothing is left to taper.
     full_spc:
