@@ -119,7 +119,7 @@ _KONOMI = {
         ),
         Claim(
             "The FSA finds them more surely than the predictive process",
-            lambda at: at.rising("P(2)", "pp400_treed", "fsa400_treed"),
+            lambda at: at.rising("P(2)", "pp121_flat", "fsa121_flat"),
         ),
     ],
     "konomi_bands": [

@@ -9,7 +9,7 @@ sampler:
   ess: ${by_profile:null,100,200}
 experiment:
   name: konomi_regions
-  run: ${by_profile:[from_one,from_many],[from_one,from_many,stationary_data,full_flat,full_treed,pp121_flat,fsa121_flat,pp400_treed,fsa400_treed],null}
+  run: ${by_profile:[from_one,from_many],[from_one,from_many,stationary_data,full_flat,full_treed,pp121_flat,fsa121_flat,fsa400_treed],null}
   columns:
     # These three are not in the paper. They use the joint likelihood.
     from_one:
