@@ -31,9 +31,13 @@ experiment:
     pp121_flat:
       covariance: *flat
       approximation: {approx: pp, knots: 121, knot_design: lattice}
+      # These two wander among many regions, and five times as many draws did not settle this one.
+      sampler: &capped
+        draws: ${by_profile:50,1000,2500}
     fsa121_flat:
       covariance: *flat
       approximation: {approx: fsa, knots: 121, knot_design: lattice, block_size: 80, neighbors: 0}
+      sampler: *capped
     pp400_flat:
       covariance: *flat
       approximation: &pp400 {approx: pp, knots: 400, knot_design: lattice}

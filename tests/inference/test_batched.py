@@ -102,6 +102,7 @@ def test_flows_in_two_charts_draw_from_the_density_that_they_state():
     np.testing.assert_allclose((weights * drawn.T) @ drawn / len(drawn), np.eye(3), atol=0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bigspatial_jax.DataWarning")
 def test_stalled_flows_are_refitted_to_the_chains_and_survive_saving(tmp_path, monkeypatch):
     frame = simulated_frame(40, 0)

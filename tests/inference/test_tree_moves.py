@@ -141,6 +141,7 @@ def drawn_from_the_prior(rng, growth, low=CHART.low, high=CHART.high, sites=SITE
     ]
 
 
+@pytest.mark.slow
 def test_all_moves_together_return_the_prior_under_a_flat_likelihood():
     growth = (0.9, 0.3)
     prior = TreePrior(growth, np.ones(2, bool), LEAST, 0)

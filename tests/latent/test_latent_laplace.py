@@ -61,7 +61,7 @@ def dense_laplace(problem, plan, position):
     ("n", "approximation", "error"),
     [
         (60, {"approx": "exact"}, 1e-3),
-        (220, {"block_size": 1, "neighbors": 6}, 0.12),
+        pytest.param(220, {"block_size": 1, "neighbors": 6}, 0.12, marks=pytest.mark.slow),
         (120, {"block_size": 4, "neighbors": 6, "knots": 3}, 0.12),
     ],
 )

@@ -103,6 +103,7 @@ def test_an_own_model_is_fitted_saved_resumed_and_reported(frame, tmp_path):
     assert "uses the class Tilted" in failed.stderr
 
 
+@pytest.mark.slow
 def test_an_own_familys_parameter_has_the_posterior_that_quadrature_gives(tmp_path):
     values = np.random.default_rng(0).gamma(5.0, np.repeat([0.2, 0.5], 6))
     pair = pd.DataFrame({"x": np.repeat([0.0, 1.0], 6), "z": values})
