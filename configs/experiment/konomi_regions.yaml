@@ -31,7 +31,7 @@ experiment:
     pp121_flat:
       covariance: *flat
       approximation: {approx: pp, knots: 121, knot_design: lattice}
-      # These two wander among many regions, and five times as many draws did not settle this one.
+      # These two wander among many regions for thousands of draws, so they are cut short.
       sampler: &capped
         draws: ${by_profile:50,1000,2500}
     fsa121_flat:

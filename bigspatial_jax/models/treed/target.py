@@ -191,11 +191,9 @@ class TreedTarget(eqx.Module):
         model, treed, k = self.model, self.treed, partition.own.shape[1]
         size, regions = k + len(partition.shared), self._regions(partition.tree)
         site_regions, knot_regions = jnp.split(regions, [len(self.cell_of)])
-        residual, (knots, count) = (
-            self._residual(trend)[:, None],
-            model.knots(self._values(partition)),
-        )
-        # The posterior under a process of low rank lies far from the parent's.
+        residual, now = self._residual(trend)[:, None], self._values(partition)
+        # Knots count only under a process of low rank, whose posterior lies far from the parent's.
+        knots, count = model.knots(now)
         knots = jnp.c_[knots, knot_regions][: len(knots) * model.plan.low_rank]
 
         def ingredients(step: Array) -> tuple:
@@ -208,7 +206,7 @@ class TreedTarget(eqx.Module):
         # Linearised once here, so that no block repeats the work that concerns whole regions.
         (field, noise, y), slope = jax.linearize(ingredients, jnp.zeros(size))
         fields, noises, _ = jax.vmap(slope)(jnp.eye(size))
-        process = SplitProcess(treed.build(self._values(partition), RegionField), knots, count)
+        process = SplitProcess(treed.build(now, RegionField), knots, count)
 
         def block_terms(_: None, members: Array) -> Array:
             sites = jnp.c_[model.plan.coords[members], regions[members]]
