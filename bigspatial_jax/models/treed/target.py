@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bigspatial_jax.approximation.partial import PartialPass, Terms
 from bigspatial_jax.approximation.process import SplitProcess
-from bigspatial_jax.covariance.base import AbstractCovariance, cross, precomputed
+from bigspatial_jax.covariance.base import AbstractCovariance, cross, localize_all, precomputed
 from bigspatial_jax.covariance.fields import RegionField
 from bigspatial_jax.geometry.blocks import block_numbers, compact_blocks
 from bigspatial_jax.inference.target import Point
@@ -39,7 +39,7 @@ def _tree_values(tree: Tree) -> Values:
 
 
 def _between(covariance: AbstractCovariance, rows: Array, columns: Array) -> Float[Array, "n m"]:
-    return cross(covariance, *(jax.vmap(covariance.localize)(each) for each in (rows, columns)))
+    return cross(covariance, localize_all(covariance, rows), localize_all(covariance, columns))
 
 
 class TreedTarget(eqx.Module):
