@@ -1,5 +1,6 @@
 """The zero-mean log-likelihood as a sum of terms, of which only some need be computed again."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from bigspatial_jax.approximation.gram import ChunkGram, Sites
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.tuning import Tuning, choose_tuning
+from bigspatial_jax.covariance.base import Local
 from bigspatial_jax.runtime import linalg, transforms
 
 
@@ -56,12 +58,10 @@ class PartialPass(eqx.Module):
 
         Every site that is correlated with a changed knot must be marked as changed too.
         """
-        plan, lanes, count = self.plan, self.tuning.lanes, len(self.systems)
+        plan = self.plan
 
-        def localize(rows: Array) -> Array:
-            return transforms.fenced(
-                lambda sites: process.localize(sites), jnp.c_[plan.coords[rows], labels[rows]]
-            )
+        def localize(rows: Array) -> Local:
+            return _localized(process, jnp.c_[plan.coords[rows], labels[rows]])
 
         if plan.taper is not None:
             gram = plan.gram(process, noise, y[:, None], localize(jnp.arange(len(y))))
@@ -69,6 +69,40 @@ class PartialPass(eqx.Module):
             return Terms(whole[None], _knot_terms(gram.matrix))
 
         touched = jnp.any(changed[self.systems] & (self.systems >= 0), axis=1)
+        blocks, matrix = self._pass(terms.blocks, touched, process, localize, noise, y)
+        return Terms(blocks, jnp.where(changed_knots, _knot_terms(matrix), terms.knots))
+
+    def among(
+        self,
+        inside: Bool[Array, " n"],
+        process: SplitProcess,
+        noise: Float[Array, " n"],
+        y: Float[Array, " n"],
+    ) -> Float[Array, ""]:
+        """The sum of the terms if there were only the sites `inside`. Not for a taper."""
+
+        def localize(rows: Array) -> Local:
+            return _localized(process, self.plan.coords[rows])
+
+        members = self.systems[:, -self.plan.block_size :]
+        touched = jnp.any(inside[members] & (members >= 0), axis=1)
+        blocks, matrix = self._pass(
+            self.zeros().blocks, touched, process, localize, noise, y, inside
+        )
+        return blocks.sum() + _knot_terms(matrix).sum()
+
+    def _pass(
+        self,
+        terms: Float[Array, " blocks"],
+        touched: Bool[Array, " blocks"],
+        process: SplitProcess,
+        localize: Callable[[Array], Local],
+        noise: Float[Array, " n"],
+        y: Float[Array, " n"],
+        inside: Bool[Array, " n"] | None = None,
+    ) -> tuple[Float[Array, " blocks"], Float[Array, "columns columns"]]:
+        """The blocks' terms with the `touched` ones renewed, and the Gram matrix of those."""
+        plan, lanes, count = self.plan, self.tuning.lanes, len(self.systems)
         order = jnp.flatnonzero(touched, size=count + -count % lanes, fill_value=count)
         whiten = ChunkGram(plan.block_size, plan.residual, self.tuning.lanewise).whitened
 
@@ -80,16 +114,20 @@ class PartialPass(eqx.Module):
                 lambda leaf: leaf.reshape(*rows.shape, *leaf.shape[1:]), localize(rows.ravel())
             )
             sites = Sites(local, noise[rows], y[rows][..., None], None)
-            whitened, log_determinant = whiten(process, sites, chunk >= 0)
+            real = chunk >= 0 if inside is None else (chunk >= 0) & inside[rows]
+            whitened, log_determinant = whiten(process, sites, real)
             own = -0.5 * (jnp.sum(whitened[:, -1] ** 2, axis=0) + log_determinant)
             matrix = total[1]
             if process.n_knots:
                 matrix += jnp.einsum("bil,bjl->ij", whitened, whitened)
             return total[0].at[blocks].set(own, mode="drop"), matrix
 
-        start = terms.blocks, jnp.zeros((process.n_knots + 1,) * 2)
-        blocks, matrix = jax.lax.fori_loop(0, -(-touched.sum() // lanes), step, start)
-        return Terms(blocks, jnp.where(changed_knots, _knot_terms(matrix), terms.knots))
+        start = terms, jnp.zeros((process.n_knots + 1,) * 2)
+        return jax.lax.fori_loop(0, -(-touched.sum() // lanes), step, start)
+
+
+def _localized(process: SplitProcess, sites: Float[Array, "rows e"]) -> Local:
+    return transforms.fenced(lambda sites: process.localize(sites), sites)
 
 
 def _knot_terms(gram: Float[Array, "columns columns"]) -> Float[Array, " knots"]:

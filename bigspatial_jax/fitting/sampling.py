@@ -40,7 +40,8 @@ _WORTH_OF_A_STEP, _MOST_REPEATS = 0.7, 8
 _CLOSE_FIT, _PERIODS = 0.7, (25, 8, 3)
 # With so many parameters a flow comes first: its chains in adaptation, and its least acceptance.
 _WARPED_PARAMETERS, _POPULATION, _LEAST_ACCEPTED = range(9, 33), 128, 0.2
-_CHECKPOINT_SECONDS = 5.0
+# The wait between checkpoints grows in proportion once one takes longer than this to write.
+_CHECKPOINT_SECONDS, _QUICK_WRITE = 5.0, 0.25
 
 
 def begin(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains | Result]:
@@ -214,15 +215,16 @@ def by_chains(
     steps = advance(direct.key_for(problem, 2), target, chains, devices)
     total = None if wanted is None else chains.sampler.warmup + wanted
     description = f"sampling ({problem.options.chains} chains, {chains.sampler.name})"
-    saved_at = time.monotonic()
+    due = time.monotonic() + _CHECKPOINT_SECONDS
     with progress_bar(show, description, "steps", total, chains.iteration) as bar, trimming():
         try:
             while (verdict := convergence.verdict(problem, scheme, chains)) == "go on":
                 chains = next(steps)
                 bar.update(min(chains.iteration, total or chains.iteration) - bar.n)
-                if time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
+                if (begun := time.monotonic()) > due:
                     save(chains)
-                    saved_at = time.monotonic()
+                    slowness = max(1.0, (time.monotonic() - begun) / _QUICK_WRITE)
+                    due = begun + _CHECKPOINT_SECONDS * slowness
         except KeyboardInterrupt:
             save(chains)
             raise

@@ -1,5 +1,7 @@
 """The treed likelihood, updated move by move, against a dense reference."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -37,12 +39,14 @@ def partition(x=0.5, y=0.6, own=OWN, shared=()):
     return jax.tree.map(jnp.asarray, Partition(tree, own, np.array(shared, dtype=float)))
 
 
+def with_regions(sites, x=0.5, y=0.6):
+    above = False if y is None else sites[:, 1] > y
+    return np.c_[sites, (sites[:, 0] > x) * (1 + above)]
+
+
 def dense(x, y, own, separate):
     """The kernel and the nugget of `partition`, as functions of sites."""
-
-    def labelled(sites):
-        above = False if y is None else sites[:, 1] > y
-        return np.c_[sites, (sites[:, 0] > x) * (1 + above)]
+    labelled = functools.partial(with_regions, x=x, y=y)
 
     def kernel(a, b):
         a, b, (_, ranges, variances) = labelled(a), labelled(b), np.exp(own).T
@@ -66,6 +70,7 @@ APPROXIMATIONS = {
     "knots and blocks": ("joint", {"knots": 12, "block_size": 16, "neighbors": 0}),
     "knots and neighbours": ("separate", {"knots": 12, "block_size": 8, "neighbors": 8}),
     "pp": ("separate", {"approx": "pp", "knots": 12}),
+    "knots for each size of region": ("separate", {"knots": 40, "block_size": 16, "neighbors": 0}),
     "taper": ("separate", {"knots": 12, "taper": 0.3}),
 }
 
@@ -106,6 +111,15 @@ def test_random_knots_take_the_place_of_the_plans(leaves):
     )
 
 
+def test_on_the_globe_regions_computed_alone_equal_the_whole():
+    frame = FRAME.assign(x=340 * FRAME["x"] - 170, y=160 * FRAME["y"] - 80)
+    options = {"lonlat": True, "isotropic": False, "smoothness": "estimate"}
+    target = target_of(frame, leaves="separate", approx="mpp", knots=12, **options)
+    at = partition(0.0, 10.0, np.c_[RNG.normal(size=4), OWN + np.array([0, 9, 0])], [0.3])
+    whole = eqx.filter_jit(lambda t: t.record(at)[0].log_density - t.log_prior(at))(target)
+    assert update(target, at, target.blank(at, NO_TREND))[0] == pytest.approx(float(whole))
+
+
 def test_repeats_known_errors_and_a_trend_are_exact():
     frame = pd.concat([FRAME[:60], FRAME[:9].assign(z=RNG.random(9))]).assign(sd=RNG.random(69))
     prior = {"intercept": "Normal(0, 2)"}
@@ -123,14 +137,24 @@ def test_repeats_known_errors_and_a_trend_are_exact():
     assert marginal(target, partition()) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("name", ["neighbours", "knots and neighbours"])
-def test_a_move_computes_only_the_blocks_that_it_touches(name):
+def after_a_step_in_the_corner(name):
+    """The target, and its terms: NaN where they were not computed again."""
     leaves, options = APPROXIMATIONS[name]
     target = target_of(leaves=leaves, **options)
     workings = update(target, partition(y=0.85), target.blank(partition(), NO_TREND))[1]
     marked = workings._replace(terms=jax.tree.map(lambda t: t * np.nan, workings.terms))
     own = OWN + np.array([[0.0], [0.0], [0.1], [0.0]])
-    redone = np.isfinite(update(target, partition(y=0.85, own=own), marked)[1].terms.blocks)
+    return target, update(target, partition(y=0.85, own=own), marked)[1].terms
+
+
+def test_with_knots_a_move_computes_only_the_separate_regions_that_it_touches():
+    terms = after_a_step_in_the_corner("knots and neighbours")[1]
+    assert np.isfinite(terms[:3]).tolist() == [False, False, True]
+
+
+def test_a_move_computes_only_the_blocks_that_it_touches():
+    target, terms = after_a_step_in_the_corner("neighbours")
+    redone = np.isfinite(terms.blocks)
     systems, corner = np.asarray(target.partial.systems), (FRAME["x"] > 0.5) & (FRAME["y"] > 0.85)
     np.testing.assert_array_equal(redone, (corner.to_numpy()[systems] & (systems >= 0)).any(axis=1))
     assert 0 < redone.mean() < 0.6
@@ -159,11 +183,7 @@ def test_the_guide_has_the_slope_and_the_fisher_information(approx):
     terms = eqx.filter_jit(lambda t: t.guide_terms(at, NO_TREND))(target)
     values = eqx.filter_jit(target.model.space.constrain)
     sites, z = frame[["x", "y"]].to_numpy(), frame["z"].to_numpy()
-
-    def labelled(places):
-        return np.c_[places, (places[:, 0] > 0.5) * (1 + (places[:, 1] > 0.6))]
-
-    sites = labelled(sites)
+    sites = with_regions(sites)
     region = sites[:, 2].astype(int)
 
     def matrix(step):
@@ -176,7 +196,7 @@ def test_the_guide_has_the_slope_and_the_fisher_information(approx):
 
         found = kernel(sites, sites)
         if knots is not None:
-            low = reference.low_rank(kernel, labelled(knots), sites, sites)
+            low = reference.low_rank(kernel, with_regions(knots), sites, sites)
             found = low + (approx == "mpp") * np.diag(np.diag(found - low))
         return found + np.diag(v["nugget"][region])
 

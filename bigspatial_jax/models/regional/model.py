@@ -6,10 +6,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
+from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.covariance.fields import AbstractField, ConstantField, RegionField
 from bigspatial_jax.covariance.nonstationary import NonstationaryMatern
 from bigspatial_jax.data import Design, Observations, Scales
@@ -55,6 +57,13 @@ class RegionalModel(AbstractWrapper):
         variances, kernels = each(values)
         smoothness = self.within.smoothness_at(values)
         return NonstationaryMatern(lookup(variances), lookup(kernels), smoothness)
+
+    def alone(self, values: Values, region: Array) -> AbstractCovariance:
+        """One region's own, stationary covariance."""
+        own = {
+            name: jnp.asarray(v)[region] if self.varies(name) else v for name, v in values.items()
+        }
+        return self.within.build(own)
 
     def describe(self) -> str:
         return f"{self.within.describe()}, {' and '.join(self.vary)} by {len(self.regions)} regions"

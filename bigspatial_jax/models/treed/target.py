@@ -1,5 +1,6 @@
 """A treed model as its sampler sees it, with a likelihood that recomputes only what has changed."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from bigspatial_jax.covariance.base import AbstractCovariance, cross, localize_a
 from bigspatial_jax.covariance.fields import RegionField
 from bigspatial_jax.geometry.blocks import block_numbers, compact_blocks
 from bigspatial_jax.inference.target import Point
+from bigspatial_jax.models.treed.apart import region_terms
 from bigspatial_jax.models.treed.covariance import SHARES, TREE_VALUES, TreedModel
 from bigspatial_jax.models.treed.guide import Cells, Partition
 from bigspatial_jax.models.treed.site_scores import site_scores
@@ -25,11 +27,14 @@ _FEWEST_CELLS, _MOST_CELLS = 64, 4096
 
 
 class Workings(NamedTuple):
-    """The terms at a partition; the regions of the sites, then the knots; y less the trend."""
+    """The terms at a partition; the regions of the sites, then the knots; y less the trend.
+
+    Where regions are computed alone, there is one term for each.
+    """
 
     partition: Partition
     regions: Int[Array, " sites_and_knots"]
-    terms: Terms
+    terms: Terms | Float[Array, " regions"]
     residual: Float[Array, " rows"]
     known: Bool[Array, ""]
 
@@ -137,18 +142,26 @@ class TreedTarget(eqx.Module):
     def blank(self, partition: Partition, trend: Array) -> Workings:
         """Workings from which the next likelihood, given this trend, is computed in full."""
         regions, residual = self._regions(partition.tree), self._residual(trend)
-        return Workings(partition, regions, self.partial.zeros(), residual, jnp.asarray(False))
+        terms = jnp.zeros(len(self.own)) if self._alone else self.partial.zeros()
+        return Workings(partition, regions, terms, residual, jnp.asarray(False))
 
-    def changed(self, partition: Partition, regions: Array, old: Workings) -> Bool[Array, " _"]:
-        """The sites and knots whose terms may differ from those of the `old` workings."""
-        moved = regions != old.regions
-        altered = jnp.any(partition.own != old.partition.own, axis=1)
+    @property
+    def _alone(self) -> bool:
+        plan = self.model.plan
+        return self.treed.separate and len(plan.knots) > 0 and plan.taper is None
+
+    def _altered(
+        self, partition: Partition, regions: Array, old: Workings
+    ) -> Bool[Array, " regions"]:
+        """The regions in which every term may differ from that of the `old` workings."""
         everywhere = ~old.known | jnp.any(partition.shared != old.partition.shared)
+        altered = everywhere | jnp.any(partition.own != old.partition.own, axis=1)
         if not len(self.model.plan.knots):
-            return everywhere | moved | altered[regions]
+            return altered
         # Knots tie together all the sites of a separate region, and all of a knitted covariance.
+        moved = regions != old.regions
         altered = altered.at[regions].max(moved).at[old.regions].max(moved)
-        return everywhere | altered[regions] | (altered.any() & (not self.treed.separate))
+        return altered | (altered.any() & (not self.treed.separate))
 
     def log_likelihood(self, partition: Partition, old: Workings) -> tuple[Array, Workings]:
         """Given the trend in `old`. It is −∞ if a region has too few sites or knots."""
@@ -166,14 +179,23 @@ class TreedTarget(eqx.Module):
 
         values = self._values(partition)
         knots, count = model.knots(values)
-        covariance = treed.build(values, RegionField)
-        process = model.plan.process(covariance, jnp.c_[knots, regions[n:]], count)
         noise, y, within = model.pooled(treed.nuggets(values)[regions[:n]], old.residual[:, None])
-        changed = self.changed(partition, regions, old) & allowed
-        terms = self.partial.update(
-            old.terms, process, regions[:n], noise, y[:, 0], changed[:n], changed[n:]
+        altered, terms = self._altered(partition, regions, old) & allowed, old.terms
+        if isinstance(terms, Terms):
+            covariance = treed.build(values, RegionField)
+            process = model.plan.process(covariance, jnp.c_[knots, regions[n:]], count)
+            changed = altered[regions] | ((regions != old.regions) & allowed)
+            terms = self.partial.update(
+                terms, process, regions[:n], noise, y[:, 0], changed[:n], changed[n:]
+            )
+        else:
+            used, alone = tree.used(len(self.own)), partial(treed.regional.alone, values)
+            real = jnp.arange(len(regions)) < (len(regions) if count is None else n + count)
+            given = self.partial, alone, knots, jnp.where(real, regions, -1), noise, y[:, 0]
+            terms = region_terms(jnp.where(used, terms, 0.0), altered & used, *given)
+        total = sum(
+            map(jnp.sum, jax.tree.leaves(terms)), -len(old.residual) * np.log(2 * np.pi) / 2
         )
-        total = terms.blocks.sum() + terms.knots.sum() - len(old.residual) * np.log(2 * np.pi) / 2
         if within is not None:
             total -= 0.5 * (within.matrix[0, 0] + within.log_determinant)
         workings = Workings(partition, regions, terms, old.residual, jnp.asarray(True))
