@@ -1,6 +1,5 @@
 """The zero-mean log-likelihood as a sum of terms, of which only some need be computed again."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -26,6 +25,14 @@ class Terms(NamedTuple):
     knots: Float[Array, " knots"]
 
 
+class Labelled(NamedTuple):
+    """A covariance sees each site with its label appended."""
+
+    labels: Int[Array, " n"]
+    noise: Float[Array, " n"]
+    y: Float[Array, " n"]
+
+
 class PartialPass(eqx.Module):
     """A pass on one device, over those of a plan's blocks whose systems hold a changed site."""
 
@@ -48,57 +55,47 @@ class PartialPass(eqx.Module):
         self,
         terms: Terms,
         process: SplitProcess,
-        labels: Int[Array, " n"],
-        noise: Float[Array, " n"],
-        y: Float[Array, " n"],
+        rows: Labelled,
         changed: Bool[Array, " n"],
         changed_knots: Bool[Array, " knots"],
+        alike: SplitProcess | None = None,
     ) -> Terms:
-        """The terms after a change. The covariance sees each site with its label appended.
+        """The terms after a change. Without knots, `alike` may serve the systems of one label.
 
         Every site that is correlated with a changed knot must be marked as changed too.
         """
-        plan = self.plan
-
-        def localize(rows: Array) -> Local:
-            return _localized(process, jnp.c_[plan.coords[rows], labels[rows]])
-
-        if plan.taper is not None:
-            gram = plan.gram(process, noise, y[:, None], localize(jnp.arange(len(y))))
+        if self.plan.taper is not None:
+            local = self._localized(process, rows, jnp.arange(len(rows.y)))
+            gram = self.plan.gram(process, rows.noise, rows.y[:, None], local)
             whole = -0.5 * (gram.matrix[-1, -1] + gram.log_determinant)
             return Terms(whole[None], _knot_terms(gram.matrix))
 
-        touched = jnp.any(changed[self.systems] & (self.systems >= 0), axis=1)
-        blocks, matrix = self._pass(terms.blocks, touched, process, localize, noise, y)
+        real, blocks = self.systems >= 0, terms.blocks
+        touched = jnp.any(changed[self.systems] & real, axis=1)
+        if alike is not None:
+            labels = rows.labels[self.systems]
+            mixed = jnp.any(real & (labels != labels[:, -self.plan.block_size, None]), axis=1)
+            blocks, touched = self._pass(blocks, touched & ~mixed, alike, rows)[0], touched & mixed
+        blocks, matrix = self._pass(blocks, touched, process, rows)
         return Terms(blocks, jnp.where(changed_knots, _knot_terms(matrix), terms.knots))
 
-    def among(
-        self,
-        inside: Bool[Array, " n"],
-        process: SplitProcess,
-        noise: Float[Array, " n"],
-        y: Float[Array, " n"],
-    ) -> Float[Array, ""]:
-        """The sum of the terms if there were only the sites `inside`. Not for a taper."""
-
-        def localize(rows: Array) -> Local:
-            return _localized(process, self.plan.coords[rows])
-
-        members = self.systems[:, -self.plan.block_size :]
+    def among(self, label: Array, process: SplitProcess, rows: Labelled) -> Float[Array, ""]:
+        """The sum of the terms if there were only the sites of one label. Not for a taper."""
+        inside, members = rows.labels == label, self.systems[:, -self.plan.block_size :]
         touched = jnp.any(inside[members] & (members >= 0), axis=1)
-        blocks, matrix = self._pass(
-            self.zeros().blocks, touched, process, localize, noise, y, inside
-        )
+        blocks, matrix = self._pass(self.zeros().blocks, touched, process, rows, inside)
         return blocks.sum() + _knot_terms(matrix).sum()
+
+    def _localized(self, process: SplitProcess, rows: Labelled, some: Array) -> Local:
+        sites = jnp.c_[self.plan.coords[some], rows.labels[some]]
+        return transforms.fenced(lambda sites: process.localize(sites), sites)
 
     def _pass(
         self,
         terms: Float[Array, " blocks"],
         touched: Bool[Array, " blocks"],
         process: SplitProcess,
-        localize: Callable[[Array], Local],
-        noise: Float[Array, " n"],
-        y: Float[Array, " n"],
+        rows: Labelled,
         inside: Bool[Array, " n"] | None = None,
     ) -> tuple[Float[Array, " blocks"], Float[Array, "columns columns"]]:
         """The blocks' terms with the `touched` ones renewed, and the Gram matrix of those."""
@@ -109,12 +106,13 @@ class PartialPass(eqx.Module):
         def step(number: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
             blocks = jax.lax.dynamic_slice_in_dim(order, number * lanes, lanes)
             chunk = self.systems.at[blocks].get(mode="fill", fill_value=-1).T
-            rows = jnp.maximum(chunk, 0)
+            some = jnp.maximum(chunk, 0)
             local = jax.tree.map(
-                lambda leaf: leaf.reshape(*rows.shape, *leaf.shape[1:]), localize(rows.ravel())
+                lambda leaf: leaf.reshape(*some.shape, *leaf.shape[1:]),
+                self._localized(process, rows, some.ravel()),
             )
-            sites = Sites(local, noise[rows], y[rows][..., None], None)
-            real = chunk >= 0 if inside is None else (chunk >= 0) & inside[rows]
+            sites = Sites(local, rows.noise[some], rows.y[some][..., None], None)
+            real = chunk >= 0 if inside is None else (chunk >= 0) & inside[some]
             whitened, log_determinant = whiten(process, sites, real)
             own = -0.5 * (jnp.sum(whitened[:, -1] ** 2, axis=0) + log_determinant)
             matrix = total[1]
@@ -124,10 +122,6 @@ class PartialPass(eqx.Module):
 
         start = terms, jnp.zeros((process.n_knots + 1,) * 2)
         return jax.lax.fori_loop(0, -(-touched.sum() // lanes), step, start)
-
-
-def _localized(process: SplitProcess, sites: Float[Array, "rows e"]) -> Local:
-    return transforms.fenced(lambda sites: process.localize(sites), sites)
 
 
 def _knot_terms(gram: Float[Array, "columns columns"]) -> Float[Array, " knots"]:

@@ -9,9 +9,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.covariance import anisotropy, bessel
-from bigspatial_jax.covariance.base import AbstractCovariance, Site, Value
+from bigspatial_jax.covariance.base import AbstractCovariance, Local, Site, Value
 from bigspatial_jax.covariance.fields import AbstractField, as_field
 from bigspatial_jax.covariance.stationary import MaternCorrelation
+from bigspatial_jax.runtime import linalg
 from bigspatial_jax.runtime.transforms import fenced
 
 # The lower triangle of a symmetric matrix, as rows of scalars.
@@ -82,6 +83,25 @@ class NonstationaryMatern(AbstractCovariance):
         return (
             scale * jnp.exp(gammaln(smoothness)) * bessel.varying_correlation(smoothness, squared)
         )
+
+
+class LocalMatern(AbstractCovariance):
+    """`NonstationaryMatern` between two sites at which its fields are equal, at half the cost.
+
+    `transform` is a field of matrices A with AᵀA = Σ⁻¹.
+    """
+
+    variance: AbstractField
+    transform: AbstractField
+    correlation: MaternCorrelation
+
+    def localize(self, site: Site) -> Local:
+        matrix = self.transform(site)
+        position = linalg.small_product(site[: matrix.shape[1]], matrix.T)
+        return position, jnp.sqrt(self.variance(site))
+
+    def pair(self, a: Local, b: Local) -> Value:
+        return a[1] * b[1] * self.correlation.pair(a[0], b[0])
 
 
 def _separation(a: _Local, b: _Local) -> tuple[Array, Array]:

@@ -160,7 +160,10 @@ def test_all_moves_together_return_the_prior_under_a_flat_likelihood():
             key, partition, guide, partition.tree.locate(SITES[0]), kind
         )
 
-    moves = [*tree_moves.MOVES.values(), in_region, region_moves.update_all]
+    def slide(key, partition, guide):
+        return region_moves.slide_region(key, partition, guide, partition.tree.locate(SITES[1]))
+
+    moves = [*tree_moves.MOVES.values(), in_region, region_moves.update_all, slide]
 
     def step(state, item):
         kernel = partition_kernel.build_kernel(lambda *a: jax.lax.switch(item[1], moves, *a), 1.0)
@@ -169,7 +172,7 @@ def test_all_moves_together_return_the_prior_under_a_flat_likelihood():
         return state, (tree.region >= 0, own[tree.locate(SITES[1])], info.is_accepted)
 
     steps, rng = 160_000, np.random.default_rng(1)
-    which = rng.choice(9, steps, p=[0.22, 0.22, 0.08, 0.08, 0.1, 0.1, 0.1, 0.05, 0.05])
+    which = rng.choice(10, steps, p=[0.21, 0.21, 0.08, 0.08, 0.1, 0.1, 0.08, 0.05, 0.04, 0.05])
     first = Partition(to_arrays(None, DEPTH), np.zeros((8, 2)), np.zeros(1))
     state = partition_kernel.init(jax.tree.map(jnp.asarray, first), logprior, flat, None)
     items = jax.random.split(jax.random.key(0), steps), which

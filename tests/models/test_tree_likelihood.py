@@ -12,6 +12,7 @@ from scipy import stats
 
 from bigspatial_jax.approximation import tuning
 from bigspatial_jax.knots.basis import KnotBasis
+from bigspatial_jax.models.treed import target as tree_targets
 from bigspatial_jax.models.treed.guide import Partition
 from bigspatial_jax.models.treed.notation import to_arrays
 from bigspatial_jax.models.treed.scheme import tree_target
@@ -78,6 +79,7 @@ APPROXIMATIONS = {
 @pytest.mark.parametrize(("leaves", "options"), APPROXIMATIONS.values(), ids=APPROXIMATIONS)
 def test_each_update_equals_the_dense_likelihood(leaves, options, monkeypatch):
     monkeypatch.setattr(tuning, "_OFTEN_MIN_BLOCKS", 50)
+    monkeypatch.setattr(tree_targets, "_MANY_BLOCKS", 50)
     target = target_of(leaves=leaves, **options)
     plan, sites, z = target.model.plan, FRAME[["x", "y"]].to_numpy(), FRAME["z"].to_numpy()
     workings = target.blank(partition(), NO_TREND)

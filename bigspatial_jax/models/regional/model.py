@@ -1,19 +1,17 @@
 """A Matérn whose parameters are constant within each of some regions."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
-from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.covariance.fields import AbstractField, ConstantField, RegionField
-from bigspatial_jax.covariance.nonstationary import NonstationaryMatern
+from bigspatial_jax.covariance.nonstationary import LocalMatern, NonstationaryMatern
+from bigspatial_jax.covariance.stationary import MaternCorrelation
 from bigspatial_jax.data import Design, Observations, Scales
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.regional.options import RegionOptions
@@ -51,19 +49,23 @@ class RegionalModel(AbstractWrapper):
         self, values: Values, lookup: Callable[[Array], AbstractField] = RegionField
     ) -> NonstationaryMatern:
         """`lookup` makes a field of a value for each region."""
-        axes = {name: 0 if self.varies(name) else None for name in values}
-        kernel = partial(self.within.kernel, dimension=self.dimension)
-        each = jax.vmap(lambda v: (v["variance"], kernel(v)), (axes,), axis_size=len(self.regions))
-        variances, kernels = each(values)
-        smoothness = self.within.smoothness_at(values)
-        return NonstationaryMatern(lookup(variances), lookup(kernels), smoothness)
+        variance, kernel = map(lookup, self._by_region(values, self.within.kernel))
+        return NonstationaryMatern(variance, kernel, self.within.smoothness_at(values))
 
-    def alone(self, values: Values, region: Array) -> AbstractCovariance:
-        """One region's own, stationary covariance."""
-        own = {
-            name: jnp.asarray(v)[region] if self.varies(name) else v for name, v in values.items()
-        }
-        return self.within.build(own)
+    def interior(self, values: Values) -> LocalMatern:
+        """The same covariance, for sites of one region only."""
+        variance, transform = map(RegionField, self._by_region(values, self.within.in_ranges))
+        correlation = MaternCorrelation(self.within.smoothness_at(values))
+        return LocalMatern(variance, transform, correlation)
+
+    def _by_region(
+        self, values: Values, matrix: Callable[[Values, int], Array]
+    ) -> tuple[Float[Array, " regions"], Float[Array, "regions d d"]]:
+        def own(values: Values) -> tuple[Array, Array]:
+            return values["variance"], matrix(values, self.dimension)
+
+        axes = {name: 0 if self.varies(name) else None for name in values}
+        return jax.vmap(own, (axes,), axis_size=len(self.regions))(values)
 
     def describe(self) -> str:
         return f"{self.within.describe()}, {' and '.join(self.vary)} by {len(self.regions)} regions"

@@ -4,14 +4,13 @@ A region with half the sites and half the knots then costs an eighth of the whol
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from bigspatial_jax.approximation.partial import PartialPass
+from bigspatial_jax.approximation.partial import Labelled, PartialPass
 from bigspatial_jax.covariance.base import AbstractCovariance
 
 # A region's knots are padded to one of these shares of all the knots. Each is compiled.
@@ -23,26 +22,23 @@ def region_terms(
     terms: Float[Array, " regions"],
     changed: Bool[Array, " regions"],
     blocks: PartialPass,
-    covariance_of: Callable[[Array], AbstractCovariance],
+    covariance: AbstractCovariance,
     knots: Float[Array, "knots d"],
-    regions: Int[Array, " sites_and_knots"],
-    noise: Float[Array, " n"],
-    y: Float[Array, " n"],
+    homes: Int[Array, " knots"],
+    rows: Labelled,
 ) -> Float[Array, " regions"]:
     """Each region's log-likelihood, less a constant, with the `changed` ones computed again.
 
-    A knot that is only padding must be in no region.
+    The `covariance` need hold only within a region. A knot that is padding has no region as home.
     """
-    sites, homes = jnp.split(regions, [len(y)])
     smaller = {math.ceil(share * len(knots)) for share in _SHARES}
     sizes = [*sorted(size for size in smaller if _FEWEST <= size < len(knots)), len(knots)]
     order = jnp.flatnonzero(changed, size=len(changed))
 
     def padded(size: int, region: Array) -> Array:
         own = homes == region
-        chosen = knots[jnp.flatnonzero(own, size=size)]
-        process = blocks.plan.process(covariance_of(region), chosen, own.sum())
-        return blocks.among(sites == region, process, noise, y)
+        chosen = jnp.c_[knots[jnp.flatnonzero(own, size=size)], jnp.full(size, region)]
+        return blocks.among(region, blocks.plan.process(covariance, chosen, own.sum()), rows)
 
     def step(number: Array, terms: Array) -> Array:
         region = order[number]

@@ -62,8 +62,11 @@ class TreedModel(AbstractCovarianceModel):
         """Equations 2 and 3. With another `lookup`, a site finds its region in another way."""
         lookup = lookup or self._lookup(values)
         knitted = self.regional.build(values, lookup)
-        numbers = jnp.arange(len(self.regional.regions), dtype=float)
-        return Separated(knitted, lookup(numbers)) if self.separate else knitted
+        return self.apart(knitted, lookup) if self.separate else knitted
+
+    def apart(self, covariance: AbstractCovariance, lookup: Lookup) -> Separated:
+        """Zero between the regions."""
+        return Separated(covariance, lookup(jnp.arange(len(self.regional.regions), dtype=float)))
 
     def nuggets(self, values: Values) -> Float[Array, " regions"]:
         """The nugget of each region."""

@@ -38,6 +38,25 @@ def update_region(
     return candidate(moved, pull * (about.log_density(now) - about.log_density(new)), False)
 
 
+def _stride(key: PRNGKeyArray) -> Float[Array, ""]:
+    """In sds, to either side. On a line, short steps are wasted (Yang and Rodríguez 2013)."""
+    sign_key, length_key = jax.random.split(key)
+    return jax.random.rademacher(sign_key, ()) * jax.random.uniform(length_key, (), float, 1, 2.6)
+
+
+def slide_region(key: PRNGKeyArray, partition: Partition, guide: Guide, region: Array) -> Candidate:
+    """A random walk of one parameter, most often the least known, which the others follow.
+
+    It leaves the long tail of a range, in which steps that are drawn towards the guide stick.
+    """
+    which_key, length_key = jax.random.split(key)
+    scale = guide.regions(partition).take(region).scale
+    sds = jnp.linalg.norm(scale, axis=1)
+    j = jax.random.categorical(which_key, jnp.log(sds))
+    own = partition.own.at[region].add(_stride(length_key) * times(scale, scale[j]) / sds[j])
+    return candidate(Partition(partition.tree, own, partition.shared), screened=False)
+
+
 class Straightened(eqx.Module):
     """A guide's `terms` in which the nugget, at `place`, stands as itself and not as its logarithm.
 
@@ -113,10 +132,8 @@ def update_coupled(
     key: PRNGKeyArray, partition: Partition, guide: Guide, coupled: Coupled
 ) -> Candidate:
     """A random walk along one direction. Each region goes as the one did that held its centre."""
-    which_key, sign_key, length_key = jax.random.split(key, 3)
-    which = jax.random.categorical(which_key, jnp.log(coupled.chances))
-    # On a line, short steps are wasted (Yang and Rodríguez 2013).
-    length = jax.random.rademacher(sign_key, ()) * jax.random.uniform(length_key, (), float, 1, 2.6)
+    which_key, length_key = jax.random.split(key)
+    which, length = jax.random.categorical(which_key, jnp.log(coupled.chances)), _stride(length_key)
     tree, (low, high) = partition.tree, guide.boxes(partition.tree)
     steps = coupled.own[which, jax.vmap(coupled.tree.locate)((low + high) / 2)]
     places = jnp.where(tree.region >= 0, tree.region, len(partition.own))

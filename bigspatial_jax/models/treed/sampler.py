@@ -22,8 +22,6 @@ _STAY, _ALL, _REGION, _NUDGE = range(len(_CHANCES), len(_CHANCES) + 4)
 # Of the warm-up: the most renewals of the guide, and the part that only seeks a higher density.
 _RENEWALS, _CLIMBING = 8, 0.3
 _TREND_EVERY = 5
-# Of each cut in a sweep, for chains that start from a search.
-_NUDGES = 2
 # Every other sweep redraws the regions, but less often if under half of that is accepted.
 _LEAST_REDRAWS = 0.2
 
@@ -150,7 +148,7 @@ class RandomTrees(AbstractSampler):
         payoff, redraw_chance = payoff**2, jnp.clip(2 * redrawn.sum(), _LEAST_REDRAWS, 1.0)
         kinds = jnp.log(payoff / payoff.sum() + 0.015)
 
-        nudges = _NUDGES if self.moves and self.searches is not None else 0
+        nudges = bool(self.moves) and self.searches is not None
 
         def leaves(loop: _Loop) -> Array:
             return jnp.sum(loop.state.partition.tree.region >= 0)
@@ -167,6 +165,7 @@ class RandomTrees(AbstractSampler):
             turn += 1 - self.together
             redrawing = jax.random.bernoulli(jax.random.fold_in(kind_key, 1), redraw_chance)
             redrawing &= (sweep % 2 == 0) & (chain.straightened is not None)
+            sliding = (sweep % 2 == 1) & (self.searches is not None)
             # In the tree's order. That of the regions' numbers would depend on the chain's past.
             region = before.tree.region[jnp.argmax(jnp.cumsum(before.tree.region >= 0) >= turn)]
             kind = jax.random.categorical(kind_key, kinds)
@@ -180,6 +179,9 @@ class RandomTrees(AbstractSampler):
                     given = key, partition, guide, straight, region
                     redraw = partial(region_moves.redraw_region, *given)
                     found = jax.lax.cond(redrawing, redraw, lambda: found)
+                if self.searches is not None:
+                    slide = partial(region_moves.slide_region, key, partition, guide, region)
+                    found = jax.lax.cond(sliding, slide, lambda: found)
                 # Far out in the guide's tail, the true ratio may refuse a step up the density.
                 floor = jnp.where(climbing, 0.0, -jnp.inf)
                 return found._replace(log_ratio=jnp.maximum(found.log_ratio, floor))
@@ -194,7 +196,7 @@ class RandomTrees(AbstractSampler):
                 lambda key, partition, guide: metropolis.candidate(partition, screened=False),
                 in_all,
                 in_region,
-                *[tree_moves.nudge] * bool(nudges),
+                *[tree_moves.nudge] * nudges,
             ]
             branch = which - (0 if self.moves else len(_CHANCES))
             kernel = metropolis.build_kernel(
@@ -210,7 +212,7 @@ class RandomTrees(AbstractSampler):
                 length = jnp.minimum(moved @ moved, 2.0 * len(moved))
                 return jnp.stack([jnp.where(redrawing, info.is_accepted, length), 1.0])
 
-            learning = (which == _REGION) & (iteration < self.warmup)
+            learning = (which == _REGION) & (iteration < self.warmup) & ~sliding
             tried = loop.tried.at[which].add(info.is_possible)
             accepted = loop.accepted.at[which].add(info.is_accepted)
             gained = jax.lax.cond(learning, jump, lambda: jnp.zeros(2))

@@ -32,7 +32,7 @@ _FEW_PARAMETERS = 16
 _PILOT_BLOCKS, _PILOT_STEPS = 1500, 30
 _SMALL, _LARGE = 5000, 50_000
 _LEAST_AGREEMENT = 0.9
-_START_DEPTH, _SCREEN, _TOGETHER = 3, 2.5, 2
+_START_DEPTH, _SCREEN, _TOGETHER = 3, 2.5, 1
 
 
 def uses_gibbs(problem: Problem) -> bool:
@@ -51,7 +51,7 @@ def uses_gibbs(problem: Problem) -> bool:
 def most_draws(problem: Problem) -> int:
     """Where chains stop, short of the goal."""
     rows = len(problem.data.response)
-    work = 2_000_000 if rows <= _SMALL else 3_000_000
+    work = 2_000_000 if rows <= _SMALL else 4_000_000
     return int(np.clip(work // rows // 50 * 50, 100, MOST_DRAWS))
 
 
@@ -64,7 +64,7 @@ def tree_target(problem: Problem, model: GaussianModel) -> TreedTarget:
     """Chains are shared among the devices, so each runs the model on one."""
     plan = model.plan
     sizes = len(plan.layout.blocks), plan.system, len(plan.knots)
-    tuning = choose_tuning(*sizes, once=True, devices=1, columns=model.values.shape[1])
+    tuning = choose_tuning(*sizes, devices=1, columns=model.values.shape[1])
     return TreedTarget(model.with_plan(plan.retuned(tuning)), _guess(problem))
 
 
@@ -122,7 +122,7 @@ def _from_searches(
     found = {"searches_kept": settled.kept, "search_agreement": settled.agreement}
     together = 0 if settled.starts[0].coupled is None else _TOGETHER
     moves = 0 if treed.prior is None else 16
-    sampler = RandomTrees(moves, 3, CHUNK, _SCREEN, found if searching else {}, together)
+    sampler = RandomTrees(moves, 4, CHUNK, _SCREEN, found if searching else {}, together)
     merit: Any = np.ones((2, len(region_moves.KINDS) + 1))
     starts: list[Any] = settled.starts
     each = [

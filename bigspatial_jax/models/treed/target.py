@@ -1,7 +1,6 @@
 """A treed model as its sampler sees it, with a likelihood that recomputes only what has changed."""
 
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bigspatial_jax.approximation.partial import PartialPass, Terms
+from bigspatial_jax.approximation.partial import Labelled, PartialPass, Terms
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.covariance.base import AbstractCovariance, cross, localize_all, precomputed
 from bigspatial_jax.covariance.fields import RegionField
@@ -24,6 +23,8 @@ from bigspatial_jax.posterior import GaussianModel, Values
 from bigspatial_jax.runtime.transforms import map_batch
 
 _FEWEST_CELLS, _MOST_CELLS = 64, 4096
+# With so many blocks, a second pass for those inside a region repays its compilation.
+_MANY_BLOCKS = 600
 
 
 class Workings(NamedTuple):
@@ -178,21 +179,21 @@ class TreedTarget(eqx.Module):
             regions, allowed = jax.lax.cond(same, lambda: (old.regions, allowed), relocate)
 
         values = self._values(partition)
-        knots, count = model.knots(values)
         noise, y, within = model.pooled(treed.nuggets(values)[regions[:n]], old.residual[:, None])
-        altered, terms = self._altered(partition, regions, old) & allowed, old.terms
-        if isinstance(terms, Terms):
-            covariance = treed.build(values, RegionField)
-            process = model.plan.process(covariance, jnp.c_[knots, regions[n:]], count)
-            changed = altered[regions] | ((regions != old.regions) & allowed)
-            terms = self.partial.update(
-                terms, process, regions[:n], noise, y[:, 0], changed[:n], changed[n:]
-            )
+        rows, altered = (
+            Labelled(regions[:n], noise, y[:, 0]),
+            self._altered(partition, regions, old),
+        )
+        if isinstance(old.terms, Terms):
+            changed = (altered[regions] | (regions != old.regions)) & allowed
+            terms: Any = self._block_terms(old.terms, values, regions[n:], rows, changed)
         else:
-            used, alone = tree.used(len(self.own)), partial(treed.regional.alone, values)
-            real = jnp.arange(len(regions)) < (len(regions) if count is None else n + count)
-            given = self.partial, alone, knots, jnp.where(real, regions, -1), noise, y[:, 0]
-            terms = region_terms(jnp.where(used, terms, 0.0), altered & used, *given)
+            knots, count = model.knots(values)
+            homes = regions[n:]
+            homes = homes if count is None else jnp.where(jnp.arange(len(knots)) < count, homes, -1)
+            used = tree.used(len(self.own))
+            given = self.partial, treed.regional.interior(values), knots, homes, rows
+            terms = region_terms(jnp.where(used, old.terms, 0.0), altered & used & allowed, *given)
         total = sum(
             map(jnp.sum, jax.tree.leaves(terms)), -len(old.residual) * np.log(2 * np.pi) / 2
         )
@@ -200,6 +201,23 @@ class TreedTarget(eqx.Module):
             total -= 0.5 * (within.matrix[0, 0] + within.log_determinant)
         workings = Workings(partition, regions, terms, old.residual, jnp.asarray(True))
         return jnp.where(allowed, total, -jnp.inf), workings
+
+    def _block_terms(
+        self, old: Terms, values: Values, homes: Array, rows: Labelled, changed: Array
+    ) -> Terms:
+        """Away from the borders, the covariance is a region's own, which is cheaper."""
+        plan, treed, (knots, count) = self.model.plan, self.treed, self.model.knots(values)
+        interior, alike = treed.regional.interior(values), None
+        covariance: AbstractCovariance = (
+            treed.apart(interior, RegionField)
+            if treed.separate
+            else treed.build(values, RegionField)
+        )
+        if not (treed.separate or len(knots)) and len(plan.layout.blocks) >= _MANY_BLOCKS:
+            alike = plan.process(interior, jnp.c_[knots, homes])
+        process = plan.process(covariance, jnp.c_[knots, homes], count)
+        sites, at_knots = jnp.split(changed, [len(rows.y)])
+        return self.partial.update(old, process, rows, sites, at_knots, alike)
 
     def guide_terms(self, partition: Partition, trend: Array, stride: int = 1) -> Array:
         """Each cell's [H | h], expanded about this partition, from one block in `stride`."""
