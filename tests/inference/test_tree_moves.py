@@ -34,7 +34,7 @@ BLIND = Guide(GUIDE.cells, 0 * GUIDE.terms)
 # Nodes 1 and 2 split x, and nodes 3 and 4 split y.
 TREE = to_arrays((0, 0.6, (0, 0.3, (1, 2.0, None, None), None), (1, 3.0, None, None)), DEPTH + 1)
 
-grow, prune, change, shift, swap, transpose, rotate = (
+grow, prune, change, shift, swap, transpose, rotate, insert, remove = (
     eqx.filter_jit(getattr(tree_moves, name)) for name in tree_moves.MOVES
 )
 seeds = st.integers(0, 2**30)
@@ -67,6 +67,18 @@ def test_prune_reverses_grow(seed, node, axis, part):
     node, rule = jnp.asarray(node), Rule(jnp.asarray(axis), jnp.asarray(cut))
     there = grow(first, GUIDE, node, rule, jnp.asarray(part), rng.normal(size=2))
     assert_reverses(first, there, prune(there.partition, GUIDE, node))
+
+
+@given(seeds, st.sampled_from([1, 2, 3, 4]), st.integers(0, 1), st.integers(0, 1))
+def test_remove_reverses_insert(seed, node, axis, side):
+    rng, first = start(seed)
+    cut = rng.uniform(*(corner[node, axis] for corner in GUIDE.boxes(first.tree)))
+    node, rule = jnp.asarray(node), Rule(jnp.asarray(axis), jnp.asarray(cut))
+    there = insert(first, GUIDE, node, rule, jnp.asarray(side), rng.normal(size=2))
+    assert_reverses(first, there, remove(there.partition, GUIDE, 2 * node + side))
+    # This tree is as deep as it may be.
+    if node == 1:
+        assert insert(there.partition, GUIDE, node, rule, node, np.zeros(2)).log_ratio == -np.inf
 
 
 @given(seeds)
@@ -172,7 +184,7 @@ def test_all_moves_together_return_the_prior_under_a_flat_likelihood():
         return state, (tree.region >= 0, own[tree.locate(SITES[1])], info.is_accepted)
 
     steps, rng = 160_000, np.random.default_rng(1)
-    which = rng.choice(10, steps, p=[0.21, 0.21, 0.08, 0.08, 0.1, 0.1, 0.08, 0.05, 0.04, 0.05])
+    which = rng.choice(12, steps, p=np.array([12, 12, 6, 6, 8, 10, 6, 13, 13, 5, 4, 5]) / 100)
     first = Partition(to_arrays(None, DEPTH), np.zeros((8, 2)), np.zeros(1))
     state = partition_kernel.init(jax.tree.map(jnp.asarray, first), logprior, flat, None)
     items = jax.random.split(jax.random.key(0), steps), which

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
 from bigspatial_jax.models.treed import scheme as tree_chains
+from bigspatial_jax.models.treed import tree_moves
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
 
@@ -100,16 +101,7 @@ def test_the_sampler_matches_the_enumeration(known_sd, large, monkeypatch):
     # These run from 0.2 to 2.1, and the Monte Carlo error of the least is 0.05.
     variances = np.take_along_axis(fitted.result.values["variance"].reshape(-1, 4), regions, 1)
     np.testing.assert_allclose(np.log(variances).mean(axis=0), chances @ logs, atol=0.17)
-    for move in (
-        "grow",
-        "prune",
-        "change",
-        "shift",
-        "swap",
-        "transpose",
-        "rotate",
-        *["nudge"] * large,
-    ):
+    for move in (*tree_moves.MOVES, *["nudge"] * large):
         assert fitted.diagnostics[f"{move}_acceptance_rate"] > 0.002, move
 
 

@@ -130,7 +130,7 @@ class Guide(eqx.Module):
     def common(self, partition: Partition) -> Normal:
         """A spread for one step that all regions take together with the shared parameters."""
         size, k = self.terms.shape[1], partition.own.shape[1]
-        copies = jnp.where(jnp.arange(size) < k, jnp.sum(partition.tree.region >= 0), 1)
+        copies = jnp.where(jnp.arange(size) < k, partition.tree.leaves, 1)
         prior = jnp.diag(copies * self.cells.prior_precision)
         return normal(jnp.zeros(size), self.terms.sum(axis=0)[:, :-1] + prior)
 

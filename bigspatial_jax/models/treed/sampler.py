@@ -16,8 +16,10 @@ from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
 from bigspatial_jax.models.treed.metropolis import Candidate, PartitionState
 from bigspatial_jax.runtime import linalg
 
-# In the order of `tree_moves.MOVES`. Grow and prune must be equal.
-_CHANCES = np.array([0.2, 0.2, 0.08, 0.3, 0.06, 0.06, 0.1])
+# In the order of `tree_moves.MOVES`. A move's must equal that of its reverse.
+_CHANCES = np.array([0.22, 0.22, 0.08, 0.16, 0.04, 0.04, 0.08, 0.08, 0.08])
+# A tree with so many regions has the sampler's `moves` in a draw, on average.
+_USUAL_LEAVES = 4
 _STAY, _ALL, _REGION, _NUDGE = range(len(_CHANCES), len(_CHANCES) + 4)
 # Of the warm-up: the most renewals of the guide, and the part that only seeks a higher density.
 _RENEWALS, _CLIMBING = 8, 0.3
@@ -59,7 +61,11 @@ class TreeChain(eqx.Module):
 
 
 class _Loop(NamedTuple):
+    """Of the `number` of steps so far, some `moved` the tree. They end when the `clock` is at 1."""
+
     number: Array
+    clock: Array
+    moved: Array
     state: PartitionState
     tried: Array
     accepted: Array
@@ -67,8 +73,10 @@ class _Loop(NamedTuple):
 
 
 class RandomTrees(AbstractSampler):
-    """A draw is `moves` tree moves (none for a fixed tree), and `sweeps` over the parameters.
+    """A draw is tree moves (no `moves` for a fixed tree), and `sweeps` over the parameters.
 
+    The moves come in continuous time, at a rate in proportion to the number of regions, so that
+    each part of a large tree is tried as often as that of a small one. Their ratios allow for it.
     Each chain renews its guide and learns which steps pay during the warm-up, and then keeps both.
     """
 
@@ -151,17 +159,20 @@ class RandomTrees(AbstractSampler):
         nudges = bool(self.moves) and self.searches is not None
 
         def leaves(loop: _Loop) -> Array:
-            return jnp.sum(loop.state.partition.tree.region >= 0)
+            return loop.state.partition.tree.leaves
 
         def sweep_length(loop: _Loop) -> Array:
             return self.together + leaves(loop) + nudges * (leaves(loop) - 1)
 
+        def swept(loop: _Loop) -> Array:
+            return loop.number - 1 - loop.moved
+
         def advance(loop: _Loop) -> _Loop:
-            which_key, kind_key, kernel_key = jax.random.split(
-                jax.random.fold_in(key, loop.number), 3
+            which_key, kind_key, kernel_key, clock_key = jax.random.split(
+                jax.random.fold_in(key, loop.number), 4
             )
             before = loop.state.partition
-            sweep, turn = divmod(loop.number - 1 - self.moves, sweep_length(loop))
+            sweep, turn = divmod(swept(loop), sweep_length(loop))
             turn += 1 - self.together
             redrawing = jax.random.bernoulli(jax.random.fold_in(kind_key, 1), redraw_chance)
             redrawing &= (sweep % 2 == 0) & (chain.straightened is not None)
@@ -170,7 +181,7 @@ class RandomTrees(AbstractSampler):
             region = before.tree.region[jnp.argmax(jnp.cumsum(before.tree.region >= 0) >= turn)]
             kind = jax.random.categorical(kind_key, kinds)
             turns: Any = [_STAY, jax.random.categorical(which_key, np.log(_CHANCES)), _ALL]
-            phases = [loop.number == 0, loop.number <= self.moves, turn <= 0, turn > leaves(loop)]
+            phases = [loop.number == 0, loop.clock < 1, turn <= 0, turn > leaves(loop)]
             which = jnp.select(phases, [*turns, _NUDGE], _REGION)
 
             def in_region(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
@@ -199,10 +210,13 @@ class RandomTrees(AbstractSampler):
                 *[tree_moves.nudge] * nudges,
             ]
             branch = which - (0 if self.moves else len(_CHANCES))
-            kernel = metropolis.build_kernel(
-                lambda *given: jax.lax.switch(branch, moves, *given), self.screen
-            )
-            state, info = kernel(
+
+            def move(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
+                found = jax.lax.switch(branch, moves, key, partition, guide)
+                rates = jnp.log(found.partition.tree.leaves / partition.tree.leaves)
+                return found._replace(log_ratio=found.log_ratio + rates)
+
+            state, info = metropolis.build_kernel(move, self.screen)(
                 kernel_key, loop.state, target.log_prior, target.log_likelihood, guide
             )
 
@@ -217,14 +231,20 @@ class RandomTrees(AbstractSampler):
             accepted = loop.accepted.at[which].add(info.is_accepted)
             gained = jax.lax.cond(learning, jump, lambda: jnp.zeros(2))
             merit = loop.merit.at[:, jnp.where(redrawing, -1, kind)].add(gained)
-            return _Loop(loop.number + 1, state, tried, accepted, merit)
+            rate = self.moves / _USUAL_LEAVES * state.partition.tree.leaves
+            clock = loop.clock + jax.random.exponential(clock_key) / rate
+            return _Loop(
+                loop.number + 1, clock, loop.moved + (which < _STAY), state, tried, accepted, merit
+            )
 
         # The trend has changed, so the first move stays put and only computes the likelihood.
         never, blank = jnp.asarray(-np.inf, dtype=float), target.blank(chain.partition, chain.trend)
         stale = PartitionState(chain.partition, target.log_prior(chain.partition), never, blank)
         counts = jnp.zeros(_NUDGE + 1, dtype=int)
         return jax.lax.while_loop(
-            lambda loop: loop.number <= self.moves + self.sweeps * sweep_length(loop),
+            lambda loop: swept(loop) < self.sweeps * sweep_length(loop),
             advance,
-            _Loop(jnp.asarray(0), stale, counts, counts, chain.merit),
+            _Loop(
+                jnp.asarray(0), jnp.zeros(()), jnp.asarray(0), stale, counts, counts, chain.merit
+            ),
         )

@@ -37,6 +37,11 @@ class Tree(eqx.Module):
         return self.axis.shape[-1].bit_length() - 2
 
     @property
+    def leaves(self) -> Int[Array, ""]:
+        """The number of regions."""
+        return jnp.sum(self.region >= 0)
+
+    @property
     def depths(self) -> Int[np.ndarray, " nodes"]:
         """Each node's number of ancestors."""
         return np.log2(np.maximum(np.arange(self.axis.shape[-1]), 1)).astype(int)

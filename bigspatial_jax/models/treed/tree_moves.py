@@ -1,7 +1,7 @@
 """Reversible-jump moves on a tree (Konomi, Sang and Mallick 2014, section 4.2).
 
 Each comes as a function of its random choices, and as a `Move` that draws them. The ratios take
-grow and prune to be tried equally often. A tree that its prior forbids is left to the prior.
+a move and its reverse to be tried equally often. A tree that its prior forbids is left to the prior.
 """
 
 from typing import NamedTuple
@@ -26,6 +26,8 @@ _TIES = np.array([0.0, 30.0, 1e3, 3e4, 0.0, 0.0])
 _SHARES = np.array([1.0, 1.0, 1.0, 1.0, 0.35, 0.5])
 _PULLS = np.array([1.0, 1.0, 1.0, 1.0, 1.0, 0.0])
 _WEIGHTS = np.array([0.35, 0.2, 0.1, 0.05, 0.2, 0.1])
+# An inserted leaf is drawn from the guide with one of these multiples of its spread.
+_SPREADS = np.array([1.0, 1.6])
 # A shift has a log-uniform length between these shares of its node's width.
 _SHORTEST, _LONGEST = 3e-4, 0.3
 # A nudge passes a log-uniform number of sites, from one up to about so many.
@@ -46,6 +48,11 @@ def prunable(tree: Tree) -> Nodes:
     """Nodes whose children are both leaves."""
     twins = jnp.all(tree.region.reshape(-1, 2) >= 0, axis=1)
     return jnp.pad(twins, (0, len(twins)))
+
+
+def removable(tree: Tree) -> Nodes:
+    """Leaves whose sibling splits."""
+    return (tree.region >= 0) & (tree.axis.reshape(-1, 2)[:, ::-1].ravel() >= 0)
 
 
 def swappable(tree: Tree) -> Nodes:
@@ -242,9 +249,58 @@ def rotate(partition: Partition, guide: Guide, node: Node) -> Candidate:
     rotated = _grafted(tree, first, (2 * sibling + side, 2 * node + 1 - side), last)
     rotated = _with_rule(rotated, node // 2, _rule_at(tree, node))
     rotated = _with_rule(rotated, sibling, _rule_at(tree, node // 2))
-    fits = jnp.sum(rotated.region >= 0) == jnp.sum(tree.region >= 0)
+    fits = rotated.leaves == tree.leaves
     log_ratio = _choice_ratio(rotatable(tree), rotatable(rotated), jnp.where(fits, 0.0, -jnp.inf))
     return candidate(Partition(rotated, partition.own, partition.shared), log_ratio, screened=False)
+
+
+def _log_insertion(guide: Guide, tree: Tree, node: Node, axis: Array, standard: Array) -> Array:
+    """The density of a uniform side, axis and cut at a node, and of the leaf's `standard` place."""
+    low, high = (corner[node, axis] for corner in guide.boxes(tree))
+    parts = jax.scipy.stats.norm.logpdf(standard, scale=_SPREADS[:, None]).sum(axis=1)
+    ways = 2 * len(_SPREADS) * jnp.sum(guide.cells.may_split)
+    return jax.nn.logsumexp(parts) - jnp.log(ways * (high - low))
+
+
+def insert(
+    partition: Partition, guide: Guide, node: Node, rule: Rule, side: Array, standard: Array
+) -> Candidate:
+    """Cut a new leaf from one `side` of a node that splits already, whose subtree keeps the rest.
+
+    The leaf's parameters are at `standard` in the guide's posterior, and the others are carried.
+    """
+    tree, leaf = partition.tree, 2 * node + side
+    region = jnp.argmin(tree.used(len(partition.own)))
+    grown = _grafted(tree, (leaf ^ 1, node), (leaf, jnp.asarray(len(tree.axis))))
+    grown = _edit(_with_rule(grown, node, rule), leaf, -1, 0.0, region)
+    empty = guide.regions(partition).take(region)
+    own = partition.own.at[region].set(empty.place(standard))
+    moved, log_ratio = _carried(Partition(tree, own, partition.shared), guide, grown)
+    log_ratio -= empty.log_root() + _log_insertion(guide, tree, node, rule.axis, standard)
+    log_ratio = jnp.where(grown.leaves == tree.leaves + 1, log_ratio, -jnp.inf)
+    return candidate(moved, _choice_ratio(tree.axis >= 0, removable(grown), log_ratio))
+
+
+def remove(partition: Partition, guide: Guide, leaf: Node) -> Candidate:
+    """The reverse of `insert`. It frees a needless split that lies above needed ones."""
+    tree, node = partition.tree, leaf // 2
+    region = jnp.asarray(tree.region)[leaf]
+    moved, log_ratio = _carried(partition, guide, _grafted(tree, (node, leaf ^ 1)))
+    empty = guide.regions(moved).take(region)
+    given = _rule_at(tree, node).axis, empty.standardize(moved.own[region])
+    log_ratio += empty.log_root() + _log_insertion(guide, tree, node, *given)
+    return candidate(moved, _choice_ratio(removable(tree), moved.tree.axis >= 0, log_ratio))
+
+
+def _random_insert(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
+    node_key, axis_key, cut_key, side_key, spread_key, normal_key = jax.random.split(key, 6)
+    node = _pick(node_key, partition.tree.axis >= 0)
+    axis = _pick(axis_key, jnp.asarray(guide.cells.may_split))
+    low, high = (corner[node, axis] for corner in guide.boxes(partition.tree))
+    rule = Rule(axis, jax.random.uniform(cut_key, (), float, low, high))
+    standard = jax.random.normal(normal_key, partition.own.shape[1:])
+    standard *= jax.random.choice(spread_key, _SPREADS)
+    return insert(partition, guide, node, rule, jax.random.randint(side_key, (), 0, 2), standard)
 
 
 def _random_grow(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
@@ -287,4 +343,6 @@ MOVES: dict[str, Move] = {
     "swap": lambda key, now, guide: swap(now, guide, _pick(key, swappable(now.tree))),
     "transpose": lambda key, now, guide: transpose(now, guide, _pick(key, transposable(now.tree))),
     "rotate": lambda key, now, guide: rotate(now, guide, _pick(key, rotatable(now.tree))),
+    "insert": _random_insert,
+    "remove": lambda key, now, guide: remove(now, guide, _pick(key, removable(now.tree))),
 }
