@@ -24,13 +24,16 @@ def region_terms(
     blocks: PartialPass,
     covariance: AbstractCovariance,
     knots: Float[Array, "knots d"],
+    count: Int[Array, ""] | None,
     homes: Int[Array, " knots"],
     rows: Labelled,
 ) -> Float[Array, " regions"]:
     """Each region's log-likelihood, less a constant, with the `changed` ones computed again.
 
-    The `covariance` need hold only within a region. A knot that is padding has no region as home.
+    The `covariance` need hold only within a region. Knots after the first `count` are padding.
     """
+    if count is not None:
+        homes = jnp.where(jnp.arange(len(knots)) < count, homes, -1)
     smaller = {math.ceil(share * len(knots)) for share in _SHARES}
     sizes = [*sorted(size for size in smaller if _FEWEST <= size < len(knots)), len(knots)]
     order = jnp.flatnonzero(changed, size=len(changed))

@@ -24,7 +24,8 @@ _STAY, _ALL, _REGION, _NUDGE = range(len(_CHANCES), len(_CHANCES) + 4)
 # Of the warm-up: the most renewals of the guide, and the part that only seeks a higher density.
 _RENEWALS, _CLIMBING = 8, 0.3
 _TREND_EVERY = 5
-# Every other sweep redraws the regions, but less often if under half of that is accepted.
+# After a search, the sweeps redraw and slide the regions in turn. They redraw less often if under
+# half of that is accepted.
 _LEAST_REDRAWS = 0.2
 
 
@@ -233,18 +234,15 @@ class RandomTrees(AbstractSampler):
             merit = loop.merit.at[:, jnp.where(redrawing, -1, kind)].add(gained)
             rate = self.moves / _USUAL_LEAVES * state.partition.tree.leaves
             clock = loop.clock + jax.random.exponential(clock_key) / rate
-            return _Loop(
-                loop.number + 1, clock, loop.moved + (which < _STAY), state, tried, accepted, merit
-            )
+            moved = loop.moved + (which < _STAY)
+            return _Loop(loop.number + 1, clock, moved, state, tried, accepted, merit)
 
         # The trend has changed, so the first move stays put and only computes the likelihood.
         never, blank = jnp.asarray(-np.inf, dtype=float), target.blank(chain.partition, chain.trend)
         stale = PartitionState(chain.partition, target.log_prior(chain.partition), never, blank)
-        counts = jnp.zeros(_NUDGE + 1, dtype=int)
+        counts, none = jnp.zeros(_NUDGE + 1, dtype=int), jnp.asarray(0)
         return jax.lax.while_loop(
             lambda loop: swept(loop) < self.sweeps * sweep_length(loop),
             advance,
-            _Loop(
-                jnp.asarray(0), jnp.zeros(()), jnp.asarray(0), stale, counts, counts, chain.merit
-            ),
+            _Loop(none, jnp.zeros(()), none, stale, counts, counts, chain.merit),
         )

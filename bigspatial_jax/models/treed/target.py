@@ -180,42 +180,35 @@ class TreedTarget(eqx.Module):
 
         values = self._values(partition)
         noise, y, within = model.pooled(treed.nuggets(values)[regions[:n]], old.residual[:, None])
-        rows, altered = (
-            Labelled(regions[:n], noise, y[:, 0]),
-            self._altered(partition, regions, old),
-        )
+        rows, homes = Labelled(regions[:n], noise, y[:, 0]), regions[n:]
+        altered = self._altered(partition, regions, old) & allowed
         if isinstance(old.terms, Terms):
-            changed = (altered[regions] | (regions != old.regions)) & allowed
-            terms: Any = self._block_terms(old.terms, values, regions[n:], rows, changed)
+            changed = altered[regions] | ((regions != old.regions) & allowed)
+            terms: Any = self._block_terms(old.terms, changed, values, homes, rows)
         else:
-            knots, count = model.knots(values)
-            homes = regions[n:]
-            homes = homes if count is None else jnp.where(jnp.arange(len(knots)) < count, homes, -1)
             used = tree.used(len(self.own))
-            given = self.partial, treed.regional.interior(values), knots, homes, rows
-            terms = region_terms(jnp.where(used, old.terms, 0.0), altered & used & allowed, *given)
-        total = sum(
-            map(jnp.sum, jax.tree.leaves(terms)), -len(old.residual) * np.log(2 * np.pi) / 2
-        )
+            kept = jnp.where(used, old.terms, 0.0)
+            given = self.partial, treed.regional.interior(values), *model.knots(values), homes, rows
+            terms = region_terms(kept, altered & used, *given)
+        total = sum(part.sum() for part in jax.tree.leaves(terms))
+        total -= len(old.residual) * np.log(2 * np.pi) / 2
         if within is not None:
             total -= 0.5 * (within.matrix[0, 0] + within.log_determinant)
         workings = Workings(partition, regions, terms, old.residual, jnp.asarray(True))
         return jnp.where(allowed, total, -jnp.inf), workings
 
     def _block_terms(
-        self, old: Terms, values: Values, homes: Array, rows: Labelled, changed: Array
+        self, old: Terms, changed: Array, values: Values, homes: Array, rows: Labelled
     ) -> Terms:
         """Away from the borders, the covariance is a region's own, which is cheaper."""
-        plan, treed, (knots, count) = self.model.plan, self.treed, self.model.knots(values)
-        interior, alike = treed.regional.interior(values), None
-        covariance: AbstractCovariance = (
-            treed.apart(interior, RegionField)
-            if treed.separate
-            else treed.build(values, RegionField)
-        )
-        if not (treed.separate or len(knots)) and len(plan.layout.blocks) >= _MANY_BLOCKS:
-            alike = plan.process(interior, jnp.c_[knots, homes])
-        process = plan.process(covariance, jnp.c_[knots, homes], count)
+        plan, treed, (places, count) = self.model.plan, self.treed, self.model.knots(values)
+        interior, knots, alike = treed.regional.interior(values), jnp.c_[places, homes], None
+        if treed.separate:
+            process = plan.process(treed.apart(interior, RegionField), knots, count)
+        else:
+            process = plan.process(treed.build(values, RegionField), knots, count)
+            if not len(knots) and len(plan.layout.blocks) >= _MANY_BLOCKS:
+                alike = plan.process(interior, knots)
         sites, at_knots = jnp.split(changed, [len(rows.y)])
         return self.partial.update(old, process, rows, sites, at_knots, alike)
 

@@ -1,7 +1,7 @@
 """Reversible-jump moves on a tree (Konomi, Sang and Mallick 2014, section 4.2).
 
 Each comes as a function of its random choices, and as a `Move` that draws them. The ratios take
-a move and its reverse to be tried equally often. A tree that its prior forbids is left to the prior.
+a move and its reverse to be tried equally often. A forbidden tree is left to the prior.
 """
 
 from typing import NamedTuple
