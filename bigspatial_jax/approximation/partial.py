@@ -16,13 +16,13 @@ from bigspatial_jax.runtime import linalg, transforms
 
 
 class Terms(NamedTuple):
-    """Each block's log-density under the residual and noise, and each knot's Woodbury correction.
+    """Each block's log-density under the residual and noise, and the knots' Woodbury correction.
 
     Their sum is the log-likelihood, less a constant.
     """
 
     blocks: Float[Array, " blocks"]
-    knots: Float[Array, " knots"]
+    knots: Float[Array, ""]
 
 
 class Labelled(NamedTuple):
@@ -49,7 +49,7 @@ class PartialPass(eqx.Module):
 
     def zeros(self) -> Terms:
         """Terms of the right shapes."""
-        return Terms(jnp.zeros(len(self.systems)), jnp.zeros(len(self.plan.knots)))
+        return Terms(jnp.zeros(len(self.systems)), jnp.zeros(()))
 
     def update(
         self,
@@ -57,18 +57,17 @@ class PartialPass(eqx.Module):
         process: SplitProcess,
         rows: Labelled,
         changed: Bool[Array, " n"],
-        changed_knots: Bool[Array, " knots"],
         alike: SplitProcess | None = None,
     ) -> Terms:
         """The terms after a change. Without knots, `alike` may serve the systems of one label.
 
-        Every site that is correlated with a changed knot must be marked as changed too.
+        With knots, all the sites have changed or none has.
         """
         if self.plan.taper is not None:
             local = self._localized(process, rows, jnp.arange(len(rows.y)))
             gram = self.plan.gram(process, rows.noise, rows.y[:, None], local)
             whole = -0.5 * (gram.matrix[-1, -1] + gram.log_determinant)
-            return Terms(whole[None], _knot_terms(gram.matrix))
+            return Terms(whole[None], _woodbury(gram.matrix))
 
         real, blocks = self.systems >= 0, terms.blocks
         touched = jnp.any(changed[self.systems] & real, axis=1)
@@ -77,14 +76,14 @@ class PartialPass(eqx.Module):
             mixed = jnp.any(real & (labels != labels[:, -self.plan.block_size, None]), axis=1)
             blocks, touched = self._pass(blocks, touched & ~mixed, alike, rows)[0], touched & mixed
         blocks, matrix = self._pass(blocks, touched, process, rows)
-        return Terms(blocks, jnp.where(changed_knots, _knot_terms(matrix), terms.knots))
+        return Terms(blocks, jnp.where(touched.any(), _woodbury(matrix), terms.knots))
 
     def among(self, label: Array, process: SplitProcess, rows: Labelled) -> Float[Array, ""]:
         """The sum of the terms if there were only the sites of one label. Not for a taper."""
         inside, members = rows.labels == label, self.systems[:, -self.plan.block_size :]
         touched = jnp.any(inside[members] & (members >= 0), axis=1)
         blocks, matrix = self._pass(self.zeros().blocks, touched, process, rows, inside)
-        return blocks.sum() + _knot_terms(matrix).sum()
+        return blocks.sum() + _woodbury(matrix)
 
     def _localized(self, process: SplitProcess, rows: Labelled, some: Array) -> Local:
         sites = jnp.c_[self.plan.coords[some], rows.labels[some]]
@@ -124,10 +123,9 @@ class PartialPass(eqx.Module):
         return jax.lax.fori_loop(0, -(-touched.sum() // lanes), step, start)
 
 
-def _knot_terms(gram: Float[Array, "columns columns"]) -> Float[Array, " knots"]:
-    """A knot's term depends only on the knots that it is correlated with, and on their sites."""
+def _woodbury(gram: Float[Array, "columns columns"]) -> Float[Array, ""]:
     if len(gram) == 1:
-        return jnp.zeros(0)
+        return jnp.zeros(())
     factor = linalg.cholesky(gram[:-1, :-1] + jnp.eye(len(gram) - 1))
     projected = linalg.solve_lower(factor, gram[:-1, -1:], False)[:, 0]
-    return 0.5 * projected**2 - jnp.log(jnp.diagonal(factor))
+    return 0.5 * (projected @ projected - linalg.log_determinant(factor))

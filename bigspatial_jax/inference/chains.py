@@ -103,9 +103,16 @@ def advance(
         states, records = chains.sampler.run(key, target, chains.states, chains.iteration, devices)
         kept = chains.kept
         if chains.iteration >= chains.sampler.warmup:
-            kept = records if kept is None else concatenate([kept, records], axis=1)
+            kept = records if kept is None else _joined(kept, records)
         chains = Chains(chains.sampler, states, chains.iteration + CHUNK, kept)
         yield chains
+
+
+def _joined(kept: Record, records: Record) -> Record:
+    """A count that the release which saved these chains did not keep was zero."""
+    shape = kept.point.log_density.shape
+    zeros = {name: np.zeros(shape, each.dtype) for name, each in records.statistics.items()}
+    return concatenate([Record(kept.point, zeros | kept.statistics, kept.others), records], axis=1)
 
 
 @eqx.filter_jit

@@ -84,10 +84,14 @@ def test_a_saved_checkpoint_with_random_knots_opens():
     assert place(chains.sampler.sampler.gaussian, np.zeros(size)).shape == (size,)
 
 
-def test_a_saved_checkpoint_with_trees_opens():
-    chains = RunFolder(SAVED / "../format3/treed").read("checkpoint")
-    assert (chains.sampler.name, chains.draws) == ("gibbs + trees", 25)
-    assert chains.states.partition.tree.max_depth == 2
+def test_saved_trees_go_on_with_moves_that_they_never_tried(tmp_path):
+    run = shutil.copytree(SAVED / "../format3/treed", tmp_path / "run")
+    short = bsj.load(run).result
+    with pytest.warns(bsj.ConvergenceWarning):
+        longer = bsj.resume(run, draws=50, progress=False).result
+    np.testing.assert_array_equal(longer.values["tree_cut"][:, :25], short.values["tree_cut"])
+    tried = longer.statistics["insert_tried"]
+    assert (tried[:, :25].any(), tried[:, 25:].any()) == (False, True)
 
 
 def test_a_saved_checkpoint_resumes(tmp_path):

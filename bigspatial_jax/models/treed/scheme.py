@@ -92,7 +92,7 @@ def _with_trees(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains]
     # Of small regions the guide is a poor judge, and without knots their likelihood is cheap.
     screened = n > _SMALL or (len(plan.knots) and not plan.low_rank)
     sampler = RandomTrees(
-        moves=0 if fixed else 48 if n <= _SMALL else 64,
+        moves=0 if fixed else 48,
         sweeps=2 if n <= _LARGE else 1,
         warmup_steps=(25 if fixed else 50) * (2 if n <= _LARGE else 1),
         screen=_SCREEN if screened else 0.0,

@@ -143,13 +143,10 @@ class TreedTarget(eqx.Module):
     def blank(self, partition: Partition, trend: Array) -> Workings:
         """Workings from which the next likelihood, given this trend, is computed in full."""
         regions, residual = self._regions(partition.tree), self._residual(trend)
-        terms = jnp.zeros(len(self.own)) if self._alone else self.partial.zeros()
-        return Workings(partition, regions, terms, residual, jnp.asarray(False))
-
-    @property
-    def _alone(self) -> bool:
         plan = self.model.plan
-        return self.treed.separate and len(plan.knots) > 0 and plan.taper is None
+        alone = self.treed.separate and len(plan.knots) and plan.taper is None
+        terms = jnp.zeros(len(self.own)) if alone else self.partial.zeros()
+        return Workings(partition, regions, terms, residual, jnp.asarray(False))
 
     def _altered(
         self, partition: Partition, regions: Array, old: Workings
@@ -183,7 +180,7 @@ class TreedTarget(eqx.Module):
         rows, homes = Labelled(regions[:n], noise, y[:, 0]), regions[n:]
         altered = self._altered(partition, regions, old) & allowed
         if isinstance(old.terms, Terms):
-            changed = altered[regions] | ((regions != old.regions) & allowed)
+            changed = (altered[regions] | ((regions != old.regions) & allowed))[:n]
             terms: Any = self._block_terms(old.terms, changed, values, homes, rows)
         else:
             used = tree.used(len(self.own))
@@ -209,8 +206,7 @@ class TreedTarget(eqx.Module):
             process = plan.process(treed.build(values, RegionField), knots, count)
             if not len(knots) and len(plan.layout.blocks) >= _MANY_BLOCKS:
                 alike = plan.process(interior, knots)
-        sites, at_knots = jnp.split(changed, [len(rows.y)])
-        return self.partial.update(old, process, rows, sites, at_knots, alike)
+        return self.partial.update(old, process, rows, changed, alike)
 
     def guide_terms(self, partition: Partition, trend: Array, stride: int = 1) -> Array:
         """Each cell's [H | h], expanded about this partition, from one block in `stride`."""
