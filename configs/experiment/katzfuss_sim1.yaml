@@ -10,18 +10,18 @@ covariance:
   fix: {nugget: 0.004}
 experiment:
   name: katzfuss_sim1
-  run: ${by_profile:[random_npc,fixed8_spc],[fixed8_spc,fixed14_spc,random_spc,fixed8_npc,fixed14_npc,random_npc,full_spc,full_npc],null}
+  run: ${by_profile:[random_npc,fixed8_spc],null,null}
   columns:
     # With a knot at every site, nothing is left to taper.
     full_spc:
       approximation: &exact {approx: exact}
-      sampler: &cheap
+      sampler: &chains
         method: ${by_profile:laplace,mcmc,mcmc}
     full_npc:
       approximation: *exact
-      sampler: *cheap
+      sampler: *chains
       covariance: ${experiment.columns.fixed8_npc.covariance}
     # The paper's own form of that model: as many knots as sites, which puts one at each.
     knots275_spc:
       approximation: {knots: 275, knot_design: kmeans}
-      sampler: *cheap
+      sampler: *chains
