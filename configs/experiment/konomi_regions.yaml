@@ -9,7 +9,7 @@ sampler:
   ess: ${by_profile:null,100,200}
 experiment:
   name: konomi_regions
-  run: ${by_profile:[from_one,from_many],[from_one,from_many,stationary_data,full_flat,full_treed,pp121_flat,fsa121_flat,fsa400_treed],null}
+  run: ${by_profile:[from_one,from_many],[from_one,from_many,stationary_data,full_flat,full_treed,pp121_flat,fsa121_flat,pp400_treed,fsa400_treed],null}
   columns:
     # These three are not in the paper. They use the joint likelihood.
     from_one:
@@ -31,13 +31,14 @@ experiment:
     pp121_flat:
       covariance: *flat
       approximation: {approx: pp, knots: 121, knot_design: lattice}
-      # These two wander among many regions for thousands of draws, so they are cut short.
-      sampler: &capped
-        draws: ${by_profile:50,1000,2500}
+      # The number of regions changes slowly in these, so `standard` gives each a length.
+      sampler:
+        draws: ${by_profile:50,10000,null}
     fsa121_flat:
       covariance: *flat
       approximation: {approx: fsa, knots: 121, knot_design: lattice, block_size: 80, neighbors: 0}
-      sampler: *capped
+      sampler:
+        draws: ${by_profile:50,2500,null}
     pp400_flat:
       covariance: *flat
       approximation: &pp400 {approx: pp, knots: 400, knot_design: lattice}
@@ -48,6 +49,8 @@ experiment:
     pp400_treed:
       covariance: *treed
       approximation: *pp400
+      sampler:
+        draws: ${by_profile:50,2500,null}
     fsa400_treed:
       covariance: *treed
       approximation: *fsa400
