@@ -111,7 +111,9 @@ def advance(
 def _joined(kept: Record, records: Record) -> Record:
     """A count that the release which saved these chains did not keep was zero."""
     shape = kept.point.log_density.shape
-    zeros = {name: np.zeros(shape, each.dtype) for name, each in records.statistics.items()}
+    zeros: dict[str, Any] = {
+        name: np.zeros(shape, each.dtype) for name, each in records.statistics.items()
+    }
     return concatenate([Record(kept.point, zeros | kept.statistics, kept.others), records], axis=1)
 
 
