@@ -86,7 +86,9 @@ def test_a_saved_checkpoint_with_random_knots_opens():
 
 def test_saved_trees_go_on_with_moves_that_they_never_tried(tmp_path):
     run = shutil.copytree(SAVED / "../format3/treed", tmp_path / "run")
-    short = bsj.load(run).result
+    chains, short = RunFolder(run).read("checkpoint"), bsj.load(run).result
+    assert (chains.sampler.name, chains.draws) == ("gibbs + trees", 25)
+    assert chains.states.partition.tree.max_depth == 2
     with pytest.warns(bsj.ConvergenceWarning):
         longer = bsj.resume(run, draws=50, progress=False).result
     np.testing.assert_array_equal(longer.values["tree_cut"][:, :25], short.values["tree_cut"])

@@ -32,7 +32,7 @@ _FEW_PARAMETERS = 16
 _PILOT_BLOCKS, _PILOT_STEPS = 1500, 30
 _SMALL, _LARGE = 5000, 50_000
 _LEAST_AGREEMENT = 0.9
-_START_DEPTH, _SCREEN, _TOGETHER = 3, 2.5, 1
+_START_DEPTH, _SCREEN = 3, 2.5
 
 
 def uses_gibbs(problem: Problem) -> bool:
@@ -120,7 +120,7 @@ def _from_searches(
     trees = _starting_trees(problem, target)
     settled = settling.settle(target, pilot, trees, trend, options.seed, searching)
     found = {"searches_kept": settled.kept, "search_agreement": settled.agreement}
-    together = 0 if settled.starts[0].coupled is None else _TOGETHER
+    together = int(settled.starts[0].coupled is not None)
     moves = 0 if treed.prior is None else 16
     sampler = RandomTrees(moves, 4, CHUNK, _SCREEN, found if searching else {}, together)
     merit: Any = np.ones((2, len(region_moves.KINDS) + 1))
