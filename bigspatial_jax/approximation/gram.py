@@ -89,8 +89,12 @@ class ChunkGram:
                 basis = process.basis(flat).reshape(*real.shape, -1)
             values = jnp.concatenate([basis, values], axis=-1)
         values = jnp.swapaxes(jnp.where(real[..., None], values, 0.0), 1, 2)
+        local = sites.local
+        if self.single:
+            first = jax.tree.map(lambda leaf: leaf[-self.block_size], local)
+            local = fenced(lambda *both: process.covariance.rounded(*both), local, first)
         with SINGLE_DISTANCES(self.single):
-            panels = self.residual_panels(process, sites.local, basis, real)
+            panels = self.residual_panels(process, local, basis, real)
         # Padding gets the rows of the identity, and so adds nothing.
         noise = jnp.where(real, sites.noise, 1.0)
         rounded = jax.tree.map(lambda leaf: leaf.astype(self._dtype), (panels, noise, values))

@@ -28,11 +28,12 @@ def choose_tuning(
     often: bool = False,
     devices: int | None = None,
     columns: int = 1,
+    single: bool = False,
 ) -> Tuning:
     """Tune for `n_blocks` systems of `system` sites, on all the devices or on so many.
 
     A pass that is made `once` is tuned for compile time; one made very `often`, for speed.
-    `columns` is the number of values at a site.
+    `columns` is the number of values at a site; `single` says that it is in float32.
     """
     devices = min(devices or device_count(), n_blocks)
     many = n_blocks >= (_OFTEN_MIN_BLOCKS if often else _LANEWISE_MIN_BLOCKS) and not once
@@ -42,7 +43,7 @@ def choose_tuning(
         lanes = 2**24 // entries
     elif lanewise:
         # A step's matrices should stay in the second-level cache.
-        lanes = min(512, max(16, 2 ** (2**14 // entries).bit_length() // 2))
+        lanes = min(512, max(16, 2 ** (2**14 // entries).bit_length() // 2) * (4 if single else 1))
         if knots:
             # Products with the knots' matrices are efficient only over a few hundred sites.
             lanes = max(lanes, 256 // system)

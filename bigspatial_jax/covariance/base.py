@@ -39,6 +39,10 @@ class AbstractCovariance(eqx.Module):
         """Map a site to all that `pair` needs to know of it. By default, the site itself."""
         return site
 
+    def rounded(self, sites: Local, near: Local) -> Local:
+        """Localized sites in float32 if they can be, for pairs among those `near` one site."""
+        return sites
+
     @abc.abstractmethod
     def pair(self, a: Local, b: Local) -> Value:
         """The covariance of two localized sites."""

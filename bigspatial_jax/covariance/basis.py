@@ -114,7 +114,10 @@ class BasisField(AbstractField):
             raise InputError(f"link must be 'log', 'identity' or (low, high), not {self.link!r}.")
 
     def __call__(self, site: Site) -> Array:
-        change = self.basis.combine(self.weights, site)
+        return self.linked(self.basis.combine(self.weights, site))
+
+    def linked(self, change: Array) -> Array:
+        """The value where weights · b(s) is this."""
         if isinstance(self.link, str):
             return jnp.exp(change) * self.baseline if self.link == "log" else change + self.baseline
         low, high = self.link

@@ -1,12 +1,16 @@
 """Fields of kernel matrices Σ(s), for local ranges that depend on direction."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bigspatial_jax.covariance.base import SETTING, Site
 from bigspatial_jax.covariance.fields import AbstractField
-from bigspatial_jax.runtime import AnyArray, small_product
+from bigspatial_jax.runtime import AnyArray
+from bigspatial_jax.runtime.linalg import small_dot
 
 Matrix = Float[Array, "d d"]
 Axes = Float[AnyArray, "2 d"]
@@ -29,18 +33,26 @@ class StretchedKernel(AbstractField):
     axes: Axes | None = eqx.field(default=None, metadata=SETTING)
 
     def __call__(self, site: Site) -> Matrix:
-        shape = jnp.asarray(self.shape)
+        # In scalars, which vectorise over the sites as small matrices do not.
+        shape, square = [list(row) for row in jnp.asarray(self.shape)], self.range(site) ** 2
         if self.stretch is not None:
-            first, second = _east_and_north(site[:3]) if self.axes is None else self.axes
+            first, second = _east_and_north(site[:3]) if self.axes is None else map(list, self.axes)
             along, across = self.stretch(site)
-            one, two = jnp.outer(first, first), jnp.outer(second, second)
-            mixed = jnp.outer(first, second) + jnp.outer(second, first)
-            length = jnp.sum(first**2)
+            length = small_dot(first, first)
             size = (along**2 + across**2) * length
             swell = size / (1 + jnp.sqrt(1 + size * length))
-            root = jnp.eye(len(shape)) + along * (one - two) + across * mixed + swell * (one + two)
-            shape = small_product(small_product(root, shape), root)
-        return self.range(site) ** 2 * shape
+            axes = list(zip(first, second, strict=True))
+            moved = [
+                ((swell + along) * f + across * s, across * f + (swell - along) * s)
+                for f, s in axes
+            ]
+            root = [
+                [(i == j) + small_dot(a, b) for j, b in enumerate(axes)]
+                for i, a in enumerate(moved)
+            ]
+            for _ in range(2):
+                shape = [[small_dot(row, other) for other in shape] for row in root]
+        return jnp.array([[square * entry for entry in row] for row in shape])
 
 
 class AxesKernel(AbstractField):
@@ -62,7 +74,7 @@ class AxesKernel(AbstractField):
         return one * two * jnp.eye(len(along)) + (one - two) * stretched
 
 
-def _east_and_north(point: Float[Array, " 3"]) -> tuple[Array, Array]:
-    up = point / jnp.linalg.norm(point)
-    east = jnp.array([-up[1], up[0], 0.0]) / jnp.sqrt(up[0] ** 2 + up[1] ** 2 + _POLAR_FADE**2)
-    return east, jnp.cross(up, east)
+def _east_and_north(point: Float[Array, " 3"]) -> tuple[list[Any], list[Any]]:
+    x, y, z = point * jax.lax.rsqrt(small_dot(point, point))
+    fade = jax.lax.rsqrt(x**2 + y**2 + _POLAR_FADE**2)
+    return [-y * fade, x * fade, 0.0], [-z * x * fade, -z * y * fade, (x**2 + y**2) * fade]

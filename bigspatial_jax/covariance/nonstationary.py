@@ -1,5 +1,6 @@
 """The nonstationary Matérn of Paciorek and Schervish (2006) and Stein (2005)."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from bigspatial_jax.covariance.base import AbstractCovariance, Local, Site, Valu
 from bigspatial_jax.covariance.fields import AbstractField, as_field
 from bigspatial_jax.covariance.stationary import MaternCorrelation
 from bigspatial_jax.runtime import linalg
-from bigspatial_jax.runtime.transforms import fenced
+from bigspatial_jax.runtime.linalg import small_dot
 
 # The lower triangle of a symmetric matrix, as rows of scalars.
 Triangle = list[list[Array]]
@@ -69,13 +70,23 @@ class NonstationaryMatern(AbstractCovariance):
             matrix /= 2 * smoothness
             tabled = (low <= smoothness) & (smoothness <= high)
             variance *= jnp.where(tabled, jnp.exp(-gammaln(smoothness)), jnp.nan)
-        kernel = [[matrix[i, j] for j in range(i + 1)] for i in range(len(matrix))]
+        kernel = [[*jnp.unstack(row)[: i + 1]] for i, row in enumerate(jnp.unstack(matrix))]
         position = list(site[: len(matrix)])
         determinant, _ = _determinant_and_form(kernel, position)
         return _Local(position, kernel, jnp.sqrt(variance * jnp.sqrt(determinant)), smoothness)
 
+    def rounded(self, sites: _Local, near: _Local) -> _Local:
+        # From there, and in its ranges, so that neither the origin nor the unit costs any digits.
+        unit = jax.lax.stop_gradient(jax.lax.rsqrt(near.kernel[0][0]))
+        position = [(x - at) * unit for x, at in zip(sites.position, near.position, strict=True)]
+        kernel = jax.tree.map(lambda entry: entry * unit**2, sites.kernel)
+        scale = sites.scale * jnp.sqrt(unit) ** len(position)
+        single = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), (position, kernel, scale))
+        return _Local(*single, sites.smoothness)
+
     def pair(self, a: _Local, b: _Local) -> Value:
-        determinant, squared = _fenced_separation(a, b)
+        mean = jax.tree.map(lambda x, y: 0.5 * (x + y), a.kernel, b.kernel)
+        determinant, squared = _separation(mean, jax.tree.map(jnp.subtract, a.position, b.position))
         scale = a.scale * b.scale * jax.lax.rsqrt(determinant)
         if self._correlation is not None:
             return scale * self._correlation.at(squared)
@@ -104,35 +115,58 @@ class LocalMatern(AbstractCovariance):
         return a[1] * b[1] * self.correlation.pair(a[0], b[0])
 
 
-def _separation(a: _Local, b: _Local) -> tuple[Array, Array]:
-    """|Σ̄| and h²."""
-    mean = jax.tree.map(lambda x, y: 0.5 * (x + y), a.kernel, b.kernel)
-    return _determinant_and_form(mean, jax.tree.map(jnp.subtract, a.position, b.position))
-
-
 @jax.custom_jvp
-def _fenced_separation(a: _Local, b: _Local) -> tuple[Array, Array]:
-    # In one loop with the exponential, the elimination runs at half the speed.
-    return fenced(_separation, a, b)
+def _separation(mean: Triangle, step: list[Array]) -> tuple[Array, Array]:
+    """|Σ̄| and h²."""
+    return _determinant_and_form(mean, step)
 
 
-# A derivative through the fence would have all of its workings stored.
-_fenced_separation.defjvp(lambda sites, changes: jax.jvp(_separation, sites, changes))
+@_separation.defjvp
+def _separation_jvp(given: tuple, changes: tuple) -> tuple[tuple, tuple]:
+    """In closed form, which stores far less than the elimination's own derivative would."""
+    (determinant, squared), (of_mean, of_step) = _separation(*given), changes
+    inverse = _inverse(given[0])
+    solved = _times(inverse, given[1])
+    weighted = [
+        (i, j, entry * (1 + (i != j)))
+        for i, row in enumerate(of_mean)
+        for j, entry in enumerate(row)
+    ]
+    trace = reduce(jnp.add, (inverse[i][j] * entry for i, j, entry in weighted))
+    form = reduce(jnp.add, (solved[i] * solved[j] * entry for i, j, entry in weighted))
+    return (determinant, squared), (determinant * trace, 2 * small_dot(solved, of_step) - form)
+
+
+def _times(matrix: Triangle, vector: list[Array]) -> list[Array]:
+    size = range(len(vector))
+    return [small_dot([matrix[max(i, j)][min(i, j)] for j in size], vector) for i in size]
+
+
+def _eliminated(matrix: Triangle) -> tuple[Array, list[Array], Triangle]:
+    """One over the first pivot, the multiples of its row that clear its column, and the rest."""
+    inverse = 1 / matrix[0][0]
+    below = [row[0] * inverse for row in matrix[1:]]
+    rest = [[x - row[0] * below[j] for j, x in enumerate(row[1:])] for row in matrix[1:]]
+    return inverse, below, rest
+
+
+def _inverse(matrix: Triangle) -> Triangle:
+    corner, below, rest = _eliminated(matrix)
+    if not rest:
+        return [[corner]]
+    column = _times(rest := _inverse(rest), below)
+    lower = ([-entry, *row] for entry, row in zip(column, rest, strict=True))
+    return [[corner + small_dot(column, below)], *lower]
 
 
 def _determinant_and_form(matrix: Triangle, vector: list[Array]) -> tuple[Array, Array]:
     """|A| and vᵀA⁻¹v, by elimination on scalars, which vectorises over pairs of sites."""
-    pivot, head = matrix[0][0], vector[0]
-    inverse = 1 / pivot
-    if len(vector) == 1:
-        return pivot, head * head * inverse
-    below = [row[0] for row in matrix[1:]]
-    rest = [[x - row[0] * inverse * below[j] for j, x in enumerate(row[1:])] for row in matrix[1:]]
-    tail = [
-        entry - column * inverse * head for entry, column in zip(vector[1:], below, strict=True)
-    ]
+    (inverse, below, rest), head = _eliminated(matrix), vector[0]
+    if not rest:
+        return matrix[0][0], head * head * inverse
+    tail = [entry - multiple * head for entry, multiple in zip(vector[1:], below, strict=True)]
     determinant, form = _determinant_and_form(rest, tail)
-    return pivot * determinant, head * head * inverse + form
+    return matrix[0][0] * determinant, head * head * inverse + form
 
 
 def kernel_matrix(ranges: ArrayLike, angle: ArrayLike = 0.0) -> Float[Array, "d d"]:

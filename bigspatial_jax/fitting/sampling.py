@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.fitting import convergence, direct, latent, precision
+from bigspatial_jax.fitting import convergence, direct, latent, precision, stand_in
 from bigspatial_jax.fitting.mode import find_mode
 from bigspatial_jax.inference import importance, nuts, random_knots
 from bigspatial_jax.inference.batched.chart import FactorChart, MatrixPlaces
@@ -40,6 +40,9 @@ _WORTH_OF_A_STEP, _MOST_REPEATS = 0.7, 8
 _CLOSE_FIT, _PERIODS = 0.7, (25, 8, 3)
 # With so many parameters a flow comes first: its chains in adaptation, and its least acceptance.
 _WARPED_PARAMETERS, _POPULATION, _LEAST_ACCEPTED = range(9, 33), 128, 0.2
+# Large data leave a few directions far wider than any Gaussian says. A short trajectory only
+# diffuses along those, and one of about three quarters of an orbit goes down them.
+_LONGER = 2.5
 # The wait between checkpoints grows in proportion once one takes longer than this to write.
 _CHECKPOINT_SECONDS, _QUICK_WRITE = 5.0, 0.25
 
@@ -67,7 +70,8 @@ def _target(_: Problem, model: GaussianModel, chains: Chains) -> tuple[Any, int]
 _FROM_MODE = Scheme(AbstractSampler, lambda _: True, _from_mode, _target)
 # No new fit takes the sampler that computes every move of a knot in full, but saved chains may.
 _SAVED = dataclasses.replace(_FROM_MODE, sampler=random_knots.RandomKnots, suits=lambda _: False)
-_SCHEMES = (latent.SCHEME, _SAVED, _FROM_MODE)
+_CORRECTED = dataclasses.replace(_SAVED, sampler=stand_in.Corrected, target=stand_in.targets)
+_SCHEMES = (latent.SCHEME, _SAVED, _CORRECTED, _FROM_MODE)
 
 
 def _schemes(problem: Problem) -> list[Scheme]:
@@ -95,11 +99,11 @@ def begin_chains(
 ) -> Chains:
     """Choose the kernel, and scatter the chains."""
     options, knots = problem.options, problem.knot_prior
+    costly = len(model.plan.coords) > direct.LARGE and problem.covariance.probed() and knots is None
     if isinstance(gaussian, Laplace) and knots is None and options.sampler != "hmc":
         sampler, points = _adapted(problem, model, gaussian, show)
     else:
-        large = len(model.plan.coords) > direct.LARGE and problem.covariance.probed()
-        if large and knots is None and isinstance(gaussian, Expansion):
+        if costly and isinstance(gaussian, Expansion):
             gaussian = direct.refined(model, gaussian, show)
         # Each chain is evaluated once here, which would not repay a long compilation.
         model = model.with_plan(model.plan.retuned())
@@ -111,6 +115,10 @@ def begin_chains(
     if knots is not None:
         sampler = KnotSweeps(sampler, sweep_length(model.plan))
         points = Point(points.position, points.log_density, scattered(problem))
+    elif costly and isinstance(sampler, Whitened) and isinstance(sampler.sampler, SplitHMC):
+        sampler = Whitened(SplitHMC(_LONGER), gaussian)
+        if stand_in.serves(problem, model, np.array([place(gaussian, z) for z in points.position])):
+            sampler = stand_in.Corrected(sampler)
     return start_chains(sampler, model, points)
 
 

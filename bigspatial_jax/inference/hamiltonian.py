@@ -9,6 +9,7 @@ is flat, as it nearly is far out in a heavy tail.
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from blackjax.mcmc import hmc
@@ -44,7 +45,12 @@ def _split_integrator(target: Target, kinetic_energy: Any) -> Callable:
 
 
 class SplitHMC(AbstractSampler):
-    """A few gradients a draw, for any number of parameters. Use it through `Whitened`."""
+    """A few gradients a draw, for any number of parameters. Use it through `Whitened`.
+
+    After the warm-up, trajectories are `longer` by this factor.
+    """
+
+    longer: float = eqx.field(static=True, default=1.0)
 
     name: ClassVar[str] = "hmc"
     warmup: ClassVar[int] = 50
@@ -70,6 +76,7 @@ class SplitHMC(AbstractSampler):
         size *= jnp.where(jax.random.bernoulli(careful_key, _CAREFUL_SHARE), _CAREFUL_SIZE, 1.0)
         duration = jax.random.uniform(duration_key, (), float, *_DURATION)
         duration *= jnp.clip(jnp.sqrt(square), 1.0, _MOST_LENGTHENING)
+        duration *= jnp.where(warming, 1.0, self.longer)
         steps = jnp.clip(jnp.ceil(duration / size), 1, _MOST_STEPS).astype(int)
         start = hmc.HMCState(point.position, point.log_density, state[0])
         size, metric = jnp.minimum(size, duration / steps), jnp.ones_like(point.position)

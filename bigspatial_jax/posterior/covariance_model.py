@@ -160,6 +160,10 @@ class AbstractCovarianceModel(eqx.Module):
         """As much of some sites as `build`, `nugget` and `fields` see."""
         return sites
 
+    def tabulated(self, sites: Float[Array, "n e"]) -> tuple["AbstractCovarianceModel", Array]:
+        """A cheaper model for these sites alone, true to float32; and the sites as it takes them."""
+        return self, sites
+
     def require_knots(self, knots: np.ndarray, data: Observations, trend: Trend) -> None:
         """Refuse knots that do not suit this model."""
 

@@ -5,7 +5,7 @@ CPU these functions therefore turn a batch into a loop, which LAPACK would do an
 has no transpose rule, so the reverse-mode derivatives are written out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial, reduce
 
 import jax
@@ -91,6 +91,11 @@ def small_product(
     That may also round an item differently according to its place in the batch.
     """
     return reduce(jnp.add, (left[..., k, None] * row for k, row in enumerate(right)))
+
+
+def small_dot(one: Iterable[ArrayLike], other: Iterable[ArrayLike]) -> Array:
+    """The inner product of two lists of scalars."""
+    return reduce(jnp.add, (jnp.multiply(a, b) for a, b in zip(one, other, strict=True)))
 
 
 def log_determinant(factor: Square) -> Float[Array, ""]:

@@ -24,6 +24,7 @@ from bigspatial_jax.models.stationary.model import BY_AXES, StationaryModel
 from bigspatial_jax.models.stationary.stretch import AxesStretch, VolumeStretch
 from bigspatial_jax.models.stationary.unlike import UnlikeStretch
 from bigspatial_jax.models.varying.options import TYPICAL_SPREAD
+from bigspatial_jax.models.varying.tabulated import with_table
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Draws, Values, priors
 from bigspatial_jax.posterior.covariance_model import (
@@ -117,6 +118,9 @@ class VaryingModel(AbstractWrapper):
 
     def nugget(self, values: Values) -> AbstractField:
         return self._field(values, "nugget", values["nugget"])
+
+    def tabulated(self, sites: Float[Array, "n e"]) -> tuple[AbstractCovarianceModel, Array]:
+        return with_table(self, self.basis, sites)
 
     def describe(self) -> str:
         through = [f"{len(self.basis.centres)} basis functions"] * bool(len(self.basis.centres))

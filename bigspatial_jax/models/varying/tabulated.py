@@ -1,0 +1,69 @@
+"""A varying model whose basis has been evaluated once, at the sites of one fit."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro.distributions import Distribution
+
+from bigspatial_jax.covariance.base import AbstractCovariance
+from bigspatial_jax.covariance.basis import AbstractBasis, BasisField
+from bigspatial_jax.covariance.fields import AbstractField, RegionField
+from bigspatial_jax.data import Scales
+from bigspatial_jax.posterior import Values
+from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel, AbstractWrapper
+
+# Half a gigabyte.
+_MOST_ENTRIES = 2**27
+
+
+def _is_field(node: Any) -> bool:
+    return isinstance(node, BasisField)
+
+
+class TabulatedBasis(AbstractWrapper):
+    """`within`, for sites whose last entry is their number among the rows of `table`."""
+
+    within: AbstractCovarianceModel
+    table: Float[Array, "n functions"]
+
+    def _looked_up(self, values: Values) -> tuple[AbstractCovariance, AbstractField]:
+        both = self.within.build(values), self.within.nugget(values)
+        leaves, structure = jax.tree.flatten(both, _is_field)
+        # One product for all the fields, so that the table is read once.
+        weights = jnp.vstack([field.weights for field in filter(_is_field, leaves)])
+        rounded = weights.astype(self.table.dtype)
+        changes = iter(jnp.matmul(self.table, rounded.T, precision="highest").T)
+
+        def looked_up(field: BasisField) -> AbstractField:
+            shape = field.weights.shape[:-1]
+            own = jnp.stack([next(changes) for _ in np.ndindex(shape)], axis=1)
+            return RegionField(field.linked(own.reshape(-1, *shape).astype(float)))
+
+        return structure.unflatten(looked_up(leaf) if _is_field(leaf) else leaf for leaf in leaves)
+
+    def build(self, values: Values) -> AbstractCovariance:
+        return self._looked_up(values)[0]
+
+    def nugget(self, values: Values) -> AbstractField:
+        return self._looked_up(values)[1]
+
+    def default_priors(self, scales: Scales) -> dict[str, Distribution]:
+        return self.within.default_priors(scales)
+
+
+@jax.jit
+def _table(basis: AbstractBasis, sites: Float[Array, "n e"]) -> Float[Array, "n functions"]:
+    covariates = sites[:, sites.shape[1] - basis.covariates :]
+    return jnp.hstack([part.astype(jnp.float32) for part in (basis.matrix(sites), covariates)])
+
+
+def with_table(
+    model: AbstractCovarianceModel, basis: AbstractBasis, sites: Float[Array, "n e"]
+) -> tuple[AbstractCovarianceModel, Array]:
+    """For a model whose fields all have this basis. It stays as it is if the table is too large."""
+    if len(sites) * basis.size > _MOST_ENTRIES:
+        return model, sites
+    return TabulatedBasis(model, _table(basis, sites)), jnp.c_[sites, jnp.arange(len(sites))]
