@@ -7,6 +7,7 @@ import numpy as np
 from bigspatial_jax.base.errors import FitError
 from bigspatial_jax.fitting import probes
 from bigspatial_jax.fitting.direct import LARGE
+from bigspatial_jax.fitting.stand_in import Corrected
 from bigspatial_jax.inference import diagnostics
 from bigspatial_jax.inference.batched.flow import Flows
 from bigspatial_jax.inference.chains import Chains, Record
@@ -64,6 +65,7 @@ def verdict(
     often &= len(problem.data.response) > LARGE
     least = 3 * least // 4 if often else least
     early = draws < max(_LEAST_EACH, least // options.chains)
+    often |= isinstance(chains.sampler, Corrected)
     if options.draws or scheme.caveat or early or (draws % 50 and not often):
         return plain
     values, coefficients = scheme.draws(problem, kept)

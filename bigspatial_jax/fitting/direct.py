@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import scipy
 
+from bigspatial_jax.fitting import stand_in
 from bigspatial_jax.inference import importance
 from bigspatial_jax.inference.expansion import Expansion, refine_expansion
 from bigspatial_jax.inference.laplace import AbstractGaussian, Laplace
@@ -102,15 +103,26 @@ def by_gaussian(
     limit = _WORST_MISFIT / (2 if len(model.plan.coords) > LARGE else 1)
     if first.diagnostics["misfit"] <= limit or not isinstance(gaussian, Expansion):
         return first
-    second = _drawn(problem, model, refined(model, gaussian, show), show)
+    second = _drawn(problem, model, refined(problem, model, gaussian, show)[0], show)
     return min(first, second, key=lambda each: (len(each.warnings), each.diagnostics["misfit"]))
 
 
-def refined(model: GaussianModel, expansion: Expansion, show: bool) -> Expansion:
-    """With the observed curvature, at the cost of a gradient for each parameter."""
+def refined(
+    problem: Problem, model: GaussianModel, expansion: Expansion, show: bool
+) -> tuple[Expansion, bool]:
+    """With the observed curvature, and whether a stand-in could give the gradients for it."""
     announce(show, f"refining the approximation: {model.space.dimension} parameters")
     # The search for the mode has compiled this gradient already.
-    return refine_expansion(model.with_plan(model.plan.retuned()), expansion)
+    model = model.with_plan(model.plan.retuned())
+    if costly(problem, model) and (cheap := stand_in.checked(problem, model, expansion)):
+        return refine_expansion(cheap, expansion, rounded=True), True
+    return refine_expansion(model, expansion), False
+
+
+def costly(problem: Problem, model: GaussianModel) -> bool:
+    """Whether it has fields of parameters on large data, and no random knots."""
+    large = len(model.plan.coords) > LARGE
+    return large and bool(problem.covariance.probed()) and problem.knot_prior is None
 
 
 def _drawn(

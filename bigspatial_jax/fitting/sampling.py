@@ -99,15 +99,17 @@ def begin_chains(
 ) -> Chains:
     """Choose the kernel, and scatter the chains."""
     options, knots = problem.options, problem.knot_prior
-    costly = len(model.plan.coords) > direct.LARGE and problem.covariance.probed() and knots is None
     if isinstance(gaussian, Laplace) and knots is None and options.sampler != "hmc":
         sampler, points = _adapted(problem, model, gaussian, show)
     else:
-        if costly and isinstance(gaussian, Expansion):
-            gaussian = direct.refined(model, gaussian, show)
+        served, longer = False, 1.0
+        if direct.costly(problem, model) and isinstance(gaussian, Expansion):
+            (gaussian, served), longer = direct.refined(problem, model, gaussian, show), _LONGER
         # Each chain is evaluated once here, which would not repay a long compilation.
         model = model.with_plan(model.plan.retuned())
-        sampler, points = _whitened(problem, model, gaussian)
+        whitened, points = _whitened(problem, model, gaussian, longer)
+        reversible = isinstance(whitened.sampler, SplitHMC)
+        sampler = stand_in.Corrected(whitened) if served and reversible else whitened
     # The least probable half of these draws may be absurd.
     density = points.log_density
     plausible = np.flatnonzero(density >= np.median(density[np.isfinite(density)]))
@@ -115,10 +117,6 @@ def begin_chains(
     if knots is not None:
         sampler = KnotSweeps(sampler, sweep_length(model.plan))
         points = Point(points.position, points.log_density, scattered(problem))
-    elif costly and isinstance(sampler, Whitened) and isinstance(sampler.sampler, SplitHMC):
-        sampler = Whitened(SplitHMC(_LONGER), gaussian)
-        if stand_in.serves(problem, model, np.array([place(gaussian, z) for z in points.position])):
-            sampler = stand_in.Corrected(sampler)
     return start_chains(sampler, model, points)
 
 
@@ -194,10 +192,10 @@ def _patched(
 
 
 def _whitened(
-    problem: Problem, model: GaussianModel, gaussian: AbstractGaussian
-) -> tuple[AbstractSampler, Point]:
+    problem: Problem, model: GaussianModel, gaussian: AbstractGaussian, longer: float
+) -> tuple[Whitened, Point]:
     dimension = problem.space.dimension
-    sampler: AbstractSampler = SplitHMC()
+    sampler: AbstractSampler = SplitHMC(longer)
     if problem.options.sampler == "independence" or not dimension:
         sampler = Independence(StandardNormal(dimension))
     elif problem.options.sampler == "nuts":

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc.proposal import static_binomial_sampling
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.tuning import Tuning, choose_tuning
 from bigspatial_jax.inference.chains import AbstractSampler, Chains, Record
+from bigspatial_jax.inference.laplace import AbstractGaussian
 from bigspatial_jax.inference.optimize import evaluate_on_host
 from bigspatial_jax.inference.target import Point, Target, evaluate
 from bigspatial_jax.inference.whitened import Whitened, place
@@ -25,9 +27,7 @@ from bigspatial_jax.runtime import device_count
 # Times the usual floor of the noise, so that rounding does not stop a factorisation.
 _FLOOR = 1e4
 # In nats: the stand-in's error at some draws, beyond which too many trajectories would be refused.
-_WORST_ERROR = 0.5
-
-_evaluated = eqx.filter_jit(evaluate)
+_WORST_ERROR, _DRAWS = 0.5, 4
 
 
 class Corrected(AbstractSampler):
@@ -76,23 +76,27 @@ def stand_in(problem: Problem, model: GaussianModel, tuning: Tuning) -> Gaussian
     )
 
 
-def serves(problem: Problem, model: Any, positions: Float[np.ndarray, "draws dimension"]) -> bool:
-    """Whether there is a stand-in that is close at these positions."""
+def _tuning(plan: Plan, devices: int, single: bool) -> Tuning:
+    sizes = len(plan.layout.blocks), plan.system, len(plan.knots)
+    return choose_tuning(*sizes, devices=devices, often=single, single=single)
+
+
+def checked(problem: Problem, model: Any, gaussian: AbstractGaussian) -> GaussianModel | None:
+    """The stand-in, if there is one and it is close at some draws of the `gaussian`."""
     if not isinstance(model, GaussianModel) or model.plan.taper is not None:
-        return False
-    cheap = stand_in(problem, model, model.plan.tuning)
-    true = [evaluate_on_host(model, each)[0].log_density for each in positions]
-    near = [_evaluated(cheap, each).log_density for each in positions]
-    return bool(np.allclose(near, true, rtol=0, atol=_WORST_ERROR))
+        return None
+    both = model, stand_in(problem, model, _tuning(model.plan, device_count(), True))
+    for standard in np.random.default_rng(0).standard_normal((_DRAWS, problem.space.dimension)):
+        position = place(gaussian, standard)
+        true, near = (evaluate_on_host(each, position)[0].log_density for each in both)
+        if not np.isclose(near, true, rtol=0, atol=_WORST_ERROR):
+            return None
+    return both[1]
 
 
 def targets(problem: Problem, model: GaussianModel, _: Chains) -> tuple[Any, int]:
     """For `Corrected`. Devices that can each have whole chains need never wait for each other."""
     plan, devices = model.plan, device_count()
     for_chains = devices if problem.options.chains % devices == 0 else 1
-    sizes = len(plan.layout.blocks), plan.system, len(plan.knots)
-    true, cheap = (
-        choose_tuning(*sizes, devices=devices // for_chains, often=single, single=single)
-        for single in (False, True)
-    )
+    true, cheap = (_tuning(plan, devices // for_chains, single) for single in (False, True))
     return (model.with_plan(plan.retuned(true)), stand_in(problem, model, cheap)), for_chains

@@ -29,6 +29,8 @@ _ROUNDS, _STEPS_A_ROUND = 20, 6
 _LONGEST_STEP, _DAMPING = 1.5, 0.4
 # In refining: the step of a difference, in sds, and the least observed over expected curvature.
 _DIFFERENCE, _LEAST_RATIO = 1e-3, 0.2
+# Single precision needs so wide a difference, which must then be central.
+_WIDE = 1.5
 # Its rounds, the opposite pairs of draws in each, and how far u and h go.
 _CENTRINGS, _PAIRS, _CENTRING_STEP, _REFINED_STEP = 8, 4, 0.7, 0.2
 
@@ -55,12 +57,18 @@ class Quadratic(eqx.Module):
     information: Float[AnyArray, "inner inner"]
     pull: Float[AnyArray, " inner"]
 
-    def given(self, outer: Array) -> tuple[Array, Array, Array]:
-        """L and c such that u ~ N(L⁻ᵀc, (L Lᵀ)⁻¹) given h, and the log prior density of h."""
+    def terms(self, outer: Array) -> tuple[Array, Array, Array]:
+        """The precision of u given h, its linear term as a column, and the log prior of h."""
         multipliers, log_prior = self.hierarchy(outer)
         precision = multipliers * multipliers[:, None] * self.information
-        factor = linalg.cholesky(precision + jnp.diag(self.hierarchy.is_weight * 1.0))
-        return factor, linalg.solve_lower(factor, (multipliers * self.pull)[:, None]), log_prior
+        precision += jnp.diag(self.hierarchy.is_weight * 1.0)
+        return precision, (multipliers * self.pull)[:, None], log_prior
+
+    def given(self, outer: Array) -> tuple[Array, Array, Array]:
+        """L and c such that u ~ N(L⁻ᵀc, (L Lᵀ)⁻¹) given h, and the log prior density of h."""
+        precision, linear, log_prior = self.terms(outer)
+        factor = linalg.cholesky(precision)
+        return factor, linalg.solve_lower(factor, linear), log_prior
 
     def __call__(self, outer: Array) -> tuple[Array, None]:
         factor, centre, log_prior = self.given(outer)
@@ -81,10 +89,10 @@ class Expansion(AbstractGaussian):
     def transport(self, standard: Array) -> tuple[Array, Array]:
         hierarchy, position = self.quadratic.hierarchy, jnp.asarray(self.mode.position)
         outer = position[hierarchy.outer] + self.outer_scale @ standard[hierarchy.outer]
-        factor, centre, _ = self.quadratic.given(outer)
-        inner = linalg.solve_lower(factor, centre + standard[hierarchy.inner][:, None], True)
+        precision, linear, _ = self.quadratic.terms(outer)
+        inner, log_jacobian = linalg.normal_draw(precision, linear, standard[hierarchy.inner, None])
         position = position.at[hierarchy.outer].set(outer).at[hierarchy.inner].set(inner[:, 0])
-        return position, -0.5 * linalg.log_determinant(factor)
+        return position, log_jacobian
 
 
 _multipliers = eqx.filter_jit(lambda hierarchy, outer: hierarchy(outer)[0])
@@ -177,25 +185,32 @@ def _about(target: HostTarget, quadratic: Quadratic, centre: Vector, converged: 
     return Expansion(mode=mode, converged=converged, quadratic=held, outer_scale=outer.scale)
 
 
-def _observed(target: HostTarget, position: Vector, inner: np.ndarray, factor: Matrix) -> Matrix:
-    """Minus the Hessian in u, whitened by the `factor` of an earlier one: a gradient an entry."""
+def _observed(
+    target: HostTarget, position: Vector, inner: np.ndarray, factor: Matrix, rounded: bool
+) -> Matrix:
+    """Minus the Hessian in u, whitened by the `factor` of an earlier one."""
     steps = np.zeros((len(inner), len(position)))
     steps[:, inner] = whitener = solve_triangular(factor, np.eye(len(inner)), lower=True)
-    here = evaluate_on_host(target, position)[1]
-    near = np.array([evaluate_on_host(target, position + _DIFFERENCE * step)[1] for step in steps])
-    return (here - near)[:, inner] @ whitener.T / _DIFFERENCE
+
+    def slopes(offsets: np.ndarray) -> np.ndarray:
+        return np.array([evaluate_on_host(target, position + each)[1][inner] for each in offsets])
+
+    if rounded:
+        return (slopes(-_WIDE / 2 * steps) - slopes(_WIDE / 2 * steps)) @ whitener.T / _WIDE
+    return (slopes(0 * steps[:1]) - slopes(_DIFFERENCE * steps)) @ whitener.T / _DIFFERENCE
 
 
-def refine_expansion(target: HostTarget, first: Expansion) -> Expansion:
+def refine_expansion(target: HostTarget, first: Expansion, rounded: bool = False) -> Expansion:
     """The same with the observed curvature, and centred by the gradients at many draws.
 
     Expected information can be far from the observed in hundreds of directions at once, as on
-    data with heavy tails, and so no correction of low rank will do.
+    data with heavy tails, and so no correction of low rank will do. The target may be `rounded`
+    to single precision.
     """
     hierarchy, position = first.quadratic.hierarchy, np.asarray(first.mode.position)
     inner, limit = hierarchy.inner, np.full(len(hierarchy.outer), _REFINED_STEP)
     factor = _rescale(first.quadratic, position, 0 * limit)[1]
-    if not np.isfinite(whitened := _observed(target, position, inner, factor)).all():
+    if not np.isfinite(whitened := _observed(target, position, inner, factor, rounded)).all():
         return first
     ratios, axes = np.linalg.eigh((whitened + whitened.T) / 2)
     matrix, axes = np.zeros((len(position),) * 2), factor @ axes

@@ -47,7 +47,7 @@ def _split_integrator(target: Target, kinetic_energy: Any) -> Callable:
 class SplitHMC(AbstractSampler):
     """A few gradients a draw, for any number of parameters. Use it through `Whitened`.
 
-    After the warm-up, trajectories are `longer` by this factor.
+    After the warm-up, trajectories of the usual steps are `longer` by this factor.
     """
 
     longer: float = eqx.field(static=True, default=1.0)
@@ -73,10 +73,11 @@ class SplitHMC(AbstractSampler):
         duration_key, careful_key, kernel_key = jax.random.split(key, 3)
         warming = iteration < self.warmup
         size = jnp.minimum(_STEP_SIZE.current(adaptation, warming), jnp.pi / 2)
-        size *= jnp.where(jax.random.bernoulli(careful_key, _CAREFUL_SHARE), _CAREFUL_SIZE, 1.0)
+        careful = jax.random.bernoulli(careful_key, _CAREFUL_SHARE)
+        size *= jnp.where(careful, _CAREFUL_SIZE, 1.0)
         duration = jax.random.uniform(duration_key, (), float, *_DURATION)
         duration *= jnp.clip(jnp.sqrt(square), 1.0, _MOST_LENGTHENING)
-        duration *= jnp.where(warming, 1.0, self.longer)
+        duration *= jnp.where(warming | careful, 1.0, self.longer)
         steps = jnp.clip(jnp.ceil(duration / size), 1, _MOST_STEPS).astype(int)
         start = hmc.HMCState(point.position, point.log_density, state[0])
         size, metric = jnp.minimum(size, duration / steps), jnp.ones_like(point.position)

@@ -85,6 +85,10 @@ class AbstractCovarianceModel(eqx.Module):
         """The variance of the noise at each site."""
         return ConstantField(values["nugget"])
 
+    def with_nugget(self, values: Values) -> tuple[AbstractCovariance, AbstractField]:
+        """The covariance and the nugget, for a model in which they share some work."""
+        return self.build(values), self.nugget(values)
+
     def fields(self, values: Values) -> dict[str, AbstractField]:
         """The nugget and, if the covariance is a nonstationary Matérn, its own fields."""
         covariance, found = self.build(values), {"nugget": self.nugget(values)}
@@ -161,7 +165,7 @@ class AbstractCovarianceModel(eqx.Module):
         return sites
 
     def tabulated(self, sites: Float[Array, "n e"]) -> tuple["AbstractCovarianceModel", Array]:
-        """A cheaper model for these sites alone, true to float32; and the sites as it takes them."""
+        """A cheaper model for these sites alone, true to float32, and the sites as it has them."""
         return self, sites
 
     def require_knots(self, knots: np.ndarray, data: Observations, trend: Trend) -> None:

@@ -105,9 +105,10 @@ class GaussianModel(eqx.Module):
 
     def at_sites(self, values: Values) -> tuple[SplitProcess, Local, Array, Array, Gram | None]:
         """The process, the sites as it sees them, and all that `pooled` gives."""
-        process = self.plan.process(self.covariance.build(values), *self.knots(values))
+        covariance, noise = self.covariance.with_nugget(values)
+        process = self.plan.process(covariance, *self.knots(values))
         # Together, so that a basis that they share is evaluated once.
-        both = process.covariance, self.covariance.nugget(values)
+        both = process.covariance, noise
         local, nugget = self.plan.at_sites(lambda f, site: (f[0].localize(site), f[1](site)), both)
         return process, local, *self.pooled(nugget, self.values)
 

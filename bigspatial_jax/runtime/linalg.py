@@ -36,9 +36,13 @@ def _cholesky_forward(matrix: Square) -> tuple[Square, Square]:
 
 
 def _cholesky_backward(factor: Square, cotangent: Square) -> tuple[Square]:
-    inner = factor.T @ jnp.tril(cotangent)
+    return (_to_matrix(factor, factor.T @ jnp.tril(cotangent)),)
+
+
+def _to_matrix(factor: Square, inner: Square) -> Square:
+    """The cotangent of L Lᵀ, from the lower triangle of Lᵀ times that of L."""
     inner = 0.5 * (jnp.tril(inner) + jnp.tril(inner, -1).T)
-    return (solve_lower(factor, solve_lower(factor, inner, True).T, True),)
+    return solve_lower(factor, solve_lower(factor, inner, True).T, True)
 
 
 cholesky.defvjp(_cholesky_forward, _cholesky_backward)
@@ -68,6 +72,30 @@ def _solve_backward(
 
 
 solve_lower.defvjp(_solve_forward, _solve_backward)
+
+
+@jax.custom_vjp
+def normal_draw(precision: Square, linear: Columns, standard: Columns) -> tuple[Columns, Array]:
+    """L⁻ᵀ(L⁻¹ linear + standard) for precision = L Lᵀ, and log |L⁻ᵀ|, at a cheap gradient."""
+    return _draw_forward(precision, linear, standard)[0]
+
+
+def _draw_forward(precision: Square, linear: Columns, standard: Columns) -> tuple[tuple, tuple]:
+    factor = cholesky(precision)
+    centre = solve_lower(factor, linear, False)
+    draw = solve_lower(factor, centre + standard, True)
+    return (draw, -0.5 * log_determinant(factor)), (factor, centre, standard)
+
+
+def _draw_backward(saved: tuple, cotangents: tuple) -> tuple[Square, Columns, Columns]:
+    (factor, centre, standard), (to_draw, to_log) = saved, cotangents
+    whitened = solve_lower(factor, to_draw, False)
+    inner = small_product(centre + standard, whitened.T) + small_product(whitened, centre.T)
+    to_precision = -_to_matrix(factor, inner + to_log * jnp.eye(len(factor)))
+    return to_precision, solve_lower(factor, whitened, True), whitened
+
+
+normal_draw.defvjp(_draw_forward, _draw_backward)
 
 
 def inverse_lower(factor: Square) -> Square:

@@ -29,9 +29,8 @@ class TabulatedBasis(AbstractWrapper):
     within: AbstractCovarianceModel
     table: Float[Array, "n functions"]
 
-    def _looked_up(self, values: Values) -> tuple[AbstractCovariance, AbstractField]:
-        both = self.within.build(values), self.within.nugget(values)
-        leaves, structure = jax.tree.flatten(both, _is_field)
+    def with_nugget(self, values: Values) -> tuple[AbstractCovariance, AbstractField]:
+        leaves, structure = jax.tree.flatten(self.within.with_nugget(values), _is_field)
         # One product for all the fields, so that the table is read once.
         weights = jnp.vstack([field.weights for field in filter(_is_field, leaves)])
         rounded = weights.astype(self.table.dtype)
@@ -45,10 +44,10 @@ class TabulatedBasis(AbstractWrapper):
         return structure.unflatten(looked_up(leaf) if _is_field(leaf) else leaf for leaf in leaves)
 
     def build(self, values: Values) -> AbstractCovariance:
-        return self._looked_up(values)[0]
+        return self.with_nugget(values)[0]
 
     def nugget(self, values: Values) -> AbstractField:
-        return self._looked_up(values)[1]
+        return self.with_nugget(values)[1]
 
     def default_priors(self, scales: Scales) -> dict[str, Distribution]:
         return self.within.default_priors(scales)
