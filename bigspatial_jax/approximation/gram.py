@@ -14,6 +14,9 @@ from bigspatial_jax.approximation.whitening import Whitened, whiten
 from bigspatial_jax.covariance.base import SINGLE_DISTANCES, Local
 from bigspatial_jax.runtime.transforms import fenced
 
+# So few sites are near enough to one of them to be rounded as offsets from it.
+_NEAR = 64
+
 
 class Gram(NamedTuple):
     """Fᵀ D⁻¹ F and log |D|, for F = [knot basis | values] and D = blocked residual + noise."""
@@ -90,7 +93,7 @@ class ChunkGram:
             values = jnp.concatenate([basis, values], axis=-1)
         values = jnp.swapaxes(jnp.where(real[..., None], values, 0.0), 1, 2)
         local = sites.local
-        if self.single:
+        if self.single and len(real) <= _NEAR:
             first = jax.tree.map(lambda leaf: leaf[-self.block_size], local)
             local = fenced(lambda *both: process.covariance.rounded(*both), local, first)
         with SINGLE_DISTANCES(self.single):

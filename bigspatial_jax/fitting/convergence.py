@@ -6,8 +6,8 @@ import numpy as np
 
 from bigspatial_jax.base.errors import FitError
 from bigspatial_jax.fitting import probes
+from bigspatial_jax.fitting.corrected import Corrected
 from bigspatial_jax.fitting.direct import LARGE
-from bigspatial_jax.fitting.stand_in import Corrected
 from bigspatial_jax.inference import diagnostics
 from bigspatial_jax.inference.batched.flow import Flows
 from bigspatial_jax.inference.chains import Chains, Record

@@ -114,9 +114,10 @@ def refined(
     announce(show, f"refining the approximation: {model.space.dimension} parameters")
     # The search for the mode has compiled this gradient already.
     model = model.with_plan(model.plan.retuned())
-    if costly(problem, model) and (cheap := stand_in.checked(problem, model, expansion)):
-        return refine_expansion(cheap, expansion, rounded=True), True
-    return refine_expansion(model, expansion), False
+    cheap = stand_in.checked(problem, model, expansion) if costly(problem, model) else None
+    if cheap and (better := refine_expansion(cheap, expansion, rounded=True)) is not expansion:
+        return better, True
+    return refine_expansion(model, expansion, rounded=model.plan.single), False
 
 
 def costly(problem: Problem, model: GaussianModel) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.fitting import convergence, direct, latent, precision, stand_in
+from bigspatial_jax.fitting.corrected import Corrected
 from bigspatial_jax.fitting.mode import find_mode
 from bigspatial_jax.inference import importance, nuts, random_knots
 from bigspatial_jax.inference.batched.chart import FactorChart, MatrixPlaces
@@ -70,7 +71,7 @@ def _target(_: Problem, model: GaussianModel, chains: Chains) -> tuple[Any, int]
 _FROM_MODE = Scheme(AbstractSampler, lambda _: True, _from_mode, _target)
 # No new fit takes the sampler that computes every move of a knot in full, but saved chains may.
 _SAVED = dataclasses.replace(_FROM_MODE, sampler=random_knots.RandomKnots, suits=lambda _: False)
-_CORRECTED = dataclasses.replace(_SAVED, sampler=stand_in.Corrected, target=stand_in.targets)
+_CORRECTED = dataclasses.replace(_SAVED, sampler=Corrected, target=stand_in.targets)
 _SCHEMES = (latent.SCHEME, _SAVED, _CORRECTED, _FROM_MODE)
 
 
@@ -108,8 +109,8 @@ def begin_chains(
         # Each chain is evaluated once here, which would not repay a long compilation.
         model = model.with_plan(model.plan.retuned())
         whitened, points = _whitened(problem, model, gaussian, longer)
-        reversible = isinstance(whitened.sampler, SplitHMC)
-        sampler = stand_in.Corrected(whitened) if served and reversible else whitened
+        served &= isinstance(whitened.sampler, SplitHMC)
+        sampler = Corrected(whitened) if served else whitened
     # The least probable half of these draws may be absurd.
     density = points.log_density
     plausible = np.flatnonzero(density >= np.median(density[np.isfinite(density)]))

@@ -205,7 +205,7 @@ def refine_expansion(target: HostTarget, first: Expansion, rounded: bool = False
 
     Expected information can be far from the observed in hundreds of directions at once, as on
     data with heavy tails, and so no correction of low rank will do. The target may be `rounded`
-    to single precision.
+    to single precision. Where it fails, the result is `first` itself.
     """
     hierarchy, position = first.quadratic.hierarchy, np.asarray(first.mode.position)
     inner, limit = hierarchy.inner, np.full(len(hierarchy.outer), _REFINED_STEP)
@@ -226,9 +226,11 @@ def refine_expansion(target: HostTarget, first: Expansion, rounded: bool = False
         )
         drawn = rng.standard_normal((len(inner), _PAIRS))
         offsets[:, inner] = solve_triangular(factor, drawn, trans=True, lower=True).T
-        points, slopes = zip(*(_averaged(target, each, position) for each in offsets), strict=True)
-        if not all(np.isfinite(point.log_density) for point in points):
+        # A draw from a Gaussian that is still off centre can be absurd.
+        pairs = (_averaged(target, each, position) for each in offsets)
+        if not (usable := [pair for pair in pairs if np.isfinite(pair[0].log_density)]):
             return first
+        points, slopes = zip(*usable, strict=True)
         # A whole Newton step would overshoot where the curvature grows.
         slope = _CENTRING_STEP * np.mean(slopes, axis=0)
         pulls.append(_expand(hierarchy, information, (points[0], slope)).pull)

@@ -164,9 +164,9 @@ class AbstractCovarianceModel(eqx.Module):
         """As much of some sites as `build`, `nugget` and `fields` see."""
         return sites
 
-    def tabulated(self, sites: Float[Array, "n e"]) -> tuple["AbstractCovarianceModel", Array]:
-        """A cheaper model for these sites alone, true to float32, and the sites as it has them."""
-        return self, sites
+    def tabulated(self, sites: Float[Array, "n e"]) -> tuple[Any, Array] | None:
+        """For a stand-in in float32, if that pays: a model for these sites, and its own sites."""
+        return None
 
     def require_knots(self, knots: np.ndarray, data: Observations, trend: Trend) -> None:
         """Refuse knots that do not suit this model."""

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -33,6 +35,25 @@ def test_it_is_paciorek_and_schervishs_and_positive_definite(seed, dimension, sm
     expected = reference.paciorek(sites, sites, *parameters, smoothness)
     np.testing.assert_allclose(found, expected, atol=1e-7)
     assert np.linalg.eigvalsh(found).min() > -1e-7
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3, 4])
+def test_the_gradient_in_every_entry_of_the_kernels_and_the_sites(dimension):
+    sites, variances, kernels = random_regions(1, dimension, n=6)
+    weights = np.triu(np.random.default_rng(2).normal(size=(6, 6)), 1)
+
+    def total(matrix, theta):
+        bends = theta[: kernels.size].reshape(kernels.shape)
+        shifts = theta[kernels.size :].reshape(6, dimension) @ np.eye(dimension, dimension + 1)
+        changed = kernels + np.eye(dimension) + bends + bends.swapaxes(1, 2)
+        return (weights * matrix(sites + shifts, variances, changed, 1.5)).sum()
+
+    def dense(at, *parameters):
+        return reference.paciorek(at, at, *parameters)
+
+    theta = np.random.default_rng(3).uniform(0.02, 0.1, kernels.size + 6 * dimension)
+    expected = reference.gradient(partial(total, dense), theta)
+    np.testing.assert_allclose(jax.grad(partial(total, matrix))(theta), expected, atol=1e-6)
 
 
 def test_constant_fields_give_the_stationary_matern():

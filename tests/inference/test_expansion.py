@@ -1,5 +1,7 @@
 """Shrinkage in a linear model, where the posterior is known by quadrature over the spread."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,8 @@ from bigspatial_jax.inference.target import Point
 from bigspatial_jax.inference.whitened import Whitened, place
 from bigspatial_jax.posterior.covariance_model import Shrunk
 from bigspatial_jax.posterior.parameters import ParameterSpace
+from bigspatial_jax.runtime.linalg import normal_draw
+from tests import reference
 
 N, SIZE = 200, 120
 SPACE = ParameterSpace(
@@ -57,7 +61,38 @@ def quadrature(target):
     return first, np.sqrt(second - first**2)
 
 
-def test_refining_mends_a_curvature_that_is_wrong_in_every_direction():
+class Fragile(Regression):
+    """In single precision, and it fails at a tenth of the places where it is far from `sound`."""
+
+    sound: np.ndarray
+
+    def __call__(self, position):
+        nearby = jnp.linalg.norm(position - self.sound) < 1
+        failing = ~nearby & (1e3 * position[0] % 1 < 0.1)
+        found = super().__call__(position.astype("float32").astype(float))[0]
+        return jnp.where(failing, jnp.nan, found), None
+
+
+def test_a_normal_draw_has_the_gradient_of_its_dense_formula():
+    rng = np.random.default_rng(0)
+    theta, weights = rng.normal(size=24), rng.normal(size=(4, 1))
+
+    def total(draw, theta):
+        root, linear, standard = theta[:16].reshape(4, 4), theta[16:20, None], theta[20:, None]
+        drawn, log_jacobian = draw(root @ root.T + np.eye(4), linear, standard)
+        return (weights * drawn).sum() + 0.7 * log_jacobian
+
+    def dense(precision, linear, standard):
+        scale = np.linalg.inv(np.linalg.cholesky(precision)).T
+        return np.linalg.solve(precision, linear) + scale @ standard, np.log(np.linalg.det(scale))
+
+    value, gradient = jax.value_and_grad(partial(total, normal_draw))(theta)
+    assert value == pytest.approx(total(dense, theta))
+    np.testing.assert_allclose(gradient, reference.gradient(partial(total, dense), theta), 1e-5)
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+def test_refining_mends_a_curvature_that_is_wrong_in_every_direction(rounded):
     rng = np.random.default_rng(0)
     design = rng.normal(size=(N, SIZE)) * 0.98 ** np.arange(SIZE)
     target = Regression(design, 1 + design @ rng.normal(0, 1.0, SIZE) + rng.normal(size=N))
@@ -69,7 +104,8 @@ def test_refining_mends_a_curvature_that_is_wrong_in_every_direction():
     shrinkage = Shrinkage(SPACE, [Shrunk("weights", "spread", np.zeros(SIZE, dtype=int))])
     first = fit_expansion(target, shrinkage, too_sharp, np.r_[0, -2, np.zeros(SIZE)])
     standard, found = rng.normal(size=(400, SIZE + 2)), []
-    for gaussian in (first, refine_expansion(target, first)):
+    refining = Fragile(design, target.y, first.mode.position) if rounded else target
+    for gaussian in (first, refine_expansion(refining, first, rounded)):
         positions = np.array([place(gaussian, draw) for draw in standard])
         found.append(np.c_[positions[:, 1], np.exp(positions[:, 1]) * positions[:, 2]])
     assert found[0][:, 1].std() < 0.7 * sd[1]

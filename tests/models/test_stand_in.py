@@ -10,7 +10,10 @@ from scipy import stats
 
 import bigspatial_jax as bsj
 from bigspatial_jax.fitting import direct, stand_in
+from bigspatial_jax.fitting.corrected import Corrected
+from bigspatial_jax.fitting.mode import find_mode
 from bigspatial_jax.inference.chains import advance, start_chains
+from bigspatial_jax.inference.expansion import refine_expansion
 from bigspatial_jax.inference.hamiltonian import SplitHMC
 from bigspatial_jax.inference.laplace import Laplace, fit_laplace
 from bigspatial_jax.inference.optimize import evaluate_on_host
@@ -66,8 +69,22 @@ def test_it_is_not_used_where_single_precision_is_too_coarse(nugget, served):
     frame = pd.DataFrame({"x": (x := np.linspace(0, 1, 60)), "z": np.sin(5 * x)})
     fixed = {"nugget": nugget, "range": 1.0}
     problem, model, position = posed(frame, "x", smoothness=2.5, fix=fixed, vary="variance")
-    about = Laplace(Point(position, 0.0, None), True, 0.1 * np.eye(len(position)))
+    about = Laplace(Point(position, 0.0, None), 0.1 * np.eye(len(position)), True)
     assert (stand_in.checked(problem, model, about) is not None) == served
+
+
+@pytest.mark.slow
+def test_a_stand_in_that_fails_in_refining_is_given_up(frame, monkeypatch):
+    problem, model, _ = posed(frame, "x,y", isotropic=True, vary="variance")
+    first = find_mode(problem, model.plan)[1]
+    broken = eqx.tree_at(lambda m: m.known_variance, model, model.known_variance * np.nan)
+    monkeypatch.setattr(direct, "LARGE", 100)
+    monkeypatch.setattr(stand_in, "checked", lambda *_: broken)
+    better, served = direct.refined(problem, model, first, show=False)
+    assert not served
+    expected = refine_expansion(model, first).quadratic.information
+    np.testing.assert_allclose(better.quadratic.information, expected, atol=1e-4 * expected.max())
+    assert not np.allclose(first.quadratic.information, expected, atol=1e-3 * expected.max())
 
 
 class Skewed(eqx.Module):
@@ -84,7 +101,7 @@ class Skewed(eqx.Module):
 @pytest.mark.parametrize("weight", [0.0, 1.0], ids=["flat likelihood", "posterior"])
 def test_a_wrong_stand_in_is_corrected_to_the_quadrature(weight):
     true, wrong = (Skewed(jnp.asarray(weight), jnp.asarray(error)) for error in (0.0, 1.0))
-    sampler = stand_in.Corrected(Whitened(SplitHMC(2.5), fit_laplace(true, np.zeros(2))))
+    sampler = Corrected(Whitened(SplitHMC(2.5), fit_laplace(true, np.zeros(2))))
     chains = start_chains(sampler, true, Point(np.array([[2.0, 2], [-2, -2]]), None, None))
     steps = advance(jax.random.key(0), (true, wrong), chains)
     kept = next(each for each in steps if each.draws >= 5000).kept.point
@@ -100,7 +117,7 @@ def test_a_wrong_stand_in_is_corrected_to_the_quadrature(weight):
 @pytest.mark.filterwarnings("ignore::bigspatial_jax.ConvergenceWarning")
 @pytest.mark.slow
 def test_large_data_take_the_stand_in_and_a_saved_run_goes_on(frame, monkeypatch, tmp_path):
-    options = {"model": "varying", "basis": 4, "progress": False}
+    options = {"model": "varying", "basis": 4, "isotropic": True, "progress": False}
     plain = bsj.fit(frame, "x,y", "z", draws=300, **options).summary()
     monkeypatch.setattr(direct, "LARGE", 100)
     whole = bsj.fit(frame, "x,y", "z", draws=300, **options)
@@ -108,5 +125,5 @@ def test_large_data_take_the_stand_in_and_a_saved_run_goes_on(frame, monkeypatch
     error = plain["sd"] * np.sqrt(1 / plain["ess_bulk"] + 1 / found["ess_bulk"])
     assert ((found["mean"] - plain["mean"]).abs() / error).max() < 4
     bsj.fit(frame, "x,y", "z", draws=25, out=tmp_path / "run", **options)
-    assert isinstance(RunFolder(tmp_path / "run").read("checkpoint").sampler, stand_in.Corrected)
+    assert isinstance(RunFolder(tmp_path / "run").read("checkpoint").sampler, Corrected)
     assert bsj.resume(tmp_path / "run", draws=300, progress=False).posterior.equals(whole.posterior)

@@ -14,9 +14,10 @@ from bigspatial_jax.covariance.fields import AbstractField, RegionField
 from bigspatial_jax.data import Scales
 from bigspatial_jax.posterior import Values
 from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel, AbstractWrapper
+from bigspatial_jax.runtime import device_count
 
-# Half a gigabyte.
-_MOST_ENTRIES = 2**27
+# A gigabyte, among all the devices' copies.
+_MOST_ENTRIES = 2**28
 
 
 def _is_field(node: Any) -> bool:
@@ -63,6 +64,6 @@ def with_table(
     model: AbstractCovarianceModel, basis: AbstractBasis, sites: Float[Array, "n e"]
 ) -> tuple[AbstractCovarianceModel, Array]:
     """For a model whose fields all have this basis. It stays as it is if the table is too large."""
-    if len(sites) * basis.size > _MOST_ENTRIES:
+    if len(sites) * basis.size * device_count() > _MOST_ENTRIES:
         return model, sites
     return TabulatedBasis(model, _table(basis, sites)), jnp.c_[sites, jnp.arange(len(sites))]
