@@ -6,8 +6,8 @@ import numpy as np
 
 from bigspatial_jax.base.errors import FitError
 from bigspatial_jax.fitting import probes
-from bigspatial_jax.fitting.corrected import Corrected
 from bigspatial_jax.fitting.direct import LARGE
+from bigspatial_jax.fitting.persistent import PersistentHMC
 from bigspatial_jax.inference import diagnostics
 from bigspatial_jax.inference.batched.flow import Flows
 from bigspatial_jax.inference.chains import Chains, Record
@@ -65,7 +65,7 @@ def verdict(
     often &= len(problem.data.response) > LARGE
     least = 3 * least // 4 if often else least
     early = draws < max(_LEAST_EACH, least // options.chains)
-    often |= isinstance(chains.sampler, Corrected)
+    often |= isinstance(chains.sampler, PersistentHMC)
     if options.draws or scheme.caveat or early or (draws % 50 and not often):
         return plain
     values, coefficients = scheme.draws(problem, kept)

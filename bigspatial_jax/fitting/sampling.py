@@ -11,8 +11,8 @@ import numpy as np
 
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.fitting import convergence, direct, latent, precision, stand_in
-from bigspatial_jax.fitting.corrected import Corrected
 from bigspatial_jax.fitting.mode import find_mode
+from bigspatial_jax.fitting.persistent import PersistentHMC
 from bigspatial_jax.inference import importance, nuts, random_knots
 from bigspatial_jax.inference.batched.chart import FactorChart, MatrixPlaces
 from bigspatial_jax.inference.batched.flow import Flows, adapt_flows
@@ -29,7 +29,7 @@ from bigspatial_jax.inference.whitened import StandardNormal, Whitened, place
 from bigspatial_jax.knots.sampler import KnotSweeps, scattered, sweep_length
 from bigspatial_jax.posterior import GaussianModel, Problem, Result, Scheme
 from bigspatial_jax.posterior.padded import for_batches
-from bigspatial_jax.runtime import announce, progress_bar, trimming
+from bigspatial_jax.runtime import announce, progress_bar, release_memory, trimming
 
 # In effective draws an evaluation: below the first, a patchwork is worth its cost; below the
 # second, gradients are.
@@ -41,9 +41,6 @@ _WORTH_OF_A_STEP, _MOST_REPEATS = 0.7, 8
 _CLOSE_FIT, _PERIODS = 0.7, (25, 8, 3)
 # With so many parameters a flow comes first: its chains in adaptation, and its least acceptance.
 _WARPED_PARAMETERS, _POPULATION, _LEAST_ACCEPTED = range(9, 33), 128, 0.2
-# Large data leave a few directions far wider than any Gaussian says. A short trajectory only
-# diffuses along those, and one of about three quarters of an orbit goes down them.
-_LONGER = 2.5
 # The wait between checkpoints grows in proportion once one takes longer than this to write.
 _CHECKPOINT_SECONDS, _QUICK_WRITE = 5.0, 0.25
 
@@ -71,8 +68,8 @@ def _target(_: Problem, model: GaussianModel, chains: Chains) -> tuple[Any, int]
 _FROM_MODE = Scheme(AbstractSampler, lambda _: True, _from_mode, _target)
 # No new fit takes the sampler that computes every move of a knot in full, but saved chains may.
 _SAVED = dataclasses.replace(_FROM_MODE, sampler=random_knots.RandomKnots, suits=lambda _: False)
-_CORRECTED = dataclasses.replace(_SAVED, sampler=Corrected, target=stand_in.targets)
-_SCHEMES = (latent.SCHEME, _SAVED, _CORRECTED, _FROM_MODE)
+_PERSISTENT = dataclasses.replace(_SAVED, sampler=PersistentHMC, target=stand_in.targets)
+_SCHEMES = (latent.SCHEME, _SAVED, _PERSISTENT, _FROM_MODE)
 
 
 def _schemes(problem: Problem) -> list[Scheme]:
@@ -103,14 +100,14 @@ def begin_chains(
     if isinstance(gaussian, Laplace) and knots is None and options.sampler != "hmc":
         sampler, points = _adapted(problem, model, gaussian, show)
     else:
-        served, longer = False, 1.0
+        persistent = None
         if direct.costly(problem, model) and isinstance(gaussian, Expansion):
-            (gaussian, served), longer = direct.refined(problem, model, gaussian, show), _LONGER
+            gaussian, rounded = direct.refined(problem, model, gaussian, show)
+            persistent = PersistentHMC(gaussian, rounded)
         # Each chain is evaluated once here, which would not repay a long compilation.
         model = model.with_plan(model.plan.retuned())
-        whitened, points = _whitened(problem, model, gaussian, longer)
-        served &= isinstance(whitened.sampler, SplitHMC)
-        sampler = Corrected(whitened) if served else whitened
+        whitened, points = _whitened(problem, model, gaussian)
+        sampler = persistent if persistent and isinstance(whitened.sampler, SplitHMC) else whitened
     # The least probable half of these draws may be absurd.
     density = points.log_density
     plausible = np.flatnonzero(density >= np.median(density[np.isfinite(density)]))
@@ -193,10 +190,10 @@ def _patched(
 
 
 def _whitened(
-    problem: Problem, model: GaussianModel, gaussian: AbstractGaussian, longer: float
+    problem: Problem, model: GaussianModel, gaussian: AbstractGaussian
 ) -> tuple[Whitened, Point]:
     dimension = problem.space.dimension
-    sampler: AbstractSampler = SplitHMC(longer)
+    sampler: AbstractSampler = SplitHMC()
     if problem.options.sampler == "independence" or not dimension:
         sampler = Independence(StandardNormal(dimension))
     elif problem.options.sampler == "nuts":
@@ -219,6 +216,9 @@ def by_chains(
     """Run the chains to their end, and `save` them every few seconds and when interrupted."""
     scheme = next(each for each in _schemes(problem) if isinstance(chains.sampler, each.sampler))
     wanted, (target, devices) = problem.options.draws, scheme.target(problem, model, chains)
+    if len(problem.data.response) > direct.LARGE:
+        # Compiling the chains would otherwise come on top of what compiling the search has left.
+        release_memory()
     steps = advance(direct.key_for(problem, 2), target, chains, devices)
     total = None if wanted is None else chains.sampler.warmup + wanted
     description = f"sampling ({problem.options.chains} chains, {chains.sampler.name})"

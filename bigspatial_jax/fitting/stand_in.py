@@ -8,6 +8,7 @@ import numpy as np
 
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.approximation.tuning import Tuning, choose_tuning
+from bigspatial_jax.fitting.persistent import PersistentHMC
 from bigspatial_jax.inference.chains import Chains
 from bigspatial_jax.inference.laplace import AbstractGaussian
 from bigspatial_jax.inference.optimize import evaluate_on_host
@@ -19,7 +20,7 @@ from bigspatial_jax.runtime import device_count
 # Times the usual floor of the noise, so that rounding does not stop a factorisation.
 _FLOOR = 1e4
 # In nats, of the stand-in's errors at some draws. Too many trajectories are refused if they differ
-# by more than the first, and a chain's first moves if they are larger than the second.
+# by more than the first. If they are larger than the second, it is near to failing.
 _WIDEST, _LARGEST, _DRAWS = 1.0, 2.0, 4
 
 
@@ -56,9 +57,12 @@ def checked(problem: Problem, model: Any, gaussian: AbstractGaussian) -> Gaussia
     return cheap if close else None
 
 
-def targets(problem: Problem, model: GaussianModel, _: Chains) -> tuple[Any, int]:
-    """For `Corrected`. Devices that can each have whole chains need never wait for each other."""
+def targets(problem: Problem, model: GaussianModel, chains: Chains) -> tuple[Any, int]:
+    """For `PersistentHMC`. Devices that each have whole chains need never wait for each other."""
+    assert isinstance(chains.sampler, PersistentHMC)
     plan, devices = model.plan, device_count()
+    if not chains.sampler.rounded:
+        return (model, model), devices if plan.tuning.devices == 1 else 1
     whole = problem.options.chains % devices == 0 or plan.tuning.devices == 1
     for_chains = devices if whole else 1
     true, cheap = (_tuning(plan, devices // for_chains, single) for single in (False, True))

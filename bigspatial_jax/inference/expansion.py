@@ -214,7 +214,11 @@ def refine_expansion(target: HostTarget, first: Expansion, rounded: bool = False
         return first
     ratios, axes = np.linalg.eigh((whitened + whitened.T) / 2)
     matrix, axes = np.zeros((len(position),) * 2), factor @ axes
-    matrix[np.ix_(inner, inner)] = axes * np.maximum(ratios, _LEAST_RATIO) @ axes.T
+    ratios = np.maximum(ratios, _LEAST_RATIO)
+    matrix[np.ix_(inner, inner)] = axes * ratios @ axes.T
+    # What is flat at the centre may be steep at the draws, where a Newton step would overshoot by
+    # more each round. So none is longer than the expected curvature would make it.
+    damping = _CENTRING_STEP * axes * np.minimum(ratios, 1.0) @ np.linalg.inv(axes)
     information = _information(hierarchy, lambda *_: matrix, position, 0 * position)
     quadratic = Quadratic(hierarchy, information, first.quadratic.pull)
 
@@ -231,8 +235,8 @@ def refine_expansion(target: HostTarget, first: Expansion, rounded: bool = False
         if not (usable := [pair for pair in pairs if np.isfinite(pair[0].log_density)]):
             return first
         points, slopes = zip(*usable, strict=True)
-        # A whole Newton step would overshoot where the curvature grows.
-        slope = _CENTRING_STEP * np.mean(slopes, axis=0)
+        slope = np.mean(slopes, axis=0)
+        slope[inner] = damping @ slope[inner]
         pulls.append(_expand(hierarchy, information, (points[0], slope)).pull)
         settling = pulls[min(number, _CENTRINGS // 2) :]
         quadratic = Quadratic(hierarchy, information, np.mean(settling, axis=0))

@@ -9,7 +9,6 @@ is flat, as it nearly is far out in a heavy tail.
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from blackjax.mcmc import hmc
@@ -23,7 +22,7 @@ from bigspatial_jax.inference.target import Point, Position, Target, evaluate_wi
 # A quarter of an orbit, π/2, gives an independent draw. Varying it prevents resonance. It is
 # lengthened by as much as the target proves in warm-up to be wider than the standard normal.
 _DURATION = (1.1, 2.3)
-_MOST_STEPS, _MOST_LENGTHENING = 32, 3.0
+MOST_STEPS, _MOST_LENGTHENING = 32, 3.0
 _STEP_SIZE = StepSize(acceptance=0.78)
 # Now and then the steps are shorter. A chain could otherwise stick beside a steep wall.
 _CAREFUL_SHARE, _CAREFUL_SIZE = 0.15, 0.3
@@ -32,8 +31,9 @@ _CAREFUL_SHARE, _CAREFUL_SIZE = 0.15, 0.3
 State = tuple[tuple[Point, Position], tuple, Array]
 
 
-def _split_integrator(target: Target, kinetic_energy: Any) -> Callable:
-    # The whole point rides with the gradient, so that its by-products need no further evaluation.
+def split_integrator(target: Target, kinetic_energy: Any) -> Callable:
+    """For blackjax. The whole point rides with the gradient, to keep its by-products."""
+
     def step(state: IntegratorState, size: Array) -> IntegratorState:
         momentum = state.momentum + jnp.tan(size / 2) * state.logdensity_grad[1]
         position = state.position + jnp.sin(size) * momentum
@@ -45,12 +45,7 @@ def _split_integrator(target: Target, kinetic_energy: Any) -> Callable:
 
 
 class SplitHMC(AbstractSampler):
-    """A few gradients a draw, for any number of parameters. Use it through `Whitened`.
-
-    After the warm-up, trajectories of the usual steps are `longer` by this factor.
-    """
-
-    longer: float = eqx.field(static=True, default=1.0)
+    """A few gradients a draw, for any number of parameters. Use it through `Whitened`."""
 
     name: ClassVar[str] = "hmc"
     warmup: ClassVar[int] = 50
@@ -73,15 +68,13 @@ class SplitHMC(AbstractSampler):
         duration_key, careful_key, kernel_key = jax.random.split(key, 3)
         warming = iteration < self.warmup
         size = jnp.minimum(_STEP_SIZE.current(adaptation, warming), jnp.pi / 2)
-        careful = jax.random.bernoulli(careful_key, _CAREFUL_SHARE)
-        size *= jnp.where(careful, _CAREFUL_SIZE, 1.0)
+        size *= jnp.where(jax.random.bernoulli(careful_key, _CAREFUL_SHARE), _CAREFUL_SIZE, 1.0)
         duration = jax.random.uniform(duration_key, (), float, *_DURATION)
         duration *= jnp.clip(jnp.sqrt(square), 1.0, _MOST_LENGTHENING)
-        duration *= jnp.where(warming | careful, 1.0, self.longer)
-        steps = jnp.clip(jnp.ceil(duration / size), 1, _MOST_STEPS).astype(int)
+        steps = jnp.clip(jnp.ceil(duration / size), 1, MOST_STEPS).astype(int)
         start = hmc.HMCState(point.position, point.log_density, state[0])
         size, metric = jnp.minimum(size, duration / steps), jnp.ones_like(point.position)
-        kernel = hmc.build_kernel(_split_integrator)
+        kernel = hmc.build_kernel(split_integrator)
         moved, info = kernel(kernel_key, start, target, size, metric, steps)
         statistics = {"acceptance_rate": info.acceptance_rate, "diverging": info.is_divergent}
         statistics["n_steps"] = steps

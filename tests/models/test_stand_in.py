@@ -10,15 +10,13 @@ from scipy import stats
 
 import bigspatial_jax as bsj
 from bigspatial_jax.fitting import direct, stand_in
-from bigspatial_jax.fitting.corrected import Corrected
 from bigspatial_jax.fitting.mode import find_mode
+from bigspatial_jax.fitting.persistent import PersistentHMC
 from bigspatial_jax.inference.chains import advance, start_chains
 from bigspatial_jax.inference.expansion import refine_expansion
-from bigspatial_jax.inference.hamiltonian import SplitHMC
 from bigspatial_jax.inference.laplace import Laplace, fit_laplace
 from bigspatial_jax.inference.optimize import evaluate_on_host
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.inference.whitened import Whitened
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.models.varying.tabulated import TabulatedBasis
 from bigspatial_jax.options.assembly import Options
@@ -101,7 +99,7 @@ class Skewed(eqx.Module):
 @pytest.mark.parametrize("weight", [0.0, 1.0], ids=["flat likelihood", "posterior"])
 def test_a_wrong_stand_in_is_corrected_to_the_quadrature(weight):
     true, wrong = (Skewed(jnp.asarray(weight), jnp.asarray(error)) for error in (0.0, 1.0))
-    sampler = Corrected(Whitened(SplitHMC(2.5), fit_laplace(true, np.zeros(2))))
+    sampler = PersistentHMC(fit_laplace(true, np.zeros(2)), rounded=True)
     chains = start_chains(sampler, true, Point(np.array([[2.0, 2], [-2, -2]]), None, None))
     steps = advance(jax.random.key(0), (true, wrong), chains)
     kept = next(each for each in steps if each.draws >= 5000).kept.point
@@ -125,5 +123,5 @@ def test_large_data_take_the_stand_in_and_a_saved_run_goes_on(frame, monkeypatch
     error = plain["sd"] * np.sqrt(1 / plain["ess_bulk"] + 1 / found["ess_bulk"])
     assert ((found["mean"] - plain["mean"]).abs() / error).max() < 4
     bsj.fit(frame, "x,y", "z", draws=25, out=tmp_path / "run", **options)
-    assert isinstance(RunFolder(tmp_path / "run").read("checkpoint").sampler, Corrected)
+    assert isinstance(RunFolder(tmp_path / "run").read("checkpoint").sampler, PersistentHMC)
     assert bsj.resume(tmp_path / "run", draws=300, progress=False).posterior.equals(whole.posterior)
