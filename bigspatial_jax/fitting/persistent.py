@@ -14,6 +14,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax.mcmc.integrators import IntegratorState
 from blackjax.mcmc.proposal import nonreversible_slice_sampling
 from blackjax.mcmc.trajectory import static_integration
@@ -24,10 +25,11 @@ from bigspatial_jax.inference.hamiltonian import MOST_STEPS, SplitHMC, split_int
 from bigspatial_jax.inference.laplace import AbstractGaussian
 from bigspatial_jax.inference.target import Point, Position, Target, evaluate
 from bigspatial_jax.inference.whitened import Whitened, WhitenedTarget
+from bigspatial_jax.runtime.transforms import map_batch, to_host
 
 # The correlation of the momentum across a refreshment, and the uniform's drift in a step.
 _KEPT, _DRIFT = 0.65, 0.1
-_DURATION = (1.3, 2.8)
+_SHORTEST, _LONGEST, _GOLDEN = 1.3, 2.8, (math.sqrt(5) - 1) / 2
 # The first step size, the acceptance that warm-up aims at, and the gain of its first change.
 _FIRST_SIZE, _ACCEPTANCE, _GAIN = 0.3, 0.86, 0.6
 # Now and then the steps are shorter. A chain could otherwise stick beside a steep wall.
@@ -37,6 +39,8 @@ _DIVERGENT, _REFUSED = 1000.0, 100.0
 
 # The true point, the force there and the momentum, all whitened; the uniform; the step size.
 State = tuple[tuple[Point, Position, Position], Array, Array]
+# The state with fresh momentum; the position, force and momentum at a trajectory's end; its steps.
+Followed = tuple[State, tuple[Position, Position, Position], Array]
 
 
 class PersistentHMC(AbstractSampler):
@@ -58,31 +62,59 @@ class PersistentHMC(AbstractSampler):
     def step(
         self, key: PRNGKeyArray, target: Any, state: State, iteration: Array
     ) -> tuple[State, Record]:
-        (point, force, momentum), uniform, size = state
         true, cheap = (WhitenedTarget(each, self.gaussian) for each in target)
-        momentum_key, duration_key, careful_key = jax.random.split(key, 3)
-        warming = iteration < self.warmup
-        kept = jnp.where(warming, 0.0, _KEPT)
-        noise = jax.random.normal(momentum_key, momentum.shape)
-        momentum = kept * momentum + jnp.sqrt(1 - kept**2) * noise
+        return _judged((true, iteration), _followed((cheap, iteration), (key, state)))
 
-        duration = jax.random.uniform(duration_key, (), float, *_DURATION)
-        steps = jnp.clip(jnp.round(duration / size), 1, MOST_STEPS).astype(int)
-        careful = jax.random.bernoulli(careful_key, _CAREFUL_SHARE) & ~warming
-        start = IntegratorState(point.position, momentum, point.log_density, (point, force))
-        follow = static_integration(split_integrator(cheap, None))
-        end = follow(start, jnp.where(careful, _CAREFUL_SIZE, 1.0) * size, steps)
+    def run(
+        self, key: PRNGKeyArray, target: Any, states: State, first: int, devices: int
+    ) -> tuple[State, Record]:
+        """Each half of a step is a program, since compiling both in one takes far more memory."""
+        true, cheap = (WhitenedTarget(each, self.gaussian) for each in target)
+        keys, records = jax.random.split(key, len(states[1])), []
+        devices = math.gcd(devices, len(keys))
+        for iteration in map(np.asarray, range(first, first + CHUNK)):
+            own = jax.vmap(jax.random.fold_in, (0, None))(keys, iteration)
+            ends = _for_chains(_followed, (cheap, iteration), (own, states), devices)
+            states, record = to_host(_for_chains(_judged, (true, iteration), ends, devices))
+            records.append(record)
+        return states, jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *records)
 
-        reached = evaluate(true, end.position)
-        gain = reached.log_density - point.log_density
-        gain += (momentum @ momentum - end.momentum @ end.momentum) / 2
-        gain = jnp.nan_to_num(gain, nan=-_DIVERGENT)
-        moved, (_, rate, uniform) = nonreversible_slice_sampling(
-            (uniform + 1 + _DRIFT) % 2 - 1,
-            jnp.maximum(gain, -_REFUSED),
-            (point, force, -momentum),
-            (reached, end.logdensity_grad[1], end.momentum),
-        )
-        size *= jnp.exp(warming * _GAIN / (1 + iteration / 5) * (rate - _ACCEPTANCE))
-        statistics = {"acceptance_rate": rate, "diverging": gain <= -_DIVERGENT, "n_steps": steps}
-        return (moved, uniform, jnp.minimum(size, math.pi / 2)), Record(moved[0].extras, statistics)
+
+_for_chains = eqx.filter_jit(map_batch)
+
+
+def _followed(shared: tuple[Target, Array], chain: tuple[PRNGKeyArray, State]) -> Followed:
+    (cheap, iteration), (key, ((point, force, momentum), uniform, size)) = shared, chain
+    momentum_key, careful_key = jax.random.split(key)
+    warming = iteration < PersistentHMC.warmup
+    kept = jnp.where(warming, 0.0, _KEPT)
+    noise = jax.random.normal(momentum_key, momentum.shape)
+    momentum = kept * momentum + jnp.sqrt(1 - kept**2) * noise
+    # It varies against resonance, but alike in all chains, so that none waits for another.
+    duration = _SHORTEST + (_LONGEST - _SHORTEST) * (iteration * _GOLDEN % 1)
+    steps = jnp.clip(jnp.round(duration / size), 1, MOST_STEPS).astype(int)
+    careful = jax.random.bernoulli(careful_key, _CAREFUL_SHARE) & ~warming
+    start = IntegratorState(point.position, momentum, point.log_density, (point, force))
+    follow = static_integration(split_integrator(cheap, None))
+    end = follow(start, jnp.where(careful, _CAREFUL_SIZE, 1.0) * size, steps)
+    state = (point, force, momentum), uniform, size
+    return state, (end.position, end.logdensity_grad[1], end.momentum), steps
+
+
+def _judged(shared: tuple[Target, Array], followed: Followed) -> tuple[State, Record]:
+    (true, iteration), (state, (position, last_force, last_momentum), steps) = shared, followed
+    (point, force, momentum), uniform, size = state
+    reached = evaluate(true, position)
+    gain = reached.log_density - point.log_density
+    gain += (momentum @ momentum - last_momentum @ last_momentum) / 2
+    gain = jnp.nan_to_num(gain, nan=-_DIVERGENT)
+    moved, (_, rate, uniform) = nonreversible_slice_sampling(
+        (uniform + 1 + _DRIFT) % 2 - 1,
+        jnp.maximum(gain, -_REFUSED),
+        (point, force, -momentum),
+        (reached, last_force, last_momentum),
+    )
+    change = _GAIN / (1 + iteration / 5) * (rate - _ACCEPTANCE)
+    size = jnp.minimum(size * jnp.exp((iteration < PersistentHMC.warmup) * change), math.pi / 2)
+    statistics = {"acceptance_rate": rate, "diverging": gain <= -_DIVERGENT, "n_steps": steps}
+    return (moved, uniform, size), Record(moved[0].extras, statistics)

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from scipy.linalg import solve_triangular
+from scipy.linalg import cho_solve, solve_triangular
 
 from bigspatial_jax.inference.laplace import LEAST_CURVATURE, AbstractGaussian, fit_laplace
 from bigspatial_jax.inference.optimize import Evaluated, Vector, climb, evaluate_on_host
@@ -33,6 +33,8 @@ _DIFFERENCE, _LEAST_RATIO = 1e-3, 0.2
 _WIDE = 1.5
 # Its rounds, the opposite pairs of draws in each, and how far u and h go.
 _CENTRINGS, _PAIRS, _CENTRING_STEP, _REFINED_STEP = 8, 4, 0.7, 0.2
+# How often a step may be halved, and a loss in nats that may be only rounding.
+_HALVINGS, _ROUNDING = 10, 0.1
 
 
 class AbstractHierarchy(eqx.Module):
@@ -200,6 +202,32 @@ def _observed(
     return (slopes(0 * steps[:1]) - slopes(_DIFFERENCE * steps)) @ whitener.T / _DIFFERENCE
 
 
+def _pulled(
+    target: HostTarget,
+    position: Vector,
+    offsets: np.ndarray,
+    inner: np.ndarray,
+    factor: Matrix,
+    damping: Matrix,
+) -> Evaluated | None:
+    """The damped mean slope at position ± the offsets, halved until its Newton step gains there."""
+    # A draw from a Gaussian that is still off centre can be absurd.
+    pairs = ((each, *_averaged(target, each, position)) for each in offsets)
+    if not (usable := [pair for pair in pairs if np.isfinite(pair[1].log_density)]):
+        return None
+    used, points, slopes = zip(*usable, strict=True)
+    slope, step = np.zeros((2, len(position)))
+    slope[inner] = damping @ np.mean(slopes, axis=0)[inner]
+    for _ in range(_HALVINGS):
+        step[inner] = cho_solve((factor, True), slope[inner])
+        after = np.array([_averaged(target, o, position + step)[0].log_density for o in used])
+        gains = (after - [point.log_density for point in points])[np.isfinite(after)]
+        if len(gains) and gains.mean() > -_ROUNDING:
+            break
+        slope /= 2
+    return points[0], slope
+
+
 def refine_expansion(target: HostTarget, first: Expansion, rounded: bool = False) -> Expansion:
     """The same with the observed curvature, and centred by the gradients at many draws.
 
@@ -216,9 +244,10 @@ def refine_expansion(target: HostTarget, first: Expansion, rounded: bool = False
     matrix, axes = np.zeros((len(position),) * 2), factor @ axes
     ratios = np.maximum(ratios, _LEAST_RATIO)
     matrix[np.ix_(inner, inner)] = axes * ratios @ axes.T
-    # What is flat at the centre may be steep at the draws, where a Newton step would overshoot by
-    # more each round. So none is longer than the expected curvature would make it.
-    damping = _CENTRING_STEP * axes * np.minimum(ratios, 1.0) @ np.linalg.inv(axes)
+    # What is flat at the centre may be steep at the draws, where a Newton step would overshoot.
+    # So none is longer than the median ratio would make it.
+    shares = _CENTRING_STEP * np.minimum(ratios / np.median(ratios), 1.0)
+    damping = axes * shares @ np.linalg.inv(axes)
     information = _information(hierarchy, lambda *_: matrix, position, 0 * position)
     quadratic = Quadratic(hierarchy, information, first.quadratic.pull)
 
@@ -230,14 +259,9 @@ def refine_expansion(target: HostTarget, first: Expansion, rounded: bool = False
         )
         drawn = rng.standard_normal((len(inner), _PAIRS))
         offsets[:, inner] = solve_triangular(factor, drawn, trans=True, lower=True).T
-        # A draw from a Gaussian that is still off centre can be absurd.
-        pairs = (_averaged(target, each, position) for each in offsets)
-        if not (usable := [pair for pair in pairs if np.isfinite(pair[0].log_density)]):
+        if (pulled := _pulled(target, position, offsets, inner, factor, damping)) is None:
             return first
-        points, slopes = zip(*usable, strict=True)
-        slope = np.mean(slopes, axis=0)
-        slope[inner] = damping @ slope[inner]
-        pulls.append(_expand(hierarchy, information, (points[0], slope)).pull)
+        pulls.append(_expand(hierarchy, information, pulled).pull)
         settling = pulls[min(number, _CENTRINGS // 2) :]
         quadratic = Quadratic(hierarchy, information, np.mean(settling, axis=0))
         position = _rescale(quadratic, position, limit)[0]

@@ -113,6 +113,34 @@ def test_refining_mends_a_curvature_that_is_wrong_in_every_direction(rounded):
     assert np.abs((found[1].mean(axis=0) - mean) / sd).max() < 0.3
 
 
+class Walled(Regression):
+    """The level is flat at its mode, and meets a quartic wall on either side."""
+
+    def __call__(self, position):
+        values, log_prior = SPACE.constrain(position)
+        residuals = self.y - self.design @ (values["spread"] * values["weights"])
+        return log_prior - residuals @ residuals / 2 - 1e3 * position[0] ** 4, None
+
+
+def test_refining_keeps_its_centre_where_the_draws_are_far_steeper_than_the_mode():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(N, SIZE))
+    target = Walled(design, design @ rng.normal(size=SIZE) + rng.normal(size=N))
+    sd = stats.gennorm(4, scale=1e3**-0.25).std()
+
+    def expected(at, _):
+        matrix = differenced_curvature(target, at, evaluate_on_host(target, at)[1])
+        matrix[0, 0] = sd**-2
+        return matrix
+
+    shrinkage = Shrinkage(SPACE, [Shrunk("weights", "spread", np.zeros(SIZE, dtype=int))])
+    first = fit_expansion(target, shrinkage, expected, np.r_[0, -2, np.zeros(SIZE)])
+    first = eqx.tree_at(lambda g: g.mode.position, first, first.mode.position + np.eye(122)[0] / 50)
+    refined = refine_expansion(target, first)
+    assert refined is not first
+    assert abs(refined.mode.position[0]) < sd
+
+
 @pytest.mark.parametrize(
     ("spread", "informative"), [(1.0, 1), (0.0, 1), (0.0, 0)], ids=["strong", "absent", "flat"]
 )

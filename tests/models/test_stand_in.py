@@ -12,7 +12,7 @@ import bigspatial_jax as bsj
 from bigspatial_jax.fitting import direct, stand_in
 from bigspatial_jax.fitting.mode import find_mode
 from bigspatial_jax.fitting.persistent import PersistentHMC
-from bigspatial_jax.inference.chains import advance, start_chains
+from bigspatial_jax.inference.chains import AbstractSampler, advance, start_chains
 from bigspatial_jax.inference.expansion import refine_expansion
 from bigspatial_jax.inference.laplace import Laplace, fit_laplace
 from bigspatial_jax.inference.optimize import evaluate_on_host
@@ -96,13 +96,33 @@ class Skewed(eqx.Module):
         return likelihood - position @ position / 2 + self.error * jnp.sin(position[0]), None
 
 
-@pytest.mark.parametrize("weight", [0.0, 1.0], ids=["flat likelihood", "posterior"])
-def test_a_wrong_stand_in_is_corrected_to_the_quadrature(weight):
-    true, wrong = (Skewed(jnp.asarray(weight), jnp.asarray(error)) for error in (0.0, 1.0))
+def skewed_chains(weight, error, draws):
+    true, wrong = (Skewed(jnp.asarray(weight), jnp.asarray(each)) for each in (0.0, error))
     sampler = PersistentHMC(fit_laplace(true, np.zeros(2)), rounded=True)
-    chains = start_chains(sampler, true, Point(np.array([[2.0, 2], [-2, -2]]), None, None))
-    steps = advance(jax.random.key(0), (true, wrong), chains)
-    kept = next(each for each in steps if each.draws >= 5000).kept.point
+    starts = Point(np.array([[2.0, 2], [-2, -2], [2, -2], [-2, 2]]), None, None)
+    steps = advance(jax.random.key(0), (true, wrong), start_chains(sampler, true, starts))
+    return true, next(each for each in steps if each.draws >= draws).kept
+
+
+def test_steps_in_halves_are_the_steps_of_one_program(monkeypatch):
+    halves = skewed_chains(1.0, 1.0, 25)[1].point.position
+    monkeypatch.setattr(PersistentHMC, "run", AbstractSampler.run)
+    np.testing.assert_allclose(halves, skewed_chains(1.0, 1.0, 25)[1].point.position, atol=1e-7)
+    assert len(np.unique(halves)) > 100
+
+
+def test_where_the_stand_in_fails_a_chain_stays_and_counts_a_divergence():
+    kept = skewed_chains(1.0, np.nan, 25)[1]
+    assert kept.statistics["diverging"].all()
+    assert np.isfinite(kept.point.log_density).all()
+    assert not np.ptp(kept.point.position, axis=1).any()
+
+
+@pytest.mark.parametrize("weight", [0.0, 1.0], ids=["flat likelihood", "posterior"])
+def test_a_wrong_stand_in_is_corrected_to_the_quadrature(weight, monkeypatch):
+    monkeypatch.setattr(PersistentHMC, "run", AbstractSampler.run)
+    true, kept = skewed_chains(weight, 1.0, 20_000)
+    kept = kept.point
     np.testing.assert_allclose(kept.log_density, jax.vmap(jax.vmap(true))(kept.position)[0])
     axis = np.linspace(-6, 6, 601)
     first, second = np.meshgrid(axis, axis, indexing="ij")
