@@ -81,8 +81,9 @@ class NonstationaryMatern(AbstractCovariance):
         position = [(x - at) * unit for x, at in zip(sites.position, near.position, strict=True)]
         kernel = jax.tree.map(lambda entry: entry * unit**2, sites.kernel)
         scale = sites.scale * jnp.sqrt(unit) ** len(position)
-        single = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), (position, kernel, scale))
-        return _Local(*single, sites.smoothness)
+        moved = _Local(position, kernel, scale, None)
+        single = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), moved)
+        return single._replace(smoothness=sites.smoothness)
 
     def pair(self, a: _Local, b: _Local) -> Value:
         mean = jax.tree.map(lambda x, y: 0.5 * (x + y), a.kernel, b.kernel)

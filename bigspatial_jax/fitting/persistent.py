@@ -23,7 +23,13 @@ from jaxtyping import Array, PRNGKeyArray
 from bigspatial_jax.inference.chains import CHUNK, AbstractSampler, Record
 from bigspatial_jax.inference.hamiltonian import MOST_STEPS, SplitHMC, split_integrator
 from bigspatial_jax.inference.laplace import AbstractGaussian
-from bigspatial_jax.inference.target import Point, Position, Target, evaluate
+from bigspatial_jax.inference.target import (
+    Point,
+    Position,
+    Target,
+    evaluate,
+    evaluate_with_gradient,
+)
 from bigspatial_jax.inference.whitened import Whitened, WhitenedTarget
 from bigspatial_jax.runtime.transforms import map_batch, to_host
 
@@ -83,6 +89,12 @@ class PersistentHMC(AbstractSampler):
 _for_chains = eqx.filter_jit(map_batch)
 
 
+def _with_force(cheap: Target, position: Position) -> tuple[Point, Position]:
+    """Where a stand-in fails the force is the Gaussian's, so that no place is out of reach."""
+    point, force = evaluate_with_gradient(cheap, position)
+    return point, jnp.where(jnp.isfinite(point.log_density), force, -position)
+
+
 def _followed(shared: tuple[Target, Array], chain: tuple[PRNGKeyArray, State]) -> Followed:
     (cheap, iteration), (key, ((point, force, momentum), uniform, size)) = shared, chain
     momentum_key, careful_key = jax.random.split(key)
@@ -95,7 +107,7 @@ def _followed(shared: tuple[Target, Array], chain: tuple[PRNGKeyArray, State]) -
     steps = jnp.clip(jnp.round(duration / size), 1, MOST_STEPS).astype(int)
     careful = jax.random.bernoulli(careful_key, _CAREFUL_SHARE) & ~warming
     start = IntegratorState(point.position, momentum, point.log_density, (point, force))
-    follow = static_integration(split_integrator(cheap, None))
+    follow = static_integration(split_integrator(cheap, None, _with_force))
     end = follow(start, jnp.where(careful, _CAREFUL_SIZE, 1.0) * size, steps)
     state = (point, force, momentum), uniform, size
     return state, (end.position, end.logdensity_grad[1], end.momentum), steps

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,7 +16,7 @@ from bigspatial_jax.inference.optimize import evaluate_on_host
 from bigspatial_jax.inference.whitened import place
 from bigspatial_jax.posterior import GaussianModel, Problem
 from bigspatial_jax.posterior.gaussian import noise_floor
-from bigspatial_jax.runtime import device_count
+from bigspatial_jax.runtime import device_count, release_memory
 
 # Times the usual floor of the noise, so that rounding does not stop a factorisation.
 _FLOOR = 1e4
@@ -48,6 +49,7 @@ def checked(problem: Problem, model: Any, gaussian: AbstractGaussian) -> Gaussia
         return None
     if (cheap := stand_in(problem, model, _tuning(model.plan, device_count(), True))) is None:
         return None
+    release_memory()
     errors = []
     for standard in np.random.default_rng(0).standard_normal((_DRAWS, problem.space.dimension)):
         position = place(gaussian, standard)
@@ -63,6 +65,8 @@ def targets(problem: Problem, model: GaussianModel, chains: Chains) -> tuple[Any
     plan, devices = model.plan, device_count()
     if not chains.sampler.rounded:
         return (model, model), devices if plan.tuning.devices == 1 else 1
+    # Compiling a trajectory takes a gigabyte, and the search's programs are not needed again.
+    jax.clear_caches()
     whole = problem.options.chains % devices == 0 or plan.tuning.devices == 1
     for_chains = devices if whole else 1
     true, cheap = (_tuning(plan, devices // for_chains, single) for single in (False, True))

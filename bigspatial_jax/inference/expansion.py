@@ -222,7 +222,7 @@ def _pulled(
         step[inner] = cho_solve((factor, True), slope[inner])
         after = np.array([_averaged(target, o, position + step)[0].log_density for o in used])
         gains = (after - [point.log_density for point in points])[np.isfinite(after)]
-        if len(gains) and gains.mean() > -_ROUNDING:
+        if 2 * len(gains) > len(used) and gains.mean() > -_ROUNDING:
             break
         slope /= 2
     return points[0], slope

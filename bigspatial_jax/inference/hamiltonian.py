@@ -31,13 +31,15 @@ _CAREFUL_SHARE, _CAREFUL_SIZE = 0.15, 0.3
 State = tuple[tuple[Point, Position], tuple, Array]
 
 
-def split_integrator(target: Target, kinetic_energy: Any) -> Callable:
+def split_integrator(
+    target: Target, kinetic_energy: Any, evaluated: Callable = evaluate_with_gradient
+) -> Callable:
     """For blackjax. The whole point rides with the gradient, to keep its by-products."""
 
     def step(state: IntegratorState, size: Array) -> IntegratorState:
         momentum = state.momentum + jnp.tan(size / 2) * state.logdensity_grad[1]
         position = state.position + jnp.sin(size) * momentum
-        point, gradient = evaluate_with_gradient(target, position)
+        point, gradient = evaluated(target, position)
         momentum += jnp.tan(size / 2) * gradient
         return IntegratorState(position, momentum, point.log_density, (point, gradient))
 

@@ -111,17 +111,14 @@ def test_steps_in_halves_are_the_steps_of_one_program(monkeypatch):
     assert len(np.unique(halves)) > 100
 
 
-def test_where_the_stand_in_fails_a_chain_stays_and_counts_a_divergence():
-    kept = skewed_chains(1.0, np.nan, 25)[1]
-    assert kept.statistics["diverging"].all()
-    assert np.isfinite(kept.point.log_density).all()
-    assert not np.ptp(kept.point.position, axis=1).any()
-
-
-@pytest.mark.parametrize("weight", [0.0, 1.0], ids=["flat likelihood", "posterior"])
-def test_a_wrong_stand_in_is_corrected_to_the_quadrature(weight, monkeypatch):
+@pytest.mark.parametrize(
+    ("weight", "error"),
+    [(0.0, 1.0), (1.0, 1.0), (1.0, np.nan)],
+    ids=["flat likelihood", "posterior", "a stand-in that fails"],
+)
+def test_a_wrong_stand_in_is_corrected_to_the_quadrature(weight, error, monkeypatch):
     monkeypatch.setattr(PersistentHMC, "run", AbstractSampler.run)
-    true, kept = skewed_chains(weight, 1.0, 20_000)
+    true, kept = skewed_chains(weight, error, 20_000)
     kept = kept.point
     np.testing.assert_allclose(kept.log_density, jax.vmap(jax.vmap(true))(kept.position)[0])
     axis = np.linspace(-6, 6, 601)

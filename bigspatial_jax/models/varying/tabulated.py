@@ -42,7 +42,8 @@ class TabulatedBasis(AbstractWrapper):
             own = jnp.stack([next(changes) for _ in np.ndindex(shape)], axis=1)
             return RegionField(field.linked(own.reshape(-1, *shape).astype(float)))
 
-        return structure.unflatten(looked_up(leaf) if _is_field(leaf) else leaf for leaf in leaves)
+        found = [looked_up(leaf) if _is_field(leaf) else leaf for leaf in leaves]
+        return jax.tree.unflatten(structure, found)
 
     def build(self, values: Values) -> AbstractCovariance:
         return self.with_nugget(values)[0]
