@@ -1,8 +1,8 @@
 """Hamiltonian Monte Carlo for costly gradients, with momentum that outlasts a draw.
 
 Large data leave a few curved directions far wider than any Gaussian says. Fresh momentum would only
-diffuse along those, so part of it is kept (Horowitz 1991). A refusal turns the momentum round, and
-so refusals are made to come together, by a uniform that drifts (Neal 2020).
+diffuse along those, so part of it is kept. A refusal turns the momentum round, and
+so refusals are made to come together, by a uniform that drifts.
 
 The forces may be those of a cheap stand-in. Any forces give a reversible map that keeps volume, so
 the test of the true energy at its end keeps the posterior exact.
