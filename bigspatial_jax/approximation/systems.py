@@ -55,7 +55,7 @@ class Lanewise:
                 for i, earlier in enumerate(columns[start:]):
                     column = column - earlier[j - i :] * earlier[j - i]
                 column = optimization_barrier(column)
-                scale = optimization_barrier(1.0 / jnp.sqrt(column[0]))
+                scale = optimization_barrier(linalg.inverse_root(column[0]))
                 columns.append(optimization_barrier(column * scale))
         solved = [column[system - j :] for j, column in enumerate(columns)]
         return columns, jnp.stack(solved), jnp.stack([column[0] for column in columns])

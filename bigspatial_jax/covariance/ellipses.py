@@ -3,14 +3,13 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bigspatial_jax.covariance.base import SETTING, Site
 from bigspatial_jax.covariance.fields import AbstractField
 from bigspatial_jax.runtime import AnyArray
-from bigspatial_jax.runtime.linalg import small_dot
+from bigspatial_jax.runtime.linalg import inverse_root, small_dot
 
 Matrix = Float[Array, "d d"]
 Axes = Float[AnyArray, "2 d"]
@@ -75,6 +74,6 @@ class AxesKernel(AbstractField):
 
 
 def _east_and_north(point: Float[Array, " 3"]) -> tuple[list[Any], list[Any]]:
-    x, y, z = point * jax.lax.rsqrt(small_dot(point, point))
-    fade = jax.lax.rsqrt(x**2 + y**2 + _POLAR_FADE**2)
+    x, y, z = point * inverse_root(small_dot(point, point))
+    fade = inverse_root(x**2 + y**2 + _POLAR_FADE**2)
     return [-y * fade, x * fade, 0.0], [-z * x * fade, -z * y * fade, (x**2 + y**2) * fade]

@@ -14,7 +14,7 @@ from bigspatial_jax.covariance.base import AbstractCovariance, Local, Site, Valu
 from bigspatial_jax.covariance.fields import AbstractField, as_field
 from bigspatial_jax.covariance.stationary import MaternCorrelation
 from bigspatial_jax.runtime import linalg
-from bigspatial_jax.runtime.linalg import small_dot
+from bigspatial_jax.runtime.linalg import inverse_root, small_dot
 
 # The lower triangle of a symmetric matrix, as rows of scalars.
 Triangle = list[list[Array]]
@@ -77,7 +77,7 @@ class NonstationaryMatern(AbstractCovariance):
 
     def rounded(self, sites: _Local, near: _Local) -> _Local:
         # From there, and in its ranges, so that neither the origin nor the unit costs any digits.
-        unit = jax.lax.stop_gradient(jax.lax.rsqrt(near.kernel[0][0]))
+        unit = jax.lax.stop_gradient(inverse_root(near.kernel[0][0]))
         position = [(x - at) * unit for x, at in zip(sites.position, near.position, strict=True)]
         kernel = jax.tree.map(lambda entry: entry * unit**2, sites.kernel)
         scale = sites.scale * jnp.sqrt(unit) ** len(position)
@@ -88,7 +88,7 @@ class NonstationaryMatern(AbstractCovariance):
     def pair(self, a: _Local, b: _Local) -> Value:
         mean = jax.tree.map(lambda x, y: 0.5 * (x + y), a.kernel, b.kernel)
         determinant, squared = _separation(mean, jax.tree.map(jnp.subtract, a.position, b.position))
-        scale = a.scale * b.scale * jax.lax.rsqrt(determinant)
+        scale = a.scale * b.scale * inverse_root(determinant)
         if self._correlation is not None:
             return scale * self._correlation.at(squared)
         smoothness = 0.5 * (a.smoothness + b.smoothness)
@@ -126,8 +126,7 @@ def _separation(mean: Triangle, step: list[Array]) -> tuple[Array, Array]:
 def _separation_jvp(given: tuple, changes: tuple) -> tuple[tuple, tuple]:
     """In closed form, which stores far less than the elimination's own derivative would."""
     (determinant, squared), (of_mean, of_step) = _separation(*given), changes
-    inverse = _inverse(given[0])
-    solved = _times(inverse, given[1])
+    inverse, solved = _inverse(given[0]), _solved(*given)
     weighted = [
         (i, j, entry * (1 + (i != j)))
         for i, row in enumerate(of_mean)
@@ -158,6 +157,15 @@ def _inverse(matrix: Triangle) -> Triangle:
     column = _times(rest := _inverse(rest), below)
     lower = ([-entry, *row] for entry, row in zip(column, rest, strict=True))
     return [[corner + small_dot(column, below)], *lower]
+
+
+def _solved(matrix: Triangle, vector: list[Array]) -> list[Array]:
+    """A⁻¹v. Each entry ends in a division, which XLA stores and does not repeat for every use."""
+    (_, below, rest), head = _eliminated(matrix), vector[0]
+    if not rest:
+        return [head / matrix[0][0]]
+    later = _solved(rest, [x - m * head for x, m in zip(vector[1:], below, strict=True)])
+    return [(head - small_dot([row[0] for row in matrix[1:]], later)) / matrix[0][0], *later]
 
 
 def _determinant_and_form(matrix: Triangle, vector: list[Array]) -> tuple[Array, Array]:

@@ -121,6 +121,15 @@ def small_product(
     return reduce(jnp.add, (left[..., k, None] * row for k, row in enumerate(right)))
 
 
+@jax.custom_jvp
+def inverse_root(value: Array) -> Array:
+    """1 / √value. XLA makes that an `rsqrt`, which in float64 stops a whole loop vectorising."""
+    return jnp.sqrt(1 / value)
+
+
+inverse_root.defjvps(lambda change, root, value: -0.5 * change * root * (1 / value))
+
+
 def small_dot(one: Iterable[ArrayLike], other: Iterable[ArrayLike]) -> Array:
     """The inner product of two lists of scalars."""
     return reduce(jnp.add, (jnp.multiply(a, b) for a, b in zip(one, other, strict=True)))
