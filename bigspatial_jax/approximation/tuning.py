@@ -18,6 +18,11 @@ class Tuning:
     lanewise: bool
     devices: int
 
+    @property
+    def spare_devices(self) -> int:
+        """Those among which whole passes can be shared, when the blocks are too few to be."""
+        return device_count() if self.devices == 1 else 1
+
 
 def choose_tuning(
     n_blocks: int,

@@ -13,7 +13,7 @@ from bigspatial_jax.covariance import anisotropy, bessel
 from bigspatial_jax.covariance.base import AbstractCovariance, Local, Site, Value
 from bigspatial_jax.covariance.fields import AbstractField, as_field
 from bigspatial_jax.covariance.stationary import MaternCorrelation
-from bigspatial_jax.runtime import linalg
+from bigspatial_jax.runtime import fenced, linalg
 from bigspatial_jax.runtime.linalg import inverse_root, small_dot
 
 # The lower triangle of a symmetric matrix, as rows of scalars.
@@ -134,7 +134,9 @@ def _separation_jvp(given: tuple, changes: tuple) -> tuple[tuple, tuple]:
     ]
     trace = reduce(jnp.add, (inverse[i][j] * entry for i, j, entry in weighted))
     form = reduce(jnp.add, (solved[i] * solved[j] * entry for i, j, entry in weighted))
-    return (determinant, squared), (determinant * trace, 2 * small_dot(solved, of_step) - form)
+    # Or else the gradient would work out both their cotangents again for each entry of Σ̄.
+    found = determinant * trace, 2 * small_dot(solved, of_step) - form
+    return (determinant, squared), fenced(lambda *both: both, *found)
 
 
 def _times(matrix: Triangle, vector: list[Array]) -> list[Array]:

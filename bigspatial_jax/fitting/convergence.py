@@ -7,7 +7,6 @@ import numpy as np
 from bigspatial_jax.base.errors import FitError
 from bigspatial_jax.fitting import probes
 from bigspatial_jax.fitting.direct import LARGE
-from bigspatial_jax.fitting.persistent import PersistentHMC
 from bigspatial_jax.inference import diagnostics
 from bigspatial_jax.inference.batched.flow import Flows
 from bigspatial_jax.inference.chains import Chains, Record
@@ -60,12 +59,12 @@ def verdict(
     plain: Literal["go on", "done"] = "done" if draws >= most else "go on"
     goal = _goal(problem)
     least = _LEAST_RATIO * goal
-    # These chains forget within a few draws, and on large data a check costs less than a chunk.
-    often = isinstance(chains.sampler, Independence | CarriedGibbs)
-    often &= len(problem.data.response) > LARGE
-    least = 3 * least // 4 if often else least
+    # On large data a check costs less than a chunk.
+    often = len(problem.data.response) > LARGE
+    # These chains forget within a few draws.
+    if often and isinstance(chains.sampler, Independence | CarriedGibbs):
+        least = 3 * least // 4
     early = draws < max(_LEAST_EACH, least // options.chains)
-    often |= isinstance(chains.sampler, PersistentHMC)
     if options.draws or scheme.caveat or early or (draws % 50 and not often):
         return plain
     values, coefficients = scheme.draws(problem, kept)

@@ -13,7 +13,7 @@ from bigspatial_jax.inference.target import Point
 from bigspatial_jax.inference.whitened import StandardNormal, WhitenedTarget
 from bigspatial_jax.posterior import GaussianModel, Problem, Result, recover
 from bigspatial_jax.posterior.padded import for_batches
-from bigspatial_jax.runtime import announce, device_count, progress_bar
+from bigspatial_jax.runtime import announce, progress_bar
 
 _LAPLACE_DRAWS = 1000
 _LAPLACE_EVALUATIONS = 384
@@ -27,11 +27,6 @@ LARGE = 5000
 def key_for(problem: Problem, purpose: int) -> jax.Array:
     """The fit's random key for one numbered purpose."""
     return jax.random.fold_in(jax.random.key(problem.options.seed), purpose)
-
-
-def spare_devices(model: GaussianModel) -> int:
-    """Devices among which whole evaluations can be shared, when the blocks are too few to be."""
-    return device_count() if model.plan.tuning.devices == 1 else 1
 
 
 def mode_warnings(laplace: AbstractGaussian) -> tuple[str, ...]:
@@ -136,7 +131,7 @@ def _drawn(
         model = model.with_plan(model.plan.retuned())
     with progress_bar(show, "drawing", "evaluations") as bar:
         target, key = WhitenedTarget(model, gaussian), key_for(problem, 1)
-        devices = spare_devices(model)
+        devices = model.plan.tuning.spare_devices
         sample = importance.importance_sample(key, target, normal, count, devices, bar.update)
     usable = np.flatnonzero(np.isfinite(sample.points.log_density))
     points = sample.points.take(usable[:count])

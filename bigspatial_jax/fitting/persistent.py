@@ -1,8 +1,8 @@
 """Hamiltonian Monte Carlo for costly gradients, with momentum that outlasts a draw.
 
 Large data leave a few curved directions far wider than any Gaussian says. Fresh momentum would only
-diffuse along those, so part of it is kept. A refusal turns the momentum round, and
-so refusals are made to come together, by a uniform that drifts.
+diffuse along those, so part of it is kept. A refusal turns the momentum round, and so refusals are
+made to come together, by a uniform that drifts.
 
 The forces may be those of a cheap stand-in. Any forces give a reversible map that keeps volume, so
 the test of the true energy at its end keeps the posterior exact.
@@ -21,7 +21,7 @@ from blackjax.mcmc.trajectory import static_integration
 from jaxtyping import Array, PRNGKeyArray
 
 from bigspatial_jax.inference.chains import CHUNK, AbstractSampler, Record
-from bigspatial_jax.inference.hamiltonian import MOST_STEPS, SplitHMC, split_integrator
+from bigspatial_jax.inference.hamiltonian import MOST_STEPS, split_integrator
 from bigspatial_jax.inference.laplace import AbstractGaussian
 from bigspatial_jax.inference.target import (
     Point,
@@ -30,7 +30,7 @@ from bigspatial_jax.inference.target import (
     evaluate,
     evaluate_with_gradient,
 )
-from bigspatial_jax.inference.whitened import Whitened, WhitenedTarget
+from bigspatial_jax.inference.whitened import WhitenedTarget, tangent_target
 from bigspatial_jax.runtime.transforms import map_batch, to_host
 
 # The correlation of the momentum across a refreshment, and the uniform's drift in a step.
@@ -62,7 +62,8 @@ class PersistentHMC(AbstractSampler):
     warmup: ClassVar[int] = CHUNK
 
     def init(self, target: Target, point: Point) -> State:
-        whitened, force = Whitened(SplitHMC(), self.gaussian).init(target, point)[0]
+        tangent = tangent_target(target, self.gaussian, point.position)
+        whitened, force = evaluate_with_gradient(tangent, point.position)
         return (whitened, force, jnp.zeros_like(force)), jnp.array(0.5), jnp.array(_FIRST_SIZE)
 
     def step(

@@ -62,7 +62,7 @@ def _from_mode(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains |
 
 def _target(_: Problem, model: GaussianModel, chains: Chains) -> tuple[Any, int]:
     batched = isinstance(chains.sampler, Independence) and chains.sampler.period
-    return for_batches(model) if batched else (model, direct.spare_devices(model))
+    return for_batches(model) if batched else (model, model.plan.tuning.spare_devices)
 
 
 _FROM_MODE = Scheme(AbstractSampler, lambda _: True, _from_mode, _target)
@@ -100,14 +100,14 @@ def begin_chains(
     if isinstance(gaussian, Laplace) and knots is None and options.sampler != "hmc":
         sampler, points = _adapted(problem, model, gaussian, show)
     else:
-        persistent = None
+        hamiltonian: AbstractSampler = Whitened(SplitHMC(), gaussian)
         if direct.costly(problem, model) and isinstance(gaussian, Expansion):
             gaussian, rounded = direct.refined(problem, model, gaussian, show)
-            persistent = PersistentHMC(gaussian, rounded)
+            hamiltonian = PersistentHMC(gaussian, rounded)
         # Each chain is evaluated once here, which would not repay a long compilation.
         model = model.with_plan(model.plan.retuned())
-        whitened, points = _whitened(problem, model, gaussian)
-        sampler = persistent if persistent and isinstance(whitened.sampler, SplitHMC) else whitened
+        sampler = _other_than_hmc(problem, gaussian) or hamiltonian
+        points = _standard_draws(problem, model, gaussian)
     # The least probable half of these draws may be absurd.
     density = points.log_density
     plausible = np.flatnonzero(density >= np.median(density[np.isfinite(density)]))
@@ -189,21 +189,20 @@ def _patched(
     return Independence(patchwork, repeats, _PERIODS[2]), points
 
 
-def _whitened(
-    problem: Problem, model: GaussianModel, gaussian: AbstractGaussian
-) -> tuple[Whitened, Point]:
-    dimension = problem.space.dimension
-    sampler: AbstractSampler = SplitHMC()
-    if problem.options.sampler == "independence" or not dimension:
-        sampler = Independence(StandardNormal(dimension))
-    elif problem.options.sampler == "nuts":
-        sampler = nuts.NUTS(np.ones(dimension))
+def _other_than_hmc(problem: Problem, gaussian: AbstractGaussian) -> Whitened | None:
+    dimension, wanted = problem.space.dimension, problem.options.sampler
+    if wanted == "independence" or not dimension:
+        return Whitened(Independence(StandardNormal(dimension)), gaussian)
+    return Whitened(nuts.NUTS(np.ones(dimension)), gaussian) if wanted == "nuts" else None
+
+
+def _standard_draws(problem: Problem, model: GaussianModel, gaussian: AbstractGaussian) -> Point:
     rng = np.random.default_rng([problem.options.seed, 2])
-    draws = rng.standard_normal((2 * problem.options.chains, dimension))
+    draws = rng.standard_normal((2 * problem.options.chains, problem.space.dimension))
     density = np.array([evaluate_on_host(model, place(gaussian, d))[0].log_density for d in draws])
     if not np.isfinite(density).any():
         draws, density = np.zeros_like(draws), np.zeros_like(density)
-    return Whitened(sampler, gaussian), Point(draws, density, None)
+    return Point(draws, density, None)
 
 
 def by_chains(

@@ -64,7 +64,7 @@ def targets(problem: Problem, model: GaussianModel, chains: Chains) -> tuple[Any
     assert isinstance(chains.sampler, PersistentHMC)
     plan, devices = model.plan, device_count()
     if not chains.sampler.rounded:
-        return (model, model), devices if plan.tuning.devices == 1 else 1
+        return (model, model), plan.tuning.spare_devices
     # Compiling a trajectory takes a gigabyte, and the search's programs are not needed again.
     jax.clear_caches()
     whole = problem.options.chains % devices == 0 or plan.tuning.devices == 1

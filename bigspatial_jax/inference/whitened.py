@@ -49,6 +49,12 @@ def place(gaussian: AbstractGaussian, standard: Position) -> Array:
     return gaussian.transport(jnp.asarray(standard))[0]
 
 
+def tangent_target(target: Target, gaussian: AbstractGaussian, standard: Position) -> Target:
+    """The whitened target to first order at one point, from programs that are compiled already."""
+    position = np.asarray(place(gaussian, standard))
+    return WhitenedTarget(_Tangent(*evaluate_with_gradient(target, position)), gaussian)
+
+
 class StandardNormal(eqx.Module):
     """The proposal for a whitened target."""
 
@@ -86,8 +92,7 @@ class Whitened(AbstractSampler):
         return self.sampler.warmup
 
     def init(self, target: Target, point: Point) -> PyTree:
-        position = np.asarray(place(self.gaussian, point.position))
-        tangent = WhitenedTarget(_Tangent(*evaluate_with_gradient(target, position)), self.gaussian)
+        tangent = tangent_target(target, self.gaussian, point.position)
         return self.sampler.init(tangent, evaluate_with_gradient(tangent, point.position)[0])
 
     def refresh(self, target: Target, state: PyTree) -> PyTree:
