@@ -38,11 +38,15 @@ class PartialPass(eqx.Module):
 
     plan: Plan
     systems: Int[Array, "blocks system"]
+    # The same, with each block's first site in place of its padding.
+    filled: Int[Array, "system blocks"]
     tuning: Tuning = eqx.field(static=True)
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.systems = plan.index.transpose(0, 2, 1).reshape(-1, plan.system)
+        first = self.systems[:, -plan.block_size]
+        self.filled = jnp.where(self.systems.T >= 0, self.systems.T, first)
         self.tuning = choose_tuning(
             len(plan.layout.blocks), plan.system, len(plan.knots), often=True, devices=1
         )
@@ -69,14 +73,18 @@ class PartialPass(eqx.Module):
             whole = -0.5 * (gram.matrix[-1, -1] + gram.log_determinant)
             return Terms(whole[None], _woodbury(gram.matrix))
 
-        real, blocks = self.systems >= 0, terms.blocks
-        touched = jnp.any(changed[self.systems] & real, axis=1)
+        blocks, (touched, mixed) = terms.blocks, self._touched_and_mixed(rows.labels, changed)
         if alike is not None:
-            labels = rows.labels[self.systems]
-            mixed = jnp.any(real & (labels != labels[:, -self.plan.block_size, None]), axis=1)
             blocks, touched = self._pass(blocks, touched & ~mixed, alike, rows)[0], touched & mixed
         blocks, matrix = self._pass(blocks, touched, process, rows)
         return Terms(blocks, jnp.where(touched.any(), _woodbury(matrix), terms.knots))
+
+    def _touched_and_mixed(self, labels: Array, changed: Array) -> tuple[Array, Array]:
+        """The systems that hold a changed site, and those that hold two labels, by one gather."""
+        codes = jnp.append(2 * labels + changed, 0).astype(jnp.int32)
+        seen = transforms.fenced(lambda codes: codes[self.filled], codes)
+        some, every = jnp.bitwise_or.reduce(seen, axis=0), jnp.bitwise_and.reduce(seen, axis=0)
+        return some & 1 == 1, (some ^ every) > 1
 
     def among(self, label: Array, process: SplitProcess, rows: Labelled) -> Float[Array, ""]:
         """The sum of the terms if there were only the sites of one label. Not for a taper."""
