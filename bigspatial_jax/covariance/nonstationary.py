@@ -98,7 +98,7 @@ class NonstationaryMatern(AbstractCovariance):
 
 
 class LocalMatern(AbstractCovariance):
-    """`NonstationaryMatern` between two sites at which its fields are equal, at half the cost.
+    """`NonstationaryMatern` between two sites at which its fields are equal, at less cost.
 
     `transform` is a field of matrices A with AᵀA = Σ⁻¹.
     """

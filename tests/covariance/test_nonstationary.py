@@ -91,3 +91,9 @@ def test_a_site_in_no_region_has_no_likelihood():
     sites[0, -1] = 3
     plan = bsj.Exact().prepare(sites)
     assert plan.log_likelihood(regional(variances, kernels, 0.5), 0.2, np.ones(5)) == -np.inf
+
+
+def test_no_rsqrt_keeps_the_pairs_from_being_vectorised():
+    sites, *parameters = random_regions(0, 3)
+    total = jax.value_and_grad(lambda *given: matrix(sites, *given, 0.5).sum(), argnums=(0, 1))
+    assert " rsqrt(" not in jax.jit(total).lower(*parameters).compile().as_text()
