@@ -84,7 +84,7 @@ class PartialPass(eqx.Module):
         codes = jnp.append(2 * labels + changed, 0).astype(jnp.int32)
         seen = transforms.fenced(lambda codes: codes[self.filled], codes)
         some, every = jnp.bitwise_or.reduce(seen, axis=0), jnp.bitwise_and.reduce(seen, axis=0)
-        return some & 1 == 1, (some ^ every) > 1
+        return some & 1 == 1, some >> 1 != every >> 1
 
     def among(self, label: Array, process: SplitProcess, rows: Labelled) -> Float[Array, ""]:
         """The sum of the terms if there were only the sites of one label. Not for a taper."""

@@ -134,9 +134,14 @@ def _separation_jvp(given: tuple, changes: tuple) -> tuple[tuple, tuple]:
     ]
     trace = reduce(jnp.add, (inverse[i][j] * entry for i, j, entry in weighted))
     form = reduce(jnp.add, (solved[i] * solved[j] * entry for i, j, entry in weighted))
-    # Or else the gradient would work out both their cotangents again for each entry of Σ̄.
     found = determinant * trace, 2 * small_dot(solved, of_step) - form
-    return (determinant, squared), fenced(lambda *both: both, *found)
+    return (determinant, squared), _stored(*found)
+
+
+@jax.jit
+def _stored(*changes: Array) -> tuple:
+    """Or else a gradient would work out their cotangents again for each entry of Σ̄."""
+    return fenced(lambda *same: same, *changes)
 
 
 def _times(matrix: Triangle, vector: list[Array]) -> list[Array]:

@@ -29,6 +29,11 @@ def key_for(problem: Problem, purpose: int) -> jax.Array:
     return jax.random.fold_in(jax.random.key(problem.options.seed), purpose)
 
 
+def spare_devices(model: GaussianModel) -> int:
+    """Those of the model's tuning."""
+    return model.plan.tuning.spare_devices
+
+
 def mode_warnings(laplace: AbstractGaussian) -> tuple[str, ...]:
     """If the search fell short."""
     if laplace.converged:
@@ -131,7 +136,7 @@ def _drawn(
         model = model.with_plan(model.plan.retuned())
     with progress_bar(show, "drawing", "evaluations") as bar:
         target, key = WhitenedTarget(model, gaussian), key_for(problem, 1)
-        devices = model.plan.tuning.spare_devices
+        devices = spare_devices(model)
         sample = importance.importance_sample(key, target, normal, count, devices, bar.update)
     usable = np.flatnonzero(np.isfinite(sample.points.log_density))
     points = sample.points.take(usable[:count])

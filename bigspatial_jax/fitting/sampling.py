@@ -62,7 +62,7 @@ def _from_mode(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains |
 
 def _target(_: Problem, model: GaussianModel, chains: Chains) -> tuple[Any, int]:
     batched = isinstance(chains.sampler, Independence) and chains.sampler.period
-    return for_batches(model) if batched else (model, model.plan.tuning.spare_devices)
+    return for_batches(model) if batched else (model, direct.spare_devices(model))
 
 
 _FROM_MODE = Scheme(AbstractSampler, lambda _: True, _from_mode, _target)
