@@ -128,15 +128,22 @@ class Coupled(eqx.Module):
     chances: Float[AnyArray, " directions"]
 
 
+def steps_by_region(
+    partition: Partition, guide: Guide, other: Tree, steps: Float[AnyArray, "regions k"]
+) -> Float[Array, "regions k"]:
+    """Each region takes the step of the `other` tree's region that holds its centre."""
+    tree, (low, high) = partition.tree, guide.boxes(partition.tree)
+    by_node = steps[jax.vmap(other.locate)((low + high) / 2)]
+    places = jnp.where(tree.region >= 0, tree.region, len(partition.own))
+    return jnp.zeros_like(partition.own).at[places].set(by_node, mode="drop")
+
+
 def update_coupled(
     key: PRNGKeyArray, partition: Partition, guide: Guide, coupled: Coupled
 ) -> Candidate:
-    """A random walk along one direction. Each region goes as the one did that held its centre."""
+    """A random walk along one direction."""
     which_key, length_key = jax.random.split(key)
     which, length = jax.random.categorical(which_key, jnp.log(coupled.chances)), _stride(length_key)
-    tree, (low, high) = partition.tree, guide.boxes(partition.tree)
-    steps = coupled.own[which, jax.vmap(coupled.tree.locate)((low + high) / 2)]
-    places = jnp.where(tree.region >= 0, tree.region, len(partition.own))
-    own = partition.own.at[places].add(length * steps, mode="drop")
-    shared = partition.shared + length * coupled.shared[which]
-    return candidate(Partition(tree, own, shared), screened=False)
+    steps = steps_by_region(partition, guide, coupled.tree, coupled.own[which])
+    own, shared = partition.own + length * steps, partition.shared + length * coupled.shared[which]
+    return candidate(Partition(partition.tree, own, shared), screened=False)

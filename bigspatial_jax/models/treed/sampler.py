@@ -1,5 +1,6 @@
 """A Gibbs sampler for a treed model: the tree, each region's parameters, then the trend."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -13,14 +14,19 @@ from bigspatial_jax.inference.chains import AbstractSampler, Record
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.models.treed import metropolis, region_moves, tree_moves
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
-from bigspatial_jax.models.treed.metropolis import Candidate, PartitionState
+from bigspatial_jax.models.treed.knitted import strips
+from bigspatial_jax.models.treed.knitted.modes import Mirrors, reflect
+from bigspatial_jax.models.treed.metropolis import Candidate, Move, PartitionState
 from bigspatial_jax.runtime import linalg
 
 # In the order of `tree_moves.MOVES`. A move's must equal that of its reverse.
 _CHANCES = np.array([0.22, 0.22, 0.08, 0.16, 0.04, 0.04, 0.08, 0.08, 0.08])
+# Beside those, for peeling a strip and for rejoining one.
+_STRIP_CHANCE = 0.25
+# The moves whose tries are among the statistics.
+COUNTED = (*tree_moves.MOVES, "nudge", "peel", "rejoin", "reflect")
 # A tree with so many regions has the sampler's `moves` in a draw, on average.
 _USUAL_LEAVES = 4
-_STAY, _ALL, _REGION, _NUDGE = range(len(_CHANCES), len(_CHANCES) + 4)
 # Of the warm-up: the most renewals of the guide, and the part that only seeks a higher density.
 _RENEWALS, _CLIMBING = 8, 0.3
 _TREND_EVERY = 5
@@ -59,6 +65,7 @@ class TreeChain(eqx.Module):
     merit: Float[Array, "2 kinds"]
     straightened: region_moves.Straightened | None = None
     coupled: region_moves.Coupled | None = None
+    mirrors: Mirrors | None = None
 
 
 class _Loop(NamedTuple):
@@ -87,8 +94,10 @@ class RandomTrees(AbstractSampler):
     screen: float = eqx.field(static=True)
     # Of the searches, if the chains start with guides from those, which then stay as they are.
     searches: dict[str, float] | None = None
-    # A sweep begins with so many steps of all the regions together.
+    # A sweep begins with so many steps of all the regions together. Of two, the first reflects.
     together: int = eqx.field(static=True, default=1)
+    # If strips are peeled: the places of the ranges among a region's parameters.
+    strips: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     @property
     def name(self) -> str:
@@ -115,7 +124,7 @@ class RandomTrees(AbstractSampler):
         renewed, terms = partial(target.guide_terms, state.partition, state.trend), state.terms
         if self.searches is None:
             terms = jax.lax.cond(jnp.any(iteration == renewals), renewed, lambda: state.terms)
-        end = self._moved(moves_key, target, state, Guide(target.cells, terms), iteration)
+        end, counts = self._moved(moves_key, target, state, Guide(target.cells, terms), iteration)
 
         def recorded() -> tuple[Array, tuple[Point, dict[str, Array]]]:
             point, others = target.record(end.state.partition)
@@ -130,18 +139,24 @@ class RandomTrees(AbstractSampler):
         trend, (point, others) = jax.lax.cond(
             ~adapting | (iteration % _TREND_EVERY == 1), recorded, lambda: (state.trend, blank)
         )
-        statistics = {"acceptance_rate": end.accepted[_REGION] / end.tried[_REGION]}
-        for number, name in enumerate(tree_moves.MOVES if self.moves else ()):
-            statistics[f"{name}_tried"] = end.tried[number]
-            statistics[f"{name}_accepted"] = end.accepted[number]
-        if self.moves and self.searches is not None:
-            statistics |= {"nudge_tried": end.tried[_NUDGE], "nudge_accepted": end.accepted[_NUDGE]}
+        statistics = {"acceptance_rate": counts["region"][1] / counts["region"][0]}
+        for name in counts.keys() & COUNTED:
+            statistics[f"{name}_tried"], statistics[f"{name}_accepted"] = counts[name]
         statistics["log_likelihood"] = point.log_density - end.state.logprior
         merit = jnp.where(adapting, 0.95 * end.merit + 0.01, state.merit)
-        moved = TreeChain(
-            end.state.partition, trend, terms, merit, state.straightened, state.coupled
-        )
-        return moved, Record(point, statistics, others)
+        changes = {"partition": end.state.partition, "trend": trend, "terms": terms, "merit": merit}
+        return replace(state, **changes), Record(point, statistics, others)
+
+    def _tree_moves(self) -> tuple[dict[str, Move], Float[np.ndarray, " moves"]]:
+        """Those that come in continuous time, and their relative rates."""
+        moves = tree_moves.MOVES if self.moves else {}
+        if self.strips is None:
+            return moves, _CHANCES
+        both = {
+            move.__name__: partial(move, ranges=self.strips)
+            for move in (strips.peel, strips.rejoin)
+        }
+        return moves | both, np.r_[_CHANCES, _STRIP_CHANCE, _STRIP_CHANCE]
 
     def _moved(
         self,
@@ -150,14 +165,22 @@ class RandomTrees(AbstractSampler):
         chain: TreeChain,
         guide: Guide,
         iteration: Array,
-    ) -> _Loop:
-        """All the moves of one draw, in one loop, so that the likelihood is compiled once."""
+    ) -> tuple[_Loop, dict[str, tuple[Array, Array]]]:
+        """All the moves of one draw, in one loop, so that the likelihood is compiled once.
+
+        The second result is how often each was tried, and accepted.
+        """
         climbing = iteration < _CLIMBING * self.warmup * (self.searches is None)
         payoff, redrawn = jnp.split(chain.merit[0] / chain.merit[1], [len(region_moves.KINDS)])
         payoff, redraw_chance = payoff**2, jnp.clip(2 * redrawn.sum(), _LEAST_REDRAWS, 1.0)
         kinds = jnp.log(payoff / payoff.sum() + 0.015)
 
         nudges = bool(self.moves) and self.searches is not None
+        timed, chances = self._tree_moves()
+        others: dict[str, Move] = {"nudge": tree_moves.nudge} if nudges else {}
+        if chain.mirrors is not None:
+            others["reflect"] = partial(reflect, mirrors=chain.mirrors)
+        place = {name: k for k, name in enumerate([*timed, "stay", "all", "region", *others])}
 
         def leaves(loop: _Loop) -> Array:
             return loop.state.partition.tree.leaves
@@ -181,9 +204,14 @@ class RandomTrees(AbstractSampler):
             # In the tree's order. That of the regions' numbers would depend on the chain's past.
             region = before.tree.region[jnp.argmax(jnp.cumsum(before.tree.region >= 0) >= turn)]
             kind = jax.random.categorical(kind_key, kinds)
-            turns: Any = [_STAY, jax.random.categorical(which_key, np.log(_CHANCES)), _ALL]
-            phases = [loop.number == 0, loop.clock < 1, turn <= 0, turn > leaves(loop)]
-            which = jnp.select(phases, [*turns, _NUDGE], _REGION)
+            phases = {"reflect": turn < 0, "all": turn <= 0, "nudge": turn > leaves(loop)}
+            phases = {name: now for name, now in phases.items() if name in place}
+            turns: Any = [place["stay"], jax.random.categorical(which_key, np.log(chances))]
+            which = jnp.select(
+                [loop.number == 0, loop.clock < 1, *phases.values()],
+                [*turns, *map(place.get, phases)],
+                place["region"],
+            )
 
             def in_region(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
                 found = region_moves.update_region(key, partition, guide, region, kind)
@@ -204,16 +232,15 @@ class RandomTrees(AbstractSampler):
                 return region_moves.update_coupled(key, partition, guide, chain.coupled)
 
             moves = [
-                *(tree_moves.MOVES.values() if self.moves else ()),
+                *timed.values(),
                 lambda key, partition, guide: metropolis.candidate(partition, screened=False),
                 in_all,
                 in_region,
-                *[tree_moves.nudge] * nudges,
+                *others.values(),
             ]
-            branch = which - (0 if self.moves else len(_CHANCES))
 
             def move(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
-                found = jax.lax.switch(branch, moves, key, partition, guide)
+                found = jax.lax.switch(which, moves, key, partition, guide)
                 rates = jnp.log(found.partition.tree.leaves / partition.tree.leaves)
                 return found._replace(log_ratio=found.log_ratio + rates)
 
@@ -227,22 +254,23 @@ class RandomTrees(AbstractSampler):
                 length = jnp.minimum(moved @ moved, 2.0 * len(moved))
                 return jnp.stack([jnp.where(redrawing, info.is_accepted, length), 1.0])
 
-            learning = (which == _REGION) & (iteration < self.warmup) & ~sliding
+            learning = (which == place["region"]) & (iteration < self.warmup) & ~sliding
             tried = loop.tried.at[which].add(info.is_possible)
             accepted = loop.accepted.at[which].add(info.is_accepted)
             gained = jax.lax.cond(learning, jump, lambda: jnp.zeros(2))
             merit = loop.merit.at[:, jnp.where(redrawing, -1, kind)].add(gained)
-            rate = self.moves / _USUAL_LEAVES * state.partition.tree.leaves
+            rate = self.moves * chances.sum() / _USUAL_LEAVES * state.partition.tree.leaves
             clock = loop.clock + jax.random.exponential(clock_key) / rate
-            moved = loop.moved + (which < _STAY)
+            moved = loop.moved + (which < place["stay"])
             return _Loop(loop.number + 1, clock, moved, state, tried, accepted, merit)
 
         # The trend has changed, so the first move stays put and only computes the likelihood.
         never, blank = jnp.asarray(-np.inf, dtype=float), target.blank(chain.partition, chain.trend)
         stale = PartitionState(chain.partition, target.log_prior(chain.partition), never, blank)
-        counts, none = jnp.zeros(_NUDGE + 1, dtype=int), jnp.asarray(0)
-        return jax.lax.while_loop(
+        counts, none = jnp.zeros(len(place), dtype=int), jnp.asarray(0)
+        end = jax.lax.while_loop(
             lambda loop: swept(loop) < self.sweeps * sweep_length(loop),
             advance,
             _Loop(none, jnp.zeros(()), none, stale, counts, counts, chain.merit),
         )
+        return end, {name: (end.tried[k], end.accepted[k]) for name, k in place.items()}

@@ -15,10 +15,10 @@ from bigspatial_jax.base import Ability, FitError
 from bigspatial_jax.inference.chains import CHUNK, Chains, Record, start_chains
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.knots.sampler import scattered, sweep_length
-from bigspatial_jax.models.treed import notation, region_moves, tree_moves
+from bigspatial_jax.models.treed import notation, region_moves
 from bigspatial_jax.models.treed.covariance import TreedModel
 from bigspatial_jax.models.treed.guide import Guide, Partition
-from bigspatial_jax.models.treed.sampler import RandomTrees, TreeChain
+from bigspatial_jax.models.treed.sampler import COUNTED, RandomTrees, TreeChain
 from bigspatial_jax.models.treed.starts import settling
 from bigspatial_jax.models.treed.target import TreedTarget
 from bigspatial_jax.models.treed.tree import Tree
@@ -120,13 +120,15 @@ def _from_searches(
     trees = _starting_trees(problem, target)
     settled = settling.settle(target, pilot, trees, trend, options.seed, searching)
     found = {"searches_kept": settled.kept, "search_agreement": settled.agreement}
-    together = int(settled.starts[0].coupled is not None)
+    together = (settled.starts[0].coupled is not None) + (settled.mirrors is not None)
     moves = 0 if treed.prior is None else 16
-    sampler = RandomTrees(moves, 4, CHUNK, _SCREEN, found if searching else {}, together)
+    ranges = target.own_places("range") if moves and not treed.separate else None
+    sampler = RandomTrees(moves, 4, CHUNK, _SCREEN, found if searching else {}, together, ranges)
     merit: Any = np.ones((2, len(region_moves.KINDS) + 1))
     starts: list[Any] = settled.starts
     each = [
-        TreeChain(s.partition, s.trend, s.terms, merit, s.straightened, s.coupled) for s in starts
+        TreeChain(s.partition, s.trend, s.terms, merit, s.straightened, s.coupled, settled.mirrors)
+        for s in starts
     ]
     return suited, Chains(sampler, jax.tree.map(lambda *leaves: np.stack(leaves), *each), 0, None)
 
@@ -175,9 +177,9 @@ def _scoring_step(
 
 
 def move_rates(statistics: Draws) -> dict[str, Any]:
-    """For each tree move, the share accepted of those that could be tried; NaN if none could."""
+    """For each move, the share accepted of those that could be tried; NaN if none could."""
     rates = {}
-    for name in (*tree_moves.MOVES, "nudge"):
+    for name in COUNTED:
         if (tried := statistics.get(f"{name}_tried")) is not None:
             accepted = statistics[f"{name}_accepted"].sum()
             rates[f"{name}_acceptance_rate"] = float(

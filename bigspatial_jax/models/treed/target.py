@@ -263,10 +263,14 @@ class TreedTarget(eqx.Module):
 
         return map_batch(block_terms, None, systems, 1)
 
+    def own_places(self, name: str) -> tuple[int, ...]:
+        """Of a parameter's entries among a region's own. A shared or fixed one has none."""
+        places = self.model.space.places().get(name, -1)
+        return tuple(np.flatnonzero(np.isin(self.own[0], places)).tolist())
+
     def nugget_place(self) -> int | None:
         """Among a region's own parameters, if the nugget is one of them."""
-        places = self.model.space.places().get("nugget", -1)
-        return next(iter(np.flatnonzero(np.isin(self.own[0], places)).tolist()), None)
+        return next(iter(self.own_places("nugget")), None)
 
     @eqx.filter_jit
     def own_prior(self, partition: Partition, place: int) -> tuple[Array, Array]:

@@ -73,11 +73,13 @@ def rotatable(tree: Tree) -> Nodes:
     return (tree.axis >= 0) & (tree.axis == jnp.repeat(tree.axis, 2)[: len(tree.axis)])
 
 
-def _pick(key: PRNGKeyArray, nodes: Nodes) -> Node:
+def pick(key: PRNGKeyArray, nodes: Nodes) -> Node:
+    """One of those that are true, uniformly."""
     return jnp.argmax(jnp.cumsum(nodes) > jax.random.uniform(key) * nodes.sum())
 
 
-def _choice_ratio(forward: Nodes, backward: Nodes, log_ratio: Array | float) -> Array:
+def choice_ratio(forward: Nodes, backward: Nodes, log_ratio: Array | float) -> Array:
+    """With the chances of a `pick` in each direction."""
     total = jnp.log(forward.sum()) - jnp.log(backward.sum()) + log_ratio
     return jnp.where(forward.any(), total, -jnp.inf)
 
@@ -93,6 +95,17 @@ def _edit(tree: Tree, node: Array, axis: Array | int, cut: Array | float, region
 
 def _with_rule(tree: Tree, node: Node, rule: Rule) -> Tree:
     return _edit(tree, node, *rule, jnp.asarray(-1))
+
+
+def split(tree: Tree, node: Node, rule: Rule, pair: Int[Array, "2"]) -> Tree:
+    """A leaf cut into this pair of regions."""
+    return _edit(_with_rule(tree, node, rule), 2 * node + jnp.arange(2), -1, 0.0, pair)
+
+
+def merged(tree: Tree, node: Node, region: Int[Array, ""]) -> Tree:
+    """A node's two leaves as one region."""
+    bare = _edit(tree, 2 * node + jnp.arange(2), -1, 0.0, jnp.asarray(-1))
+    return _edit(bare, node, -1, 0.0, region)
 
 
 class _Rules(NamedTuple):
@@ -143,13 +156,13 @@ def grow(
     """
     tree, own = partition.tree, partition.own
     pair = jnp.stack([jnp.asarray(tree.region)[node], jnp.argmin(tree.used(len(own)))])
-    grown = _edit(_with_rule(tree, node, rule), 2 * node + jnp.arange(2), -1, 0.0, pair)
+    grown = split(tree, node, rule, pair)
     weight, mixture = _siblings(Partition(grown, own, partition.shared), guide, pair)
     contrast = mixture.take(part).place(standard)
     second = own[pair[0]] - weight @ contrast
     own = own.at[pair].set(jnp.stack([second + contrast, second]))
     forward = _rules(partition, guide, node).log_density(rule) + _log_contrast(mixture, contrast)
-    log_ratio = _choice_ratio(growable(tree), prunable(grown), -forward)
+    log_ratio = choice_ratio(growable(tree), prunable(grown), -forward)
     return candidate(Partition(grown, own, partition.shared), log_ratio)
 
 
@@ -157,13 +170,13 @@ def prune(partition: Partition, guide: Guide, node: Node) -> Candidate:
     """Merge two leaves: the reverse of `grow`."""
     tree, own, children = partition.tree, partition.own, 2 * node + jnp.arange(2)
     pair = jnp.asarray(tree.region)[children]
-    pruned = _edit(_edit(tree, children, -1, 0.0, jnp.asarray(-1)), node, -1, 0.0, pair[0])
+    pruned = merged(tree, node, pair[0])
     weight, mixture = _siblings(partition, guide, pair)
     contrast = own[pair[0]] - own[pair[1]]
     own = own.at[pair[0]].set(own[pair[1]] + weight @ contrast)
     backward = _rules(partition, guide, node).log_density(_rule_at(tree, node))
     backward += _log_contrast(mixture, contrast)
-    log_ratio = _choice_ratio(prunable(tree), growable(pruned), backward)
+    log_ratio = choice_ratio(prunable(tree), growable(pruned), backward)
     return candidate(Partition(pruned, own, partition.shared), log_ratio)
 
 
@@ -186,7 +199,7 @@ def change(partition: Partition, guide: Guide, node: Node, rule: Rule) -> Candid
     tree, rules = partition.tree, _rules(partition, guide, node)
     changed, log_ratio = _carried(partition, guide, _with_rule(tree, node, rule))
     log_ratio += rules.log_density(_rule_at(tree, node)) - rules.log_density(rule)
-    return candidate(changed, _choice_ratio(tree.axis >= 0, tree.axis >= 0, log_ratio))
+    return candidate(changed, choice_ratio(tree.axis >= 0, tree.axis >= 0, log_ratio))
 
 
 def shift(partition: Partition, guide: Guide, node: Node, share: Array) -> Candidate:
@@ -194,7 +207,7 @@ def shift(partition: Partition, guide: Guide, node: Node, share: Array) -> Candi
     tree, (axis, cut) = partition.tree, _rule_at(partition.tree, node)
     low, high = (corner[node, axis] for corner in guide.boxes(tree))
     moved = _with_rule(tree, node, Rule(axis, cut + share * (high - low)))
-    log_ratio = _choice_ratio(tree.axis >= 0, tree.axis >= 0, 0.0)
+    log_ratio = choice_ratio(tree.axis >= 0, tree.axis >= 0, 0.0)
     # The guide's cells are too coarse to judge it.
     return candidate(Partition(moved, partition.own, partition.shared), log_ratio, screened=False)
 
@@ -205,7 +218,7 @@ def swap(partition: Partition, guide: Guide, node: Node) -> Candidate:
     swapped = _with_rule(tree, node, _rule_at(tree, node // 2))
     swapped = _with_rule(swapped, node // 2, _rule_at(tree, node))
     moved, log_jacobian = _carried(partition, guide, swapped)
-    return candidate(moved, _choice_ratio(swappable(tree), swappable(swapped), log_jacobian))
+    return candidate(moved, choice_ratio(swappable(tree), swappable(swapped), log_jacobian))
 
 
 def transpose(partition: Partition, guide: Guide, node: Node) -> Candidate:
@@ -225,7 +238,7 @@ def transpose(partition: Partition, guide: Guide, node: Node) -> Candidate:
     moved, log_jacobian = _carried(partition, guide, _grafted(turned, (one, other), (other, one)))
     log_jacobian += jnp.log(stretch)
     return candidate(
-        moved, _choice_ratio(transposable(tree), transposable(moved.tree), log_jacobian)
+        moved, choice_ratio(transposable(tree), transposable(moved.tree), log_jacobian)
     )
 
 
@@ -250,7 +263,7 @@ def rotate(partition: Partition, guide: Guide, node: Node) -> Candidate:
     rotated = _with_rule(rotated, node // 2, _rule_at(tree, node))
     rotated = _with_rule(rotated, sibling, _rule_at(tree, node // 2))
     fits = rotated.leaves == tree.leaves
-    log_ratio = _choice_ratio(rotatable(tree), rotatable(rotated), jnp.where(fits, 0.0, -jnp.inf))
+    log_ratio = choice_ratio(rotatable(tree), rotatable(rotated), jnp.where(fits, 0.0, -jnp.inf))
     return candidate(Partition(rotated, partition.own, partition.shared), log_ratio, screened=False)
 
 
@@ -278,7 +291,7 @@ def insert(
     moved, log_ratio = _carried(Partition(tree, own, partition.shared), guide, grown)
     log_ratio -= empty.log_root() + _log_insertion(guide, tree, node, rule.axis, standard)
     log_ratio = jnp.where(grown.leaves == tree.leaves + 1, log_ratio, -jnp.inf)
-    return candidate(moved, _choice_ratio(tree.axis >= 0, removable(grown), log_ratio))
+    return candidate(moved, choice_ratio(tree.axis >= 0, removable(grown), log_ratio))
 
 
 def remove(partition: Partition, guide: Guide, leaf: Node) -> Candidate:
@@ -289,13 +302,13 @@ def remove(partition: Partition, guide: Guide, leaf: Node) -> Candidate:
     empty = guide.regions(moved).take(region)
     given = _rule_at(tree, node).axis, empty.standardize(moved.own[region])
     log_ratio += empty.log_root() + _log_insertion(guide, tree, node, *given)
-    return candidate(moved, _choice_ratio(removable(tree), moved.tree.axis >= 0, log_ratio))
+    return candidate(moved, choice_ratio(removable(tree), moved.tree.axis >= 0, log_ratio))
 
 
 def _random_insert(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
     node_key, axis_key, cut_key, side_key, spread_key, normal_key = jax.random.split(key, 6)
-    node = _pick(node_key, partition.tree.axis >= 0)
-    axis = _pick(axis_key, jnp.asarray(guide.cells.may_split))
+    node = pick(node_key, partition.tree.axis >= 0)
+    axis = pick(axis_key, jnp.asarray(guide.cells.may_split))
     low, high = (corner[node, axis] for corner in guide.boxes(partition.tree))
     rule = Rule(axis, jax.random.uniform(cut_key, (), float, low, high))
     standard = jax.random.normal(normal_key, partition.own.shape[1:])
@@ -305,7 +318,7 @@ def _random_insert(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Can
 
 def _random_grow(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
     node_key, rule_key, part_key, contrast_key = jax.random.split(key, 4)
-    node = _pick(node_key, growable(partition.tree))
+    node = pick(node_key, growable(partition.tree))
     rule = _rules(partition, guide, node).draw(rule_key)
     part = jax.random.categorical(part_key, np.log(_WEIGHTS))
     standard = jax.random.normal(contrast_key, partition.own.shape[1:])
@@ -314,21 +327,21 @@ def _random_grow(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candi
 
 def _random_change(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
     node_key, rule_key = jax.random.split(key)
-    node = _pick(node_key, partition.tree.axis >= 0)
+    node = pick(node_key, partition.tree.axis >= 0)
     return change(partition, guide, node, _rules(partition, guide, node).draw(rule_key))
 
 
 def _random_shift(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
     node_key, length_key, step_key = jax.random.split(key, 3)
     length = _SHORTEST * (_LONGEST / _SHORTEST) ** jax.random.uniform(length_key)
-    node = _pick(node_key, partition.tree.axis >= 0)
+    node = pick(node_key, partition.tree.axis >= 0)
     return shift(partition, guide, node, length * jax.random.normal(step_key))
 
 
 def nudge(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
     """A shift past a few sites. On large data, a cut's whole posterior is no wider."""
     node_key, length_key, step_key = jax.random.split(key, 3)
-    node, cells = _pick(node_key, partition.tree.axis >= 0), guide.cells
+    node, cells = pick(node_key, partition.tree.axis >= 0), guide.cells
     low, high = (corner[node] for corner in guide.boxes(partition.tree))
     inside = jnp.all((low <= cells.centres) & (cells.centres <= high), axis=1)
     sites = _MOST_PASSED ** jax.random.uniform(length_key) * jax.random.normal(step_key)
@@ -337,12 +350,12 @@ def nudge(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
 
 MOVES: dict[str, Move] = {
     "grow": _random_grow,
-    "prune": lambda key, now, guide: prune(now, guide, _pick(key, prunable(now.tree))),
+    "prune": lambda key, now, guide: prune(now, guide, pick(key, prunable(now.tree))),
     "change": _random_change,
     "shift": _random_shift,
-    "swap": lambda key, now, guide: swap(now, guide, _pick(key, swappable(now.tree))),
-    "transpose": lambda key, now, guide: transpose(now, guide, _pick(key, transposable(now.tree))),
-    "rotate": lambda key, now, guide: rotate(now, guide, _pick(key, rotatable(now.tree))),
+    "swap": lambda key, now, guide: swap(now, guide, pick(key, swappable(now.tree))),
+    "transpose": lambda key, now, guide: transpose(now, guide, pick(key, transposable(now.tree))),
+    "rotate": lambda key, now, guide: rotate(now, guide, pick(key, rotatable(now.tree))),
     "insert": _random_insert,
-    "remove": lambda key, now, guide: remove(now, guide, _pick(key, removable(now.tree))),
+    "remove": lambda key, now, guide: remove(now, guide, pick(key, removable(now.tree))),
 }

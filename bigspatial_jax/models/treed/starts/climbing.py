@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.optimize import minimize
 
 from bigspatial_jax.models.treed.guide import Partition
 from bigspatial_jax.models.treed.starts.scores import located, summed
@@ -15,6 +16,10 @@ from bigspatial_jax.models.treed.tree import Tree
 _DIFFERENCE, _SMALL_STEP = 1e-5, 0.01
 # A cut's posterior is taken to be as wide as the gaps between this many of its node's sites.
 _SITES_A_CUT = 10
+# Two regions are neighbours if so many blocks see both.
+_FEWEST_BLOCKS = 5
+# An ascent takes its differences over so many sds, and ends at a slope of so many nats an sd.
+_ASCENT_DIFFERENCE, _LEVEL = 1e-4, 0.2
 
 
 class Height(NamedTuple):
@@ -54,6 +59,13 @@ def _moved(partition: Partition, region: int | None, step: np.ndarray) -> Partit
     return Partition(partition.tree, own, partition.shared)
 
 
+def stepped(partition: Partition, step: Float[np.ndarray, " all"]) -> Partition:
+    """All the regions' parameters moved, and then the shared ones."""
+    parts, shared = np.split(step, [partition.own.size])
+    own = partition.own + parts.reshape(partition.own.shape)
+    return Partition(partition.tree, own, partition.shared + shared)
+
+
 class Climber:
     """It holds the highest partition so far, as `now`.
 
@@ -88,6 +100,45 @@ class Climber:
         if len(prior) > k:
             found[None] = (sums.sum(axis=0) + prior)[k:, k:]
         return found | {int(r): (sums[r] + prior)[:k, :k] for r in tree.region[tree.region >= 0]}
+
+    def steps(self) -> dict[int | None, Float[np.ndarray, "size all"]]:
+        """For each of the `precisions`: whitened steps of its own entries, for `stepped`."""
+        partition, found = self.now.partition, {}
+        for region, precision in self.precisions().items():
+            start = partition.own.size if region is None else region * self.k
+            after = partition.own.size + len(partition.shared) - start - len(precision)
+            whitener = np.linalg.inv(np.linalg.cholesky(precision))
+            found[region] = np.pad(whitener, ((0, 0), (start, after)))
+        return found
+
+    def neighbours(self) -> dict[int, list[int]]:
+        """For each region, the others with which it shares some blocks."""
+        tree, systems = self.now.partition.tree, np.asarray(self.target.systems)
+        regions = np.where(systems >= 0, located(tree, self.points)[systems], -1)
+        seen = {int(r): np.any(regions == r, axis=1) for r in tree.region[tree.region >= 0]}
+        return {
+            r: [s for s in seen if s != r and np.sum(seen[r] & seen[s]) >= _FEWEST_BLOCKS]
+            for r in seen
+        }
+
+    def ascend(self, steps: Float[np.ndarray, "directions all"], gradients: int) -> None:
+        """Along all these steps together, by L-BFGS, which follows a ridge that regions share."""
+        start, best = self.now.partition, self.now
+
+        def depth(lengths: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal best
+            self.now = here = self.at(stepped(start, lengths @ steps))
+            if here.density == -np.inf:
+                self.now = best
+                return 1e3 - best.density, np.zeros(len(steps))
+            best = max(best, here, key=lambda height: height.density)
+            near = [self.at(stepped(here.partition, _ASCENT_DIFFERENCE * s)).density for s in steps]
+            slopes = np.nan_to_num((here.density - np.array(near)) / _ASCENT_DIFFERENCE, posinf=0)
+            return -here.density, slopes
+
+        limits = {"maxfun": gradients, "maxls": gradients, "gtol": _LEVEL, "ftol": 0}
+        minimize(depth, np.zeros(len(steps)), jac=True, method="L-BFGS-B", options=limits)
+        self.now = best
 
     def slopes(self, region: int | None, size: int) -> Float[np.ndarray, "2 size"]:
         """Of the log prior and of the log-likelihood, by differences."""

@@ -7,53 +7,29 @@ its blocks D on the diagonal. Those are the first generalised eigenvectors of th
 from itertools import combinations_with_replacement
 
 import numpy as np
-from jaxtyping import Float
 from scipy.linalg import block_diag, eigh
 
-from bigspatial_jax.models.treed.guide import Partition
 from bigspatial_jax.models.treed.region_moves import Coupled
-from bigspatial_jax.models.treed.starts.climbing import Climber
-from bigspatial_jax.models.treed.starts.scores import located
+from bigspatial_jax.models.treed.starts.climbing import Climber, stepped
 
 _DIRECTIONS = 8
 # In sds.
 _DIFFERENCE = 0.01
-# Two regions are coupled if so many blocks see both.
-_FEWEST_BLOCKS = 5
 # The least that is believed: of D over the Fisher information, and of H over D.
 _LEAST_OWN, _LEAST_JOINT = 0.2, 0.02
 
 
-def _moved(partition: Partition, step: Float[np.ndarray, " all"]) -> Partition:
-    parts, shared = np.split(step, [partition.own.size])
-    own = partition.own + parts.reshape(partition.own.shape)
-    return Partition(partition.tree, own, partition.shared + shared)
-
-
-def _steps(climber: Climber) -> dict[int | None, Float[np.ndarray, "size all"]]:
-    """For each region, and for any shared parameters: whitened steps of its own entries."""
-    partition, found = climber.now.partition, {}
-    for region, precision in climber.precisions().items():
-        start = partition.own.size if region is None else region * climber.k
-        after = partition.own.size + len(partition.shared) - start - len(precision)
-        whitener = np.linalg.inv(np.linalg.cholesky(precision))
-        found[region] = np.pad(whitener, ((0, 0), (start, after)))
-    return found
-
-
 def _hessian(climber: Climber, steps: dict[int | None, np.ndarray]) -> list[list[np.ndarray]]:
     """Minus that of the log posterior along the `steps`, as blocks."""
-    now, systems = climber.now, np.asarray(climber.target.systems)
-    regions = np.where(systems >= 0, located(now.partition.tree, climber.points)[systems], -1)
-    seen = {r: np.any(regions == r, axis=1) | (r is None) for r in steps}
+    now, near = climber.now, climber.neighbours()
 
     def rise(step: np.ndarray) -> float:
-        return climber.at(_moved(now.partition, _DIFFERENCE * step)).density - now.density
+        return climber.at(stepped(now.partition, _DIFFERENCE * step)).density - now.density
 
     single = {region: np.array([*map(rise, own)]) for region, own in steps.items()}
     blocks = {(r, s): np.zeros((len(steps[r]), len(steps[s]))) for r in steps for s in steps}
     for r, s in combinations_with_replacement(steps, 2):
-        if r == s or np.sum(seen[r] & seen[s]) >= _FEWEST_BLOCKS:
+        if r is None or s is None or r == s or s in near[r]:
             both = np.array([[rise(one + other) for other in steps[s]] for one in steps[r]])
             blocks[r, s] = (single[r][:, None] + single[s] - both) / _DIFFERENCE**2
             blocks[s, r] = blocks[r, s].T
@@ -62,7 +38,7 @@ def _hessian(climber: Climber, steps: dict[int | None, np.ndarray]) -> list[list
 
 def coupled(climber: Climber) -> Coupled:
     """At the climber's partition, which should be near a top."""
-    steps, partition = _steps(climber), climber.now.partition
+    steps, partition = climber.steps(), climber.now.partition
     blocks = _hessian(climber, steps)
     whole = np.nan_to_num(np.block(blocks), posinf=0, neginf=0)
     within = block_diag(*(np.ones_like(row[k]) for k, row in enumerate(blocks)))

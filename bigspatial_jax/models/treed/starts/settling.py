@@ -1,7 +1,8 @@
 """From the searches to the chains: which starts are kept, and the guide about each."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,9 @@ from jaxtyping import Float
 
 from bigspatial_jax.base import FitError
 from bigspatial_jax.models.treed.guide import Partition
+from bigspatial_jax.models.treed.knitted.modes import Mirrors
 from bigspatial_jax.models.treed.region_moves import Coupled, Straightened
+from bigspatial_jax.models.treed.starts import ridges
 from bigspatial_jax.models.treed.starts.climbing import Climber, with_trend
 from bigspatial_jax.models.treed.starts.coupling import coupled
 from bigspatial_jax.models.treed.starts.scores import Scores, expansion, located, summed
@@ -29,6 +32,8 @@ _CLOSE = 0.1
 _RATIOS = 0.2, 20.0
 # Chains start this many posterior sds from the top.
 _SCATTER = 1.5
+# In nats. Chains start in turn from the modes that are within so much of the best.
+_RIVAL = 5.0
 
 
 class Start(NamedTuple):
@@ -42,11 +47,15 @@ class Start(NamedTuple):
 
 
 class Settled(NamedTuple):
-    """`agreement` is the least share of the sites at which a search agreed with the best."""
+    """`agreement` is the least share of the sites at which a search agreed with the best.
+
+    `mirrors` lie between the modes of the best, if it has several.
+    """
 
     starts: list[Start]
     kept: int
     agreement: float
+    mirrors: Mirrors | None
 
 
 def pilot(target: TreedTarget, guess: Partition, trend: np.ndarray) -> Partition:
@@ -146,8 +155,34 @@ def _agreement(best: Climber, other: Partition) -> float:
     return float(np.mean(np.all(apart <= _CLOSE + 3 * sds[regions], axis=1)))
 
 
-def _scattered(rng: np.random.Generator, climber: Climber, start: Start) -> Start:
-    own = start.partition.own.copy()
+def _by_region(climber: Climber, tree: Tree, values: np.ndarray) -> Float[np.ndarray, "regions k"]:
+    """The mean, over the sites of each of the climber's regions, of another tree's `values`."""
+    regions, count = located(climber.now.partition.tree, climber.points), len(values)
+    sizes = np.maximum(np.bincount(regions, minlength=count), 1)[:, None]
+    return summed(values[located(tree, climber.points)], regions, count) / sizes
+
+
+def _in_best_mode(
+    found: list[Found], each: Callable
+) -> tuple[list[Found], list[Partition], Mirrors | None]:
+    """Every search takes the parameters of the best one's highest mode, if it gains by them.
+
+    The other results are the steps from there to the rival modes, and the mirrors.
+    """
+    before, best = [one.climber.now.density for one in found], max(found, key=lambda f: f.evidence)
+    modes = ridges.modes(best.climber, each)
+    mirrors = ridges.mirrors(best.climber, modes[1:]) if modes[1:] else None
+    top, moved = modes[0].partition, []
+    for (climber, evidence), density in zip(found, before, strict=True):
+        now = climber.now.partition
+        climber.climbed(Partition(now.tree, _by_region(climber, top.tree, top.own), now.shared))
+        moved.append(Found(climber, evidence + climber.now.density - density))
+    rivals = [mode.partition for mode in modes if mode.density > modes[0].density - _RIVAL]
+    return moved, [Partition(top.tree, r.own - top.own, top.shared) for r in rivals], mirrors
+
+
+def _scattered(rng: np.random.Generator, climber: Climber, start: Start, rival: Partition) -> Start:
+    own = start.partition.own + _by_region(climber, rival.tree, rival.own)
     for region, precision in climber.precisions().items():
         if region is not None:
             noise = rng.standard_normal(len(precision))
@@ -169,24 +204,30 @@ def settle(
     rngs = [np.random.default_rng([seed, 5, chain]) for chain in range(len(trees))]
     first = [Partition(tree, rough.own, rough.shared) for tree in trees]
 
-    def searched(chain: int) -> Found:
-        with one_device(), numerics():
-            return search(rngs[chain], target, first[chain], trend)
-
-    def guided(partition: Partition) -> tuple[Climber, Start]:
-        with one_device(), numerics():
-            return _guided(target, partition)
-
-    origins, agreement = np.zeros(len(trees), dtype=int), 1.0
     with ThreadPoolExecutor(device_count()) as pool:
+
+        def each(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+            def on_one_core(item: Any) -> Any:
+                with one_device(), numerics():
+                    return function(item)
+
+            return list(pool.map(on_one_core, items))
+
         if searching:
-            found = list(pool.map(searched, range(len(trees))))
-            first = [each.climber.now.partition for each in found]
-            evidence = np.array([each.evidence for each in found])
-            best = int(evidence.argmax())
-            origins = np.where(evidence > evidence[best] - _HOPELESS, np.arange(len(trees)), best)
-            agreement = min(_agreement(found[best].climber, each) for each in first)
+            found = each(lambda k: search(rngs[k], target, first[k], trend), range(len(trees)))
+        else:
+            found = each(lambda partition: Found(_top(target, partition)[0], 0.0), first[:1])
+        found, rivals, mirrors = _in_best_mode(found, each)
+        first = [one.climber.now.partition for one in found]
+        evidence = np.resize([one.evidence for one in found], len(trees))
+        best = int(evidence.argmax())
+        near = searching & (evidence > evidence[best] - _HOPELESS)
+        origins = np.where(near, np.arange(len(trees)), best)
+        agreement = min(_agreement(found[best].climber, partition) for partition in first)
         kept = np.unique(origins)
-        tops = dict(zip(kept, pool.map(guided, [first[each] for each in kept]), strict=True))
-    starts = [_scattered(rng, *tops[origin]) for rng, origin in zip(rngs, origins, strict=True)]
-    return Settled(starts, len(kept), agreement)
+        tops = dict(zip(kept, each(lambda k: _guided(target, first[k]), kept), strict=True))
+    starts = [
+        _scattered(rng, *tops[origin], rival)
+        for rng, origin, rival in zip(rngs, origins, cycle(rivals), strict=False)
+    ]
+    return Settled(starts, len(kept), agreement, mirrors)

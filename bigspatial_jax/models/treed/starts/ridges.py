@@ -1,0 +1,102 @@
+"""The other modes of knitted regions' parameters, by climbs from along each region's ridge."""
+
+from collections.abc import Callable, Iterable
+from copy import copy
+from functools import partial
+from itertools import product
+
+import numpy as np
+from jaxtyping import Float
+
+from bigspatial_jax.models.treed.guide import Partition
+from bigspatial_jax.models.treed.knitted.modes import Mirrors
+from bigspatial_jax.models.treed.starts.climbing import Climber, Height, stepped
+
+# A climb starts with a region's log range so far to either side.
+_LEAP = 1.0
+# In nats: a start that is further down is not climbed from, and a mode is not kept.
+_TOO_STEEP, _TOO_LOW = 150.0, 10.0
+# Two tops are of one mode unless the line between them dips by this much below both.
+_VALLEY = 0.5
+_ROUNDS, _GRADIENTS, _MOST_MIRRORS = 3, 8, 8
+# The chance that a sweep tries a given mirror.
+_CHANCE = 0.5
+
+
+def _ridge(climber: Climber, region: int, steps: np.ndarray) -> Float[np.ndarray, " all"]:
+    """One sd of the region's log range, with its other parameters following."""
+    weights = steps[:, region * climber.k + np.array(climber.target.own_places("range"))].sum(1)
+    return weights / np.linalg.norm(weights) @ steps
+
+
+def _climb(climber: Climber, leap: tuple[int, int]) -> Height | None:
+    """First in few directions: the region's own, and its neighbours' ridges."""
+    (region, sign), climber, top = leap, copy(climber), climber.now
+    steps, others = climber.steps(), climber.neighbours()[region]
+    ridge = _ridge(climber, region, steps[region])
+    sd = ridge[region * climber.k + np.array(climber.target.own_places("range"))].mean()
+    climber.now = climber.at(stepped(top.partition, sign * _LEAP / sd * ridge))
+    if not climber.now.density > top.density - _TOO_STEEP:
+        return None
+    ridges = [_ridge(climber, other, steps[other]) for other in others]
+    climber.ascend(np.vstack([steps[region], *ridges]), _GRADIENTS)
+    if climber.now.density < top.density - 2 * _TOO_LOW or not _apart(climber, climber.now, top):
+        return None
+    climber.ascend(np.vstack([steps[each] for each in (region, *others)]), _GRADIENTS)
+    return climber.now
+
+
+def _apart(climber: Climber, one: Height, other: Height) -> bool:
+    tree, start, end = one.partition.tree, one.partition.own, other.partition.own
+    between = (start + share * (end - start) for share in (0.5, 0.25, 0.75))
+    floor = min(one.density, other.density) - _VALLEY
+    return any(
+        climber.at(Partition(tree, own, one.partition.shared)).density < floor for own in between
+    )
+
+
+def modes(climber: Climber, each: Callable[..., Iterable] = map) -> list[Height]:
+    """Of the climber's tree, from the highest down, where the climber is left.
+
+    `each` maps a function over the climbs, which are independent.
+    """
+    target, steps = climber.target, climber.steps()
+    knitted = [region for region, others in climber.neighbours().items() if others]
+    if target.treed.separate or not (knitted and target.own_places("range")):
+        return [climber.now]
+    leaps = list(product(knitted, (-1, 1)))
+    climber.ascend(np.vstack([steps[region] for region in knitted]), _GRADIENTS)
+    found = [climber.now]
+    for _ in range(_ROUNDS):
+        start = climber.now
+        tops = [top for top in each(partial(_climb, climber), leaps) if top is not None]
+        tops.sort(key=lambda top: -top.density)
+        # Regions that are far apart gain independently.
+        for top in tops:
+            now = climber.now.partition
+            own = now.own + (top.partition.own - start.partition.own)
+            climber.climbed(Partition(now.tree, own, now.shared))
+        tops, found = sorted([climber.now, *found, *tops], key=lambda top: -top.density), []
+        for top in tops:
+            high = top.density > tops[0].density - _TOO_LOW and len(found) <= _MOST_MIRRORS
+            if high and all(_apart(climber, top, other) for other in found):
+                found.append(top)
+        climber.now = found[0]
+        if not _apart(climber, climber.now, start):
+            break
+    return found
+
+
+def mirrors(climber: Climber, others: list[Height]) -> Mirrors:
+    """Halfway from the climber's mode to each of the others."""
+    top = climber.now.partition
+    steps = np.stack([other.partition.own - top.own for other in others])
+    normals = np.zeros_like(steps)
+    for region, precision in climber.precisions().items():
+        if region is not None:
+            normals[:, region] = steps[:, region] @ precision
+    # A region that would move by under half an sd stays, and so is not recomputed.
+    sizes = np.sum(normals * steps, axis=2, keepdims=True)
+    moving = sizes >= np.minimum(0.25, sizes.max(axis=1, keepdims=True))
+    chances = np.full(len(others), min(_CHANCE, 1 / len(others)))
+    return Mirrors(top.tree, top.own + steps / 2, normals * moving, steps * moving, chances)
