@@ -66,6 +66,7 @@ class TreeChain(eqx.Module):
     straightened: region_moves.Straightened | None = None
     coupled: region_moves.Coupled | None = None
     mirrors: Mirrors | None = None
+    sightings: strips.Sightings | None = None
 
 
 class _Loop(NamedTuple):
@@ -147,13 +148,13 @@ class RandomTrees(AbstractSampler):
         changes = {"partition": end.state.partition, "trend": trend, "terms": terms, "merit": merit}
         return replace(state, **changes), Record(point, statistics, others)
 
-    def _tree_moves(self) -> tuple[dict[str, Move], Float[np.ndarray, " moves"]]:
+    def _tree_moves(self, chain: TreeChain) -> tuple[dict[str, Move], Float[np.ndarray, " moves"]]:
         """Those that come in continuous time, and their relative rates."""
         moves = tree_moves.MOVES if self.moves else {}
         if self.strips is None:
             return moves, _CHANCES
         both = {
-            move.__name__: partial(move, ranges=self.strips)
+            move.__name__: partial(move, ranges=self.strips, seen=chain.sightings)
             for move in (strips.peel, strips.rejoin)
         }
         return moves | both, np.r_[_CHANCES, _STRIP_CHANCE, _STRIP_CHANCE]
@@ -176,7 +177,7 @@ class RandomTrees(AbstractSampler):
         kinds = jnp.log(payoff / payoff.sum() + 0.015)
 
         nudges = bool(self.moves) and self.searches is not None
-        timed, chances = self._tree_moves()
+        timed, chances = self._tree_moves(chain)
         others: dict[str, Move] = {"nudge": tree_moves.nudge} if nudges else {}
         if chain.mirrors is not None:
             others["reflect"] = partial(reflect, mirrors=chain.mirrors)

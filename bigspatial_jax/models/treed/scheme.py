@@ -127,7 +127,16 @@ def _from_searches(
     merit: Any = np.ones((2, len(region_moves.KINDS) + 1))
     starts: list[Any] = settled.starts
     each = [
-        TreeChain(s.partition, s.trend, s.terms, merit, s.straightened, s.coupled, settled.mirrors)
+        TreeChain(
+            s.partition,
+            s.trend,
+            s.terms,
+            merit,
+            s.straightened,
+            s.coupled,
+            settled.mirrors,
+            settled.sightings,
+        )
         for s in starts
     ]
     return suited, Chains(sampler, jax.tree.map(lambda *leaves: np.stack(leaves), *each), 0, None)

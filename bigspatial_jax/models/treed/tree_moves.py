@@ -78,8 +78,7 @@ def pick(key: PRNGKeyArray, nodes: Nodes) -> Node:
     return jnp.argmax(jnp.cumsum(nodes) > jax.random.uniform(key) * nodes.sum())
 
 
-def choice_ratio(forward: Nodes, backward: Nodes, log_ratio: Array | float) -> Array:
-    """With the chances of a `pick` in each direction."""
+def _choice_ratio(forward: Nodes, backward: Nodes, log_ratio: Array | float) -> Array:
     total = jnp.log(forward.sum()) - jnp.log(backward.sum()) + log_ratio
     return jnp.where(forward.any(), total, -jnp.inf)
 
@@ -162,7 +161,7 @@ def grow(
     second = own[pair[0]] - weight @ contrast
     own = own.at[pair].set(jnp.stack([second + contrast, second]))
     forward = _rules(partition, guide, node).log_density(rule) + _log_contrast(mixture, contrast)
-    log_ratio = choice_ratio(growable(tree), prunable(grown), -forward)
+    log_ratio = _choice_ratio(growable(tree), prunable(grown), -forward)
     return candidate(Partition(grown, own, partition.shared), log_ratio)
 
 
@@ -176,7 +175,7 @@ def prune(partition: Partition, guide: Guide, node: Node) -> Candidate:
     own = own.at[pair[0]].set(own[pair[1]] + weight @ contrast)
     backward = _rules(partition, guide, node).log_density(_rule_at(tree, node))
     backward += _log_contrast(mixture, contrast)
-    log_ratio = choice_ratio(prunable(tree), growable(pruned), backward)
+    log_ratio = _choice_ratio(prunable(tree), growable(pruned), backward)
     return candidate(Partition(pruned, own, partition.shared), log_ratio)
 
 
@@ -199,7 +198,7 @@ def change(partition: Partition, guide: Guide, node: Node, rule: Rule) -> Candid
     tree, rules = partition.tree, _rules(partition, guide, node)
     changed, log_ratio = _carried(partition, guide, _with_rule(tree, node, rule))
     log_ratio += rules.log_density(_rule_at(tree, node)) - rules.log_density(rule)
-    return candidate(changed, choice_ratio(tree.axis >= 0, tree.axis >= 0, log_ratio))
+    return candidate(changed, _choice_ratio(tree.axis >= 0, tree.axis >= 0, log_ratio))
 
 
 def shift(partition: Partition, guide: Guide, node: Node, share: Array) -> Candidate:
@@ -207,7 +206,7 @@ def shift(partition: Partition, guide: Guide, node: Node, share: Array) -> Candi
     tree, (axis, cut) = partition.tree, _rule_at(partition.tree, node)
     low, high = (corner[node, axis] for corner in guide.boxes(tree))
     moved = _with_rule(tree, node, Rule(axis, cut + share * (high - low)))
-    log_ratio = choice_ratio(tree.axis >= 0, tree.axis >= 0, 0.0)
+    log_ratio = _choice_ratio(tree.axis >= 0, tree.axis >= 0, 0.0)
     # The guide's cells are too coarse to judge it.
     return candidate(Partition(moved, partition.own, partition.shared), log_ratio, screened=False)
 
@@ -218,7 +217,7 @@ def swap(partition: Partition, guide: Guide, node: Node) -> Candidate:
     swapped = _with_rule(tree, node, _rule_at(tree, node // 2))
     swapped = _with_rule(swapped, node // 2, _rule_at(tree, node))
     moved, log_jacobian = _carried(partition, guide, swapped)
-    return candidate(moved, choice_ratio(swappable(tree), swappable(swapped), log_jacobian))
+    return candidate(moved, _choice_ratio(swappable(tree), swappable(swapped), log_jacobian))
 
 
 def transpose(partition: Partition, guide: Guide, node: Node) -> Candidate:
@@ -238,7 +237,7 @@ def transpose(partition: Partition, guide: Guide, node: Node) -> Candidate:
     moved, log_jacobian = _carried(partition, guide, _grafted(turned, (one, other), (other, one)))
     log_jacobian += jnp.log(stretch)
     return candidate(
-        moved, choice_ratio(transposable(tree), transposable(moved.tree), log_jacobian)
+        moved, _choice_ratio(transposable(tree), transposable(moved.tree), log_jacobian)
     )
 
 
@@ -263,7 +262,7 @@ def rotate(partition: Partition, guide: Guide, node: Node) -> Candidate:
     rotated = _with_rule(rotated, node // 2, _rule_at(tree, node))
     rotated = _with_rule(rotated, sibling, _rule_at(tree, node // 2))
     fits = rotated.leaves == tree.leaves
-    log_ratio = choice_ratio(rotatable(tree), rotatable(rotated), jnp.where(fits, 0.0, -jnp.inf))
+    log_ratio = _choice_ratio(rotatable(tree), rotatable(rotated), jnp.where(fits, 0.0, -jnp.inf))
     return candidate(Partition(rotated, partition.own, partition.shared), log_ratio, screened=False)
 
 
@@ -291,7 +290,7 @@ def insert(
     moved, log_ratio = _carried(Partition(tree, own, partition.shared), guide, grown)
     log_ratio -= empty.log_root() + _log_insertion(guide, tree, node, rule.axis, standard)
     log_ratio = jnp.where(grown.leaves == tree.leaves + 1, log_ratio, -jnp.inf)
-    return candidate(moved, choice_ratio(tree.axis >= 0, removable(grown), log_ratio))
+    return candidate(moved, _choice_ratio(tree.axis >= 0, removable(grown), log_ratio))
 
 
 def remove(partition: Partition, guide: Guide, leaf: Node) -> Candidate:
@@ -302,7 +301,7 @@ def remove(partition: Partition, guide: Guide, leaf: Node) -> Candidate:
     empty = guide.regions(moved).take(region)
     given = _rule_at(tree, node).axis, empty.standardize(moved.own[region])
     log_ratio += empty.log_root() + _log_insertion(guide, tree, node, *given)
-    return candidate(moved, choice_ratio(removable(tree), moved.tree.axis >= 0, log_ratio))
+    return candidate(moved, _choice_ratio(removable(tree), moved.tree.axis >= 0, log_ratio))
 
 
 def _random_insert(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:

@@ -111,6 +111,12 @@ class Climber:
             found[region] = np.pad(whitener, ((0, 0), (start, after)))
         return found
 
+    def by_region(self, other: Partition) -> Float[np.ndarray, "regions k"]:
+        """The mean of another partition's parameters over the sites of each region."""
+        regions, count = located(self.now.partition.tree, self.points), len(other.own)
+        sizes = np.maximum(np.bincount(regions, minlength=count), 1)[:, None]
+        return summed(other.own[located(other.tree, self.points)], regions, count) / sizes
+
     def neighbours(self) -> dict[int, list[int]]:
         """For each region, the others with which it shares some blocks."""
         tree, systems = self.now.partition.tree, np.asarray(self.target.systems)

@@ -23,22 +23,23 @@ _ROUNDS, _GRADIENTS, _MOST_MIRRORS = 3, 8, 8
 _CHANCE = 0.5
 
 
-def _ridge(climber: Climber, region: int, steps: np.ndarray) -> Float[np.ndarray, " all"]:
-    """One sd of the region's log range, with its other parameters following."""
-    weights = steps[:, region * climber.k + np.array(climber.target.own_places("range"))].sum(1)
-    return weights / np.linalg.norm(weights) @ steps
+def ridge(
+    climber: Climber, steps: dict[int | None, np.ndarray], region: int
+) -> Float[np.ndarray, "2 all"]:
+    """One sd of a region's log range, and a leap in it. Its other parameters follow."""
+    places = region * climber.k + np.array(climber.target.own_places("range"))
+    sd = np.linalg.norm(weights := steps[region][:, places].mean(axis=1))
+    return np.outer([1, _LEAP / sd], weights / sd @ steps[region])
 
 
 def _climb(climber: Climber, leap: tuple[int, int]) -> Height | None:
     """First in few directions: the region's own, and its neighbours' ridges."""
     (region, sign), climber, top = leap, copy(climber), climber.now
     steps, others = climber.steps(), climber.neighbours()[region]
-    ridge = _ridge(climber, region, steps[region])
-    sd = ridge[region * climber.k + np.array(climber.target.own_places("range"))].mean()
-    climber.now = climber.at(stepped(top.partition, sign * _LEAP / sd * ridge))
+    climber.now = climber.at(stepped(top.partition, sign * ridge(climber, steps, region)[1]))
     if not climber.now.density > top.density - _TOO_STEEP:
         return None
-    ridges = [_ridge(climber, other, steps[other]) for other in others]
+    ridges = [ridge(climber, steps, other)[0] for other in others]
     climber.ascend(np.vstack([steps[region], *ridges]), _GRADIENTS)
     if climber.now.density < top.density - 2 * _TOO_LOW or not _apart(climber, climber.now, top):
         return None
@@ -60,11 +61,9 @@ def modes(climber: Climber, each: Callable[..., Iterable] = map) -> list[Height]
 
     `each` maps a function over the climbs, which are independent.
     """
-    target, steps = climber.target, climber.steps()
-    knitted = [region for region, others in climber.neighbours().items() if others]
-    if target.treed.separate or not (knitted and target.own_places("range")):
+    if not (knitted := [region for region, others in climber.neighbours().items() if others]):
         return [climber.now]
-    leaps = list(product(knitted, (-1, 1)))
+    leaps, steps = list(product(knitted, (-1, 1))), climber.steps()
     climber.ascend(np.vstack([steps[region] for region in knitted]), _GRADIENTS)
     found = [climber.now]
     for _ in range(_ROUNDS):
@@ -87,8 +86,10 @@ def modes(climber: Climber, each: Callable[..., Iterable] = map) -> list[Height]
     return found
 
 
-def mirrors(climber: Climber, others: list[Height]) -> Mirrors:
+def mirrors(climber: Climber, others: list[Height]) -> Mirrors | None:
     """Halfway from the climber's mode to each of the others."""
+    if not others:
+        return None
     top = climber.now.partition
     steps = np.stack([other.partition.own - top.own for other in others])
     normals = np.zeros_like(steps)

@@ -11,10 +11,11 @@ from jaxtyping import Float
 from bigspatial_jax.base import FitError
 from bigspatial_jax.models.treed.guide import Partition
 from bigspatial_jax.models.treed.knitted.modes import Mirrors
+from bigspatial_jax.models.treed.knitted.strips import Sightings
 from bigspatial_jax.models.treed.region_moves import Coupled, Straightened
-from bigspatial_jax.models.treed.starts import ridges
 from bigspatial_jax.models.treed.starts.climbing import Climber, with_trend
 from bigspatial_jax.models.treed.starts.coupling import coupled
+from bigspatial_jax.models.treed.starts.knitting import in_best_mode, knit
 from bigspatial_jax.models.treed.starts.scores import Scores, expansion, located, summed
 from bigspatial_jax.models.treed.starts.search import Found, search
 from bigspatial_jax.models.treed.target import TreedTarget
@@ -32,8 +33,6 @@ _CLOSE = 0.1
 _RATIOS = 0.2, 20.0
 # Chains start this many posterior sds from the top.
 _SCATTER = 1.5
-# In nats. Chains start in turn from the modes that are within so much of the best.
-_RIVAL = 5.0
 
 
 class Start(NamedTuple):
@@ -49,13 +48,14 @@ class Start(NamedTuple):
 class Settled(NamedTuple):
     """`agreement` is the least share of the sites at which a search agreed with the best.
 
-    `mirrors` lie between the modes of the best, if it has several.
+    All the chains share the `mirrors` and the `sightings`, which are those of the best.
     """
 
     starts: list[Start]
     kept: int
     agreement: float
     mirrors: Mirrors | None
+    sightings: Sightings | None
 
 
 def pilot(target: TreedTarget, guess: Partition, trend: np.ndarray) -> Partition:
@@ -155,34 +155,10 @@ def _agreement(best: Climber, other: Partition) -> float:
     return float(np.mean(np.all(apart <= _CLOSE + 3 * sds[regions], axis=1)))
 
 
-def _by_region(climber: Climber, tree: Tree, values: np.ndarray) -> Float[np.ndarray, "regions k"]:
-    """The mean, over the sites of each of the climber's regions, of another tree's `values`."""
-    regions, count = located(climber.now.partition.tree, climber.points), len(values)
-    sizes = np.maximum(np.bincount(regions, minlength=count), 1)[:, None]
-    return summed(values[located(tree, climber.points)], regions, count) / sizes
-
-
-def _in_best_mode(
-    found: list[Found], each: Callable
-) -> tuple[list[Found], list[Partition], Mirrors | None]:
-    """Every search takes the parameters of the best one's highest mode, if it gains by them.
-
-    The other results are the steps from there to the rival modes, and the mirrors.
-    """
-    before, best = [one.climber.now.density for one in found], max(found, key=lambda f: f.evidence)
-    modes = ridges.modes(best.climber, each)
-    mirrors = ridges.mirrors(best.climber, modes[1:]) if modes[1:] else None
-    top, moved = modes[0].partition, []
-    for (climber, evidence), density in zip(found, before, strict=True):
-        now = climber.now.partition
-        climber.climbed(Partition(now.tree, _by_region(climber, top.tree, top.own), now.shared))
-        moved.append(Found(climber, evidence + climber.now.density - density))
-    rivals = [mode.partition for mode in modes if mode.density > modes[0].density - _RIVAL]
-    return moved, [Partition(top.tree, r.own - top.own, top.shared) for r in rivals], mirrors
-
-
-def _scattered(rng: np.random.Generator, climber: Climber, start: Start, rival: Partition) -> Start:
-    own = start.partition.own + _by_region(climber, rival.tree, rival.own)
+def _scattered(
+    rng: np.random.Generator, climber: Climber, start: Start, rival: Partition | None
+) -> Start:
+    own = start.partition.own + (0.0 if rival is None else climber.by_region(rival))
     for region, precision in climber.precisions().items():
         if region is not None:
             noise = rng.standard_normal(len(precision))
@@ -217,17 +193,15 @@ def settle(
             found = each(lambda k: search(rngs[k], target, first[k], trend), range(len(trees)))
         else:
             found = each(lambda partition: Found(_top(target, partition)[0], 0.0), first[:1])
-        found, rivals, mirrors = _in_best_mode(found, each)
-        first = [one.climber.now.partition for one in found]
+        best = int(np.argmax([one.evidence for one in found]))
+        found, modes = in_best_mode(found, found[best].climber, each)
+        agreement = min(_agreement(found[best].climber, one.climber.now.partition) for one in found)
+        knitting = knit(found[best].climber, modes, each, searching)
         evidence = np.resize([one.evidence for one in found], len(trees))
-        best = int(evidence.argmax())
-        near = searching & (evidence > evidence[best] - _HOPELESS)
+        near = searching & (evidence > evidence[best] + knitting.gained - _HOPELESS)
         origins = np.where(near, np.arange(len(trees)), best)
-        agreement = min(_agreement(found[best].climber, partition) for partition in first)
         kept = np.unique(origins)
-        tops = dict(zip(kept, each(lambda k: _guided(target, first[k]), kept), strict=True))
-    starts = [
-        _scattered(rng, *tops[origin], rival)
-        for rng, origin, rival in zip(rngs, origins, cycle(rivals), strict=False)
-    ]
-    return Settled(starts, len(kept), agreement, mirrors)
+        guided = each(lambda k: _guided(target, found[k].climber.now.partition), kept)
+    tops, rivals = dict(zip(kept, guided, strict=True)), cycle([None, *knitting.rivals])
+    starts = [_scattered(rng, *tops[k], next(rivals)) for rng, k in zip(rngs, origins, strict=True)]
+    return Settled(starts, len(kept), agreement, knitting.mirrors, knitting.sightings)
