@@ -3,27 +3,33 @@
 from collections.abc import Callable, Iterable
 from copy import copy
 from functools import partial
-from itertools import product
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import eigh
 
 from bigspatial_jax.models.treed.guide import Cells, Partition
-from bigspatial_jax.models.treed.knitted.strips import WIDEST, Sightings, peelable
+from bigspatial_jax.models.treed.knitted.strips import BINS, WIDEST, Sightings, peelable
 from bigspatial_jax.models.treed.starts.climbing import Climber
 from bigspatial_jax.models.treed.starts.ridges import ridge
 from bigspatial_jax.models.treed.starts.scores import located
 from bigspatial_jax.models.treed.tree import Tree
 
-# A strip is tried with these multiples of the least sites, from the one at `_FIRST`.
+# A strip is first tried with these multiples of the least sites, from the one at `_FIRST`.
 _SIZES, _FIRST = np.geomspace(1, 20, 16), 7
 _FEWEST_SITES, _GRADIENTS = 30, 7
-# In nats of evidence: below these a strip's climb ends early, and it is not worth proposing.
-_HOPELESS, _FAINT = -14.0, -7.0
-# A strip's widths are those within so many nats of the best.
-_LIKELY = 3.0
+# In nats of evidence. A climb ends below the first while the other regions are held, and below the
+# second while the cut is rough. Below the third, a strip is not worth proposing.
+_HOPELESS, _DOUBTFUL, _FAINT = -14.0, -9.0, -6.0
+# The cut is sought site by site wherever the rough ones came within so many nats of their best.
+_LIKELY = 6.0
+# The share of its profile's contrast that a cut's proposal has.
+_TRUST = 0.85
+# The least that is believed of the true curvature, beside the Fisher information.
+_LEAST_CURVATURE = 0.2
 _MOST_SIGHTINGS = 16
 
 
@@ -35,23 +41,18 @@ class Side(NamedTuple):
     side: int
     corners: Float[np.ndarray, "2 axes"]
 
-    def peeled(self, whole: Partition, width: float, own: np.ndarray) -> Partition:
+    def peeled(self, whole: Partition, cut: float, own: np.ndarray) -> Partition:
         """With a strip that has these parameters, under the least free number."""
-        axis, cut, region = (
-            np.array(each) for each in (whole.tree.axis, whole.tree.cut, whole.tree.region)
-        )
-        node, values = self.node, whole.own.copy()
-        values[new := np.setdiff1d(range(len(values)), region)[0]] = own
-        axis[node], cut[node] = (
-            self.axis,
-            self.corners[self.side, self.axis] + width * (1 - 2 * self.side),
-        )
-        region[[2 * node + self.side, 2 * node + 1 - self.side, node]] = new, region[node], -1
-        return Partition(Tree(axis, cut, region), values, whole.shared)
+        tree, node, values = jax.tree.map(np.array, whole.tree), self.node, whole.own.copy()
+        values[new := np.setdiff1d(range(len(values)), tree.region)[0]] = own
+        tree.axis[node], tree.cut[node] = self.axis, cut
+        strip = 2 * node + self.side
+        tree.region[[strip, strip ^ 1, node]] = new, tree.region[node], -1
+        return Partition(tree, values, whole.shared)
 
 
 class Strip(NamedTuple):
-    """At its best `width`. `steps` are those that the other regions take with it.
+    """At its best `cut`, with the `steps` that the other regions take there.
 
     `evidence` is its log posterior odds, of which `volume` is the part that is not density.
     """
@@ -59,9 +60,11 @@ class Strip(NamedTuple):
     evidence: float
     volume: float
     side: Side
-    width: float
-    likely_widths: Float[np.ndarray, "2"]
+    cut: float
+    edges: Float[np.ndarray, " bins_and_one"]
+    masses: Float[np.ndarray, " bins"]
     own: Float[np.ndarray, " k"]
+    precision: Float[np.ndarray, "k k"]
     steps: Float[np.ndarray, "regions k"]
 
 
@@ -70,38 +73,91 @@ def _sides(cells: Cells, tree: Tree) -> tuple:
     return peelable(tree, cells), *tree.boxes(cells.low, cells.high)
 
 
-def _climb(climber: Climber, start: tuple[Side, int]) -> Strip | None:
-    """From a longer or a shorter range than the region's. At first the other regions are held."""
-    (side, sign), climber, base = start, copy(climber), climber.now
-    whole, prior = base.partition, climber.target.treed.prior
+class _Climb:
+    """Of one strip, from a longer or a shorter range than its region's."""
+
+    def __init__(self, climber: Climber, side: Side, cut: float, sign: int) -> None:
+        self.climber, self.side, self.base = copy(climber), side, climber.now
+        whole, k = climber.now.partition, climber.k
+        region = whole.tree.region[side.node]
+        leap = sign * ridge(climber, climber.steps(), region)[1][region * k :][:k]
+        self.climber.now = climber.at(first := side.peeled(whole, cut, whole.own[region] + leap))
+        self.new = first.tree.region[2 * side.node + side.side]
+
+    def ascend(self, together: bool) -> None:
+        """In its parameters, and if `together` along its neighbours' ridges."""
+        climber, steps = self.climber, self.climber.steps()
+        others = climber.neighbours()[self.new] if together else []
+        ridges = [ridge(climber, steps, other)[0] for other in others]
+        climber.ascend(np.vstack([steps[self.new], *ridges]), _GRADIENTS)
+
+    def profile(self, edges: Float[np.ndarray, " edges"]) -> float:
+        """Go to the best of the cuts between the edges. The result is the strip's evidence."""
+        climber, whole, own = self.climber, self.base.partition, self.climber.now.partition.own
+        bare, best, gains = Partition(whole.tree, own, whole.shared), climber.now, []
+        for cut in (edges[1:] + edges[:-1]) / 2:
+            # From one cut to the next, few blocks change.
+            if np.isfinite((now := climber.at(self.side.peeled(bare, cut, own[self.new]))).density):
+                climber.now, best = now, max(best, now, key=lambda height: height.density)
+            gains.append(now.density - self.base.density)
+        climber.now, self.gains = best, np.array(gains)
+        spread = -0.5 * np.linalg.slogdet(climber.precisions()[self.new] / (2 * np.pi))[1]
+        self.evidence = np.logaddexp.reduce(self.gains + np.log(np.diff(edges))) + spread
+        return self.evidence
+
+    def strip(self, edges: Float[np.ndarray, " edges"]) -> Strip:
+        """After a `profile` of these edges, and an ascent from there."""
+        climber, new = self.climber, self.new
+        fisher, top = climber.precisions()[new], climber.now.partition
+        true = np.nan_to_num(climber.curvature(new, fisher), posinf=0, neginf=0)
+        prior = np.diag(climber.target.cells.prior_precision[: climber.k])
+        ratios, axes = eigh(true + prior, fisher)
+        ratios, back = np.maximum(ratios, _LEAST_CURVATURE), fisher @ axes
+        volume = self.evidence - self.gains.max() - 0.5 * np.log(ratios).sum()
+        masses = np.exp(_TRUST * (self.gains - self.gains.max())) * np.diff(edges)
+        spare = 0, BINS - len(masses)
+        cuts = (
+            top.tree.cut[self.side.node],
+            np.pad(edges, spare, "edge"),
+            np.pad(masses / masses.sum(), spare),
+        )
+        steps = (top.own - self.base.partition.own) * (np.arange(len(top.own)) != new)[:, None]
+        evidence = climber.now.density - self.base.density + volume
+        return Strip(
+            evidence, volume, self.side, *cuts, top.own[new], back * ratios @ back.T, steps
+        )
+
+
+def _likeliest(climber: Climber, side: Side) -> Strip | None:
+    """The strip on one side, unless it is hopeless."""
+    tree, prior = climber.now.partition.tree, climber.target.treed.prior
     assert prior is not None
-    region, ends = whole.tree.region[side.node], side.corners[:, side.axis]
-    along = climber.points[located(whole.tree, climber.points) == region, side.axis]
-    gaps = np.sort(np.abs(along - ends[side.side]))
+    ends, inside = (
+        side.corners[:, side.axis],
+        located(tree, climber.points) == tree.region[side.node],
+    )
+    along = climber.points[inside, side.axis]
+    along = along[np.argsort(np.abs(along - ends[side.side]))]
+    along = along[np.abs(along - ends[side.side]) < WIDEST * np.ptp(ends)]
     sizes = (max(prior.min_sites, _FEWEST_SITES) * _SIZES).astype(int)
-    widths = np.unique((gaps[1:] + gaps[:-1])[sizes[sizes < len(gaps) - 1]] / 2)
-    if len(widths := widths[(widths > 0) & (widths < WIDEST * np.ptp(ends))]) < 2:
+    if len(edges := np.unique(along[sizes[sizes < len(along)]])) < 2:
         return None
-    leap = sign * ridge(climber, climber.steps(), region)[1][region * climber.k :][: climber.k]
-    first = side.peeled(whole, widths[:_FIRST][-1], whole.own[region] + leap)
-    climber.now, new = climber.at(first), first.tree.region[2 * side.node + side.side]
-    if climber.now.density == -np.inf:
+    start = edges[:: 1 - 2 * side.side][: _FIRST + 1][-2:].mean()
+    climbs = [_Climb(climber, side, start, sign) for sign in (-1, 1)]
+    climbs = [climb for climb in climbs if climb.climber.now.density > -np.inf]
+    for together, least in ((False, _HOPELESS), (True, _DOUBTFUL)):
+        for climb in climbs:
+            climb.ascend(together)
+        climbs = [climb for climb in climbs if climb.profile(edges) > least]
+    if not climbs:
         return None
-    steps = climber.steps()
-    ridges = [ridge(climber, steps, other)[0] for other in climber.neighbours()[new]]
-    for free in ([], ridges, ridges):
-        climber.ascend(np.vstack([climber.steps()[new], *free]), _GRADIENTS)
-        bare = Partition(whole.tree, climber.now.partition.own, whole.shared)
-        heights = [climber.at(side.peeled(bare, width, bare.own[new])) for width in widths]
-        gains = np.array([height.density for height in heights]) - base.density
-        climber.now = heights[best := int(gains.argmax())]
-        evidence = np.logaddexp.reduce(gains + np.log(np.gradient(widths)))
-        evidence -= 0.5 * np.linalg.slogdet(climber.precisions()[new] / (2 * np.pi))[1]
-        if not evidence > (_FAINT - _LIKELY if free else _HOPELESS):
-            return None
-    likely = widths[gains > gains[best] - _LIKELY][[0, -1]] * _SIZES[1] ** np.array([-1, 1])
-    moved = (bare.own - whole.own) * (np.arange(len(whole.own)) != new)[:, None]
-    return Strip(evidence, evidence - gains[best], side, widths[best], likely, bare.own[new], moved)
+    climb = max(climbs, key=lambda each: each.evidence)
+    likely = np.flatnonzero(climb.gains > climb.gains.max() - _LIKELY)
+    edges = np.unique(along[(edges[likely[0]] <= along) & (along <= edges[likely[-1] + 1])])
+    edges = edges[np.unique(np.linspace(0, len(edges) - 1, BINS + 1).round().astype(int))]
+    climb.profile(edges)
+    climb.ascend(True)
+    return climb.strip(edges)
 
 
 def survey(climber: Climber, each: Callable[..., Iterable] = map) -> list[Strip]:
@@ -109,7 +165,7 @@ def survey(climber: Climber, each: Callable[..., Iterable] = map) -> list[Strip]
     allowed, *corners = map(np.asarray, _sides(climber.target.cells, climber.now.partition.tree))
     boxes = np.stack(corners, axis=1)
     sides = [Side(node, axis, side, boxes[node]) for node, axis, side in np.argwhere(allowed)]
-    found = each(partial(_climb, climber), product(sides, (-1, 1)))
+    found = each(partial(_likeliest, climber), sides)
     found = [strip for strip in found if strip is not None and strip.evidence > _FAINT]
     return sorted(found, key=lambda strip: -strip.evidence)
 
@@ -123,7 +179,7 @@ def adopt(climber: Climber, strips: list[Strip]) -> float:
             moved = Partition(
                 now.partition.tree, now.partition.own + strip.steps, now.partition.shared
             )
-            peeled = climber.at(strip.side.peeled(moved, strip.width, strip.own))
+            peeled = climber.at(strip.side.peeled(moved, strip.cut, strip.own))
             # Another strip may have done its work already.
             if (evidence := peeled.density - now.density + strip.volume) > 0:
                 climber.now, gained = peeled, gained + evidence
@@ -136,8 +192,15 @@ def sightings(strips: list[Strip]) -> Sightings | None:
         return None
     chances = np.exp(-0.25 * np.abs([strip.evidence for strip in strips]))
     rows = [
-        (s.side.corners.mean(axis=0), s.side.axis, s.side.side, s.likely_widths, s.own)
+        (
+            s.side.corners.mean(axis=0),
+            s.side.axis,
+            s.side.side,
+            s.edges,
+            s.masses,
+            s.own,
+            s.precision,
+        )
         for s in strips
     ]
-    centres, axes, sides, widths, own = map(np.array, zip(*rows, strict=True))
-    return Sightings(centres, axes, sides, widths, own, chances / chances.sum())
+    return Sightings(*map(np.array, (*zip(*rows, strict=True), chances / chances.sum())))
