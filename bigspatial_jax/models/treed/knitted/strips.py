@@ -5,6 +5,7 @@ prune, whose ratio needs the guide to propose the strip, all but never removes o
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,31 +16,27 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bigspatial_jax.models.treed.guide import Cells, Guide, Normal, Partition, normal
 from bigspatial_jax.models.treed.metropolis import Candidate, candidate
+from bigspatial_jax.models.treed.region_moves import steps_by_region
 from bigspatial_jax.models.treed.tree import Tree
-from bigspatial_jax.models.treed.tree_moves import (
-    Rule,
-    growable,
-    merged,
-    pick,
-    prunable,
-    split,
-)
+from bigspatial_jax.models.treed.tree_moves import Rule, growable, merged, pick, prunable, split
 from bigspatial_jax.runtime import AnyArray
 
-# A strip's share of the width is log-uniform, from about that of the least sites up to this.
+# A strip has less than this share of its region's width, and its cut is proposed in so many bins.
 WIDEST, BINS = 0.25, 128
-# Its parameters are Student's t about its region's. The log range has this spread besides.
+# Its parameters are Student's t. Unless it was sighted, the log range has this spread besides.
 _FREEDOM, _RANGE_SPREAD = 5, 0.7
-# The share of the proposals that follow a sighting, if there are any.
-_SIGHTED = 0.6
+
+Sides = Bool[Array, "nodes axes 2"]
 
 
 class Sightings(eqx.Module):
-    """Likely strips, each on one side of the leaf that holds a centre.
+    """Likely strips of a `tree`, each on one side of whichever leaf holds a centre.
 
     A cut is uniform between two `edges`, since its likelihood jumps by nats from site to site.
+    The other regions take `steps` with it. What the `chances` lack of one goes to any other strip.
     """
 
+    tree: Tree
     centres: Float[AnyArray, "strips axes"]
     axes: Int[AnyArray, " strips"]
     sides: Int[AnyArray, " strips"]
@@ -47,107 +44,122 @@ class Sightings(eqx.Module):
     masses: Float[AnyArray, "strips bins"]
     means: Float[AnyArray, "strips k"]
     precisions: Float[AnyArray, "strips k k"]
+    steps: Float[AnyArray, "strips regions k"]
     chances: Float[AnyArray, " strips"]
 
 
-def _borders(tree: Tree, cells: Cells) -> Bool[Array, "nodes axes 2"]:
+def _borders(tree: Tree, cells: Cells) -> Sides:
     """The sides of each node's box that face another box."""
     low, high = tree.boxes(cells.low, cells.high)
     return jnp.stack([low > cells.low, high < cells.high], axis=2)
 
 
-def peelable(tree: Tree, cells: Cells) -> Bool[Array, "nodes axes 2"]:
+def peelable(tree: Tree, cells: Cells) -> Sides:
     """The sides of leaves on which a strip may be cut."""
     return _borders(tree, cells) & growable(tree)[:, None, None] & cells.may_split[:, None]
 
 
-def _strips(tree: Tree, cells: Cells) -> Bool[Array, "nodes 2"]:
-    """The sides of each split on which lies a strip."""
-    own = np.arange(len(tree.axis)), tree.axis
-    low, high = (corner[own] for corner in tree.boxes(cells.low, cells.high))
-    shares = jnp.stack([tree.cut - low, high - tree.cut], axis=1) / (high - low)[:, None]
-    return _borders(tree, cells)[own] & prunable(tree)[:, None] & (shares > 0) & (shares < WIDEST)
+def _strips(tree: Tree, cells: Cells) -> Sides:
+    """The sides of splits on which a strip lies."""
+    low, high = tree.boxes(cells.low, cells.high)
+    widths = jnp.stack([tree.cut[:, None] - low, high - tree.cut[:, None]], axis=2)
+    narrow = (widths > 0) & (widths < WIDEST * (high - low)[..., None])
+    across = prunable(tree)[:, None] & (tree.axis[:, None] == np.arange(low.shape[1]))
+    return _borders(tree, cells) & narrow & across[..., None]
 
 
-def _ways(
-    whole: Partition, cells: Cells, seen: Sightings | None
-) -> Float[Array, "ways nodes axes 2"]:
-    """The chance of proposing each side: unprompted, and then by each sighting."""
-    allowed = peelable(whole.tree, cells)
-    anywhere = allowed[None] / jnp.maximum(allowed.sum(), 1)
-    if seen is None:
-        return anywhere
-    nodes = jnp.argmax(whole.tree.region == jax.vmap(whole.tree.locate)(seen.centres)[:, None], 1)
-    places = np.arange(len(nodes)), nodes, seen.axes, seen.sides
-    sighted = jnp.zeros((len(nodes), *allowed.shape)).at[places].set(seen.chances)
-    return jnp.r_[(1 - _SIGHTED) * anywhere, _SIGHTED * sighted * allowed]
+class _Way(NamedTuple):
+    """How a strip is proposed: as the sighting of this `number`, or past the last, anywhere.
+
+    `ranges` are their places among a region's parameters.
+    """
+
+    seen: Sightings | None
+    number: Int[Array, ""]
+    ranges: Sequence[int]
+
+    def either(self, name: str, otherwise: AnyArray) -> Array:
+        """The sighting's field of this name, if there is one."""
+        if self.seen is None:
+            return jnp.asarray(otherwise)
+        sighted = jnp.asarray(getattr(self.seen, name))[self.number]
+        return jnp.where(self.number < len(self.seen.chances), sighted, otherwise)
+
+    def among(self, sides: Sides, tree: Tree, cells: Cells) -> Sides:
+        """Those of some sides that it proposes."""
+        if self.seen is None:
+            return sides
+        low, high = tree.boxes(cells.low, cells.high)
+        centre = self.either("centres", np.nan)
+        holds = ~jnp.any((centre <= low) | (centre > high), axis=1)
+        axes, ends = np.arange(low.shape[1]), np.arange(2)
+        same = (self.either("axes", axes) == axes)[:, None] & (self.either("sides", ends) == ends)
+        return sides & holds[:, None, None] & same
+
+    def steps(self, whole: Partition, guide: Guide) -> Float[Array, "regions k"]:
+        """Of the regions of a tree that is without the strip."""
+        steps = self.either("steps", jnp.zeros_like(whole.own))
+        return steps if self.seen is None else steps_by_region(whole, guide, self.seen.tree, steps)
+
+
+def _way(key: PRNGKeyArray, seen: Sightings | None, ranges: Sequence[int]) -> _Way:
+    chances = jnp.zeros(0) if seen is None else seen.chances
+    return _Way(seen, jnp.sum(jnp.cumsum(chances) < jax.random.uniform(key)), ranges)
 
 
 class _Proposal:
-    """Of a strip on one side of one leaf. The first row of each array is the unprompted way's."""
+    """Of a strip at a `place`, which is a node, an axis and a side.
 
-    def __init__(
-        self,
-        whole: Partition,
-        guide: Guide,
-        place: Sequence[Array],
-        ranges: Sequence[int],
-        seen: Sightings | None,
-    ) -> None:
+    Unless it was sighted, its width is log-uniform from about that of the least sites. Its
+    parameters lie about the region's, as so many sites would leave them, but wider in the ranges.
+    """
+
+    def __init__(self, way: _Way, whole: Partition, guide: Guide, place: Sequence[Array]) -> None:
         cells, (node, axis, side), k = guide.cells, place, whole.own.shape[1]
         low, high = (corner[node] for corner in guide.boxes(whole.tree))
         inside = 1.0 * jnp.all((low <= cells.centres) & (cells.centres <= high), axis=1)
         self.information = jnp.tensordot(inside, guide.terms, 1)[:k, :k]
-        self.prior, self.along = jnp.diag(cells.prior_precision[:k]), np.isin(range(k), ranges)
+        self.way, self.prior = way, jnp.diag(cells.prior_precision[:k])
         self.border, other = jnp.stack([low[axis], high[axis]])[jnp.stack([side, 1 - side])]
-        self.across, self.seen = other - self.border, seen
+        self.across = other - self.border
 
         narrowest = jnp.minimum(0.7 * max(cells.min_sites, 1) / (inside @ cells.sizes), WIDEST / 4)
-        edges = self.border + self.across * WIDEST * (narrowest / WIDEST) ** np.linspace(
-            0, 1, BINS + 1
+        shares = WIDEST * (narrowest / WIDEST) ** np.linspace(0, 1, BINS + 1)
+        edges = self.border + self.across * jnp.where(side, shares, shares[::-1])
+        self.edges, self.masses = (
+            way.either("edges", edges),
+            way.either("masses", np.full(BINS, 1 / BINS)),
         )
-        self.edges = jnp.where(side, edges, edges[::-1])[None]
-        self.masses, self.means = (
-            jnp.full((1, BINS), 1 / BINS),
-            whole.own[whole.tree.region[node], None],
-        )
-        if seen is not None:
-            self.edges, self.masses = (
-                jnp.r_[self.edges, seen.edges],
-                jnp.r_[self.masses, seen.masses],
-            )
-            self.means = jnp.r_[self.means, seen.means]
+        self.mean = way.either("means", whole.own[whole.tree.region[node]])
 
     def about(self, cut: Array) -> Normal:
-        """Unprompted: so many sites' posterior, but wider in the ranges, which the rest follow."""
         precision = jnp.abs((cut - self.border) / self.across) * self.information + self.prior
-        if self.along.any():
-            log_range = self.along / self.along.sum()
-            variance = log_range @ normal(log_range, precision).mean
+        if ranges := self.way.ranges:
+            log_range = np.isin(range(len(precision)), ranges) / len(ranges)
+            variance = log_range @ normal(jnp.asarray(log_range), precision).mean
             excess = 1 / variance - 1 / (variance + _RANGE_SPREAD**2)
             precision -= excess * np.outer(log_range, log_range)
-        every = (
-            precision[None] if self.seen is None else jnp.r_[precision[None], self.seen.precisions]
-        )
-        return normal(self.means, every)._replace(mean=self.means)
+        return normal(self.mean, self.way.either("precisions", precision))._replace(mean=self.mean)
 
-    def draw(self, key: PRNGKeyArray, way: Array) -> tuple[Array, Float[Array, " k"]]:
+    def draw(self, key: PRNGKeyArray) -> tuple[Array, Float[Array, " k"]]:
         """The cut and the parameters."""
         (bin_key, cut_key, normal_key), k = jax.random.split(key, 3), len(self.prior)
-        chosen = jax.random.choice(bin_key, BINS, p=self.masses[way])
-        cut = jax.random.uniform(cut_key, (), float, *self.edges[way, chosen + np.arange(2)])
+        chosen = jax.random.choice(bin_key, BINS, p=self.masses)
+        cut = jax.random.uniform(cut_key, (), float, *self.edges[chosen + np.arange(2)])
         standard, spare = jnp.split(jax.random.normal(normal_key, (k + _FREEDOM,)), [k])
-        return cut, self.about(cut).take(way).place(standard / jnp.sqrt(jnp.mean(spare**2)))
+        return cut, self.about(cut).place(standard / jnp.sqrt(jnp.mean(spare**2)))
 
-    def log_density(self, chances: Float[Array, " ways"], cut: Array, own: Array) -> Array:
-        """Of the side, the cut and the parameters."""
+    def log_density(self, cut: Array, own: Array) -> Array:
         about, k = self.about(cut), len(own)
-        squares, power = jnp.sum(about.standardize(own) ** 2, axis=1), (_FREEDOM + k) / 2
+        squares, power = jnp.sum(about.standardize(own) ** 2), (_FREEDOM + k) / 2
         constant = gammaln(power) - gammaln(_FREEDOM / 2) - k / 2 * np.log(_FREEDOM * np.pi)
-        logs = constant + about.log_root() - power * jnp.log1p(squares / _FREEDOM)
-        within = (self.edges[:, :-1] <= cut) & (cut < self.edges[:, 1:])
-        heights = jnp.sum(self.masses / jnp.diff(self.edges), axis=1, where=within)
-        return jax.nn.logsumexp(logs + jnp.log(chances * heights))
+        within = (self.edges[:-1] <= cut) & (cut < self.edges[1:])
+        height = jnp.sum(self.masses / jnp.diff(self.edges), where=within)
+        return jnp.log(height) + constant + about.log_root() - power * jnp.log1p(squares / _FREEDOM)
+
+
+def _picked(key: PRNGKeyArray, sides: Sides) -> tuple[Array, ...]:
+    return jnp.unravel_index(pick(key, sides.ravel()), sides.shape)
 
 
 def peel(
@@ -157,25 +169,24 @@ def peel(
     ranges: Sequence[int],
     seen: Sightings | None,
 ) -> Candidate:
-    """The rest of the region keeps its parameters, so that only the strip is recomputed.
-
-    `ranges` are their places among a region's parameters.
-    """
-    way_key, strip_key = jax.random.split(key)
-    tree, own, ways = partition.tree, partition.own, _ways(partition, guide.cells, seen)
-    # The chances fall short of one where a sighted strip cannot be cut.
-    passed = jnp.sum(jnp.cumsum(ways.ravel()) <= jax.random.uniform(way_key))
-    way, node, axis, side = jnp.unravel_index(passed, ways.shape)
-    proposal = _Proposal(partition, guide, (node, axis, side), ranges, seen)
-    (cut, drawn), new = proposal.draw(strip_key, way), jnp.argmin(tree.used(len(own)))
-    grown = split(
-        tree, node, Rule(axis, cut), jnp.where(jnp.arange(2) == side, new, tree.region[node])
+    """Cut a strip from a leaf. The rest keeps its parameters, but for a sighting's steps."""
+    way_key, side_key, strip_key = jax.random.split(key, 3)
+    tree, cells, way = partition.tree, guide.cells, _way(way_key, seen, ranges)
+    node, axis, side = place = _picked(
+        side_key, sides := way.among(peelable(tree, cells), tree, cells)
     )
-    forward = proposal.log_density(ways[:, node, axis, side], cut, drawn)
-    strips = _strips(grown, guide.cells)
-    possible = (passed < ways.size) & strips[node, side] & jnp.isfinite(forward)
-    log_ratio = jnp.where(possible, -jnp.log(strips.sum()) - forward, -jnp.inf)
-    return candidate(Partition(grown, own.at[new].set(drawn), partition.shared), log_ratio, False)
+    proposal = _Proposal(way, partition, guide, place)
+    (cut, drawn), new = proposal.draw(strip_key), jnp.argmin(tree.used(len(partition.own)))
+    pair = jnp.where(jnp.arange(2) == side, new, tree.region[node])
+    grown = split(tree, node, Rule(axis, cut), pair)
+    own = (partition.own + way.steps(partition, guide)).at[new].set(drawn)
+    strips, forward = (
+        way.among(_strips(grown, cells), grown, cells),
+        proposal.log_density(cut, drawn),
+    )
+    possible = sides.any() & strips[place] & jnp.isfinite(forward)
+    log_ratio = jnp.where(possible, jnp.log(sides.sum() / strips.sum()) - forward, -jnp.inf)
+    return candidate(Partition(grown, own, partition.shared), log_ratio, screened=False)
 
 
 def rejoin(
@@ -186,13 +197,20 @@ def rejoin(
     seen: Sightings | None,
 ) -> Candidate:
     """The reverse of `peel`."""
-    tree, own, strips = partition.tree, partition.own, _strips(partition.tree, guide.cells)
-    node, side = divmod(pick(key, strips.ravel()), 2)
-    strip, axis = 2 * node + side, tree.axis[node]
-    whole = Partition(merged(tree, node, tree.region[strip ^ 1]), own, partition.shared)
-    chances = _ways(whole, guide.cells, seen)[:, node, axis, side]
-    backward = _Proposal(whole, guide, (node, axis, side), ranges, seen).log_density(
-        chances, tree.cut[node], own[tree.region[strip]]
+    way_key, side_key = jax.random.split(key)
+    tree, own, cells, way = partition.tree, partition.own, guide.cells, _way(way_key, seen, ranges)
+    node, _, side = place = _picked(
+        side_key, strips := way.among(_strips(tree, cells), tree, cells)
     )
-    log_ratio = jnp.log(strips.sum()) + backward
-    return candidate(whole, jnp.where(strips.any(), log_ratio, -jnp.inf), False)
+    strip = 2 * node + side
+    bare = merged(tree, node, tree.region[strip ^ 1])
+    steps = way.steps(Partition(bare, own, partition.shared), guide)
+    whole, sides = (
+        Partition(bare, own - steps, partition.shared),
+        way.among(peelable(bare, cells), bare, cells),
+    )
+    backward = _Proposal(way, whole, guide, place).log_density(
+        tree.cut[node], own[tree.region[strip]]
+    )
+    log_ratio = jnp.where(strips.any(), jnp.log(strips.sum() / sides.sum()) + backward, -jnp.inf)
+    return candidate(whole, log_ratio, screened=False)

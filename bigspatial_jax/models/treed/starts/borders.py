@@ -30,7 +30,8 @@ _LIKELY = 6.0
 _TRUST = 0.85
 # The least that is believed of the true curvature, beside the Fisher information.
 _LEAST_CURVATURE = 0.2
-_MOST_SIGHTINGS = 16
+# At most this share of the peels follow a sighting. Its own fades over so many nats from even odds.
+_MOST_SIGHTINGS, _SIGHTED, _FADING = 16, 0.8, 4.0
 
 
 class Side(NamedTuple):
@@ -84,11 +85,13 @@ class _Climb:
         self.climber.now = climber.at(first := side.peeled(whole, cut, whole.own[region] + leap))
         self.new = first.tree.region[2 * side.node + side.side]
 
-    def ascend(self, together: bool) -> None:
-        """In its parameters, and if `together` along its neighbours' ridges."""
-        climber, steps = self.climber, self.climber.steps()
-        others = climber.neighbours()[self.new] if together else []
-        ridges = [ridge(climber, steps, other)[0] for other in others]
+    def ascend(self, reach: int) -> None:
+        """In its parameters, and along the ridges of the regions within so many borders."""
+        climber, steps, near = self.climber, self.climber.steps(), self.climber.neighbours()
+        others = {self.new}
+        for _ in range(reach):
+            others = others.union(*(near[other] for other in others))
+        ridges = [ridge(climber, steps, other)[0] for other in sorted(others - {self.new})]
         climber.ascend(np.vstack([steps[self.new], *ridges]), _GRADIENTS)
 
     def profile(self, edges: Float[np.ndarray, " edges"]) -> float:
@@ -121,7 +124,8 @@ class _Climb:
             np.pad(edges, spare, "edge"),
             np.pad(masses / masses.sum(), spare),
         )
-        steps = (top.own - self.base.partition.own) * (np.arange(len(top.own)) != new)[:, None]
+        steps = climber.worthwhile(top.own - self.base.partition.own)
+        steps[new] = 0
         evidence = climber.now.density - self.base.density + volume
         return Strip(
             evidence, volume, self.side, *cuts, top.own[new], back * ratios @ back.T, steps
@@ -145,9 +149,9 @@ def _likeliest(climber: Climber, side: Side) -> Strip | None:
     start = edges[:: 1 - 2 * side.side][: _FIRST + 1][-2:].mean()
     climbs = [_Climb(climber, side, start, sign) for sign in (-1, 1)]
     climbs = [climb for climb in climbs if climb.climber.now.density > -np.inf]
-    for together, least in ((False, _HOPELESS), (True, _DOUBTFUL)):
+    for reach, least in enumerate((_HOPELESS, _DOUBTFUL)):
         for climb in climbs:
-            climb.ascend(together)
+            climb.ascend(reach)
         climbs = [climb for climb in climbs if climb.profile(edges) > least]
     if not climbs:
         return None
@@ -155,8 +159,10 @@ def _likeliest(climber: Climber, side: Side) -> Strip | None:
     likely = np.flatnonzero(climb.gains > climb.gains.max() - _LIKELY)
     edges = np.unique(along[(edges[likely[0]] <= along) & (along <= edges[likely[-1] + 1])])
     edges = edges[np.unique(np.linspace(0, len(edges) - 1, BINS + 1).round().astype(int))]
-    climb.profile(edges)
-    climb.ascend(True)
+    for _ in range(2):
+        if climb.profile(edges) < _DOUBTFUL:
+            return None
+        climb.ascend(2)
     return climb.strip(edges)
 
 
@@ -186,21 +192,14 @@ def adopt(climber: Climber, strips: list[Strip]) -> float:
     return gained
 
 
-def sightings(strips: list[Strip]) -> Sightings | None:
+def sightings(tree: Tree, strips: list[Strip]) -> Sightings | None:
     """For the chains to propose: most often those that are as likely as not."""
     if not (strips := sorted(strips, key=lambda strip: abs(strip.evidence))[:_MOST_SIGHTINGS]):
         return None
-    chances = np.exp(-0.25 * np.abs([strip.evidence for strip in strips]))
+    chances = np.exp(-np.abs([strip.evidence for strip in strips]) / _FADING)
     rows = [
-        (
-            s.side.corners.mean(axis=0),
-            s.side.axis,
-            s.side.side,
-            s.edges,
-            s.masses,
-            s.own,
-            s.precision,
-        )
+        (s.side.corners.mean(axis=0), *s.side[1:3], s.edges, s.masses, s.own, s.precision, s.steps)
         for s in strips
     ]
-    return Sightings(*map(np.array, (*zip(*rows, strict=True), chances / chances.sum())))
+    columns = map(np.array, zip(*rows, strict=True))
+    return Sightings(tree, *columns, _SIGHTED * chances / max(chances.sum(), 1))

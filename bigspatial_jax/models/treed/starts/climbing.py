@@ -111,6 +111,18 @@ class Climber:
             found[region] = np.pad(whitener, ((0, 0), (start, after)))
         return found
 
+    def pulls(self, steps: Float[np.ndarray, "regions k"]) -> Float[np.ndarray, "regions k"]:
+        """Each region's step times its precision."""
+        found = np.zeros_like(steps)
+        for region, precision in self.precisions().items():
+            if region is not None:
+                found[region] = precision @ steps[region]
+        return found
+
+    def worthwhile(self, steps: Float[np.ndarray, "regions k"]) -> Float[np.ndarray, "regions k"]:
+        """Without the steps of under half an sd, so that their regions are not recomputed."""
+        return steps * (np.sum(steps * self.pulls(steps), axis=1, keepdims=True) > 0.25)
+
     def by_region(self, other: Partition) -> Float[np.ndarray, "regions k"]:
         """The mean of another partition's parameters over the sites of each region."""
         regions, count = located(self.now.partition.tree, self.points), len(other.own)

@@ -49,9 +49,10 @@ def knit(climber: Climber, modes: list[Height], each: Callable, peeling: bool) -
     if not _ranges_matter(climber):
         return Knitting()
     strips = [] if climber.target.treed.prior is None else borders.survey(climber, each)
+    seen = borders.sightings(climber.now.partition.tree, strips)
     if gained := peeling and borders.adopt(climber, strips):
         before, modes = climber.now.density, ridges.modes(climber, each)
         gained += climber.now.density - before
     top, *others = (mode.partition for mode in modes if mode.density > modes[0].density - _RIVAL)
     rivals = tuple(Partition(top.tree, other.own - top.own, top.shared) for other in others)
-    return Knitting(gained, rivals, ridges.mirrors(climber, modes[1:]), borders.sightings(strips))
+    return Knitting(gained, rivals, ridges.mirrors(climber, modes[1:]), seen)

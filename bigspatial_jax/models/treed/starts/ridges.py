@@ -19,8 +19,8 @@ _TOO_STEEP, _TOO_LOW = 150.0, 10.0
 # Two tops are of one mode unless the line between them dips by this much below both.
 _VALLEY = 0.5
 _ROUNDS, _GRADIENTS, _MOST_MIRRORS = 3, 8, 8
-# The chance that a sweep tries a given mirror.
-_CHANCE = 0.5
+# The chance that a sweep tries a given mirror, which fades over so many nats between its modes.
+_CHANCE, _FADING = 0.7, 4.0
 
 
 def ridge(
@@ -90,14 +90,10 @@ def mirrors(climber: Climber, others: list[Height]) -> Mirrors | None:
     """Halfway from the climber's mode to each of the others."""
     if not others:
         return None
-    top = climber.now.partition
-    steps = np.stack([other.partition.own - top.own for other in others])
-    normals = np.zeros_like(steps)
-    for region, precision in climber.precisions().items():
-        if region is not None:
-            normals[:, region] = steps[:, region] @ precision
-    # A region that would move by under half an sd stays, and so is not recomputed.
-    sizes = np.sum(normals * steps, axis=2, keepdims=True)
-    moving = sizes >= np.minimum(0.25, sizes.max(axis=1, keepdims=True))
-    chances = np.full(len(others), min(_CHANCE, 1 / len(others)))
-    return Mirrors(top.tree, top.own + steps / 2, normals * moving, steps * moving, chances)
+    top, gaps = climber.now.partition, [climber.now.density - other.density for other in others]
+    steps = np.stack([climber.worthwhile(other.partition.own - top.own) for other in others])
+    normals, chances = (
+        np.stack([*map(climber.pulls, steps)]),
+        _CHANCE * np.exp(-np.array(gaps) / _FADING),
+    )
+    return Mirrors(top.tree, top.own + steps / 2, normals, steps, chances / max(chances.sum(), 1))
