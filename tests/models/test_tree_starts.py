@@ -204,7 +204,7 @@ def test_the_slowest_direction_is_that_of_the_dense_hessian():
     assert ratios[0] < 0.7
     np.testing.assert_allclose(abs(found.own[0, :, 0]), abs(axes[:, 0]) / ratios[0] ** 0.5, 0.02)
     assert found.own[0].prod() > 0
-    assert found.chances[::2].sum() > 0.99
+    assert found.chances[::2].sum() > 0.99 * found.chances.sum()
 
 
 def three_boxes():

@@ -98,8 +98,8 @@ def redraw_region(
         return height - (_FREEDOM + k - 1) / 2 * jnp.log1p(standard @ standard / _FREEDOM)
 
     bin_key, place_key, rest_key = jax.random.split(key, 3)
-    chosen = jax.random.categorical(bin_key, heights + jnp.log(widths))
-    nugget = edges[chosen] + widths[chosen] * jax.random.uniform(place_key)
+    which = jax.random.categorical(bin_key, heights + jnp.log(widths))
+    nugget = edges[which] + widths[which] * jax.random.uniform(place_key)
     standard, spare = jnp.split(jax.random.normal(rest_key, (k - 1 + _FREEDOM,)), [k - 1])
     others = given.place(standard * jax.lax.rsqrt(jnp.mean(spare**2))) - slope * jnp.exp(nugget)
     new = now.at[rest].set(others).at[j].set(nugget)
@@ -120,12 +120,20 @@ def update_all(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candida
 
 
 class Coupled(eqx.Module):
-    """Steps of one posterior sd that the regions of a `tree` take together, and their `chances`."""
+    """Steps of one posterior sd that the regions of a `tree` take together.
+
+    The `chances` that each is tried add up to at most one.
+    """
 
     tree: Tree
     own: Float[AnyArray, "directions regions k"]
     shared: Float[AnyArray, "directions s"]
     chances: Float[AnyArray, " directions"]
+
+
+def chosen(key: PRNGKeyArray, chances: Float[AnyArray, " ways"]) -> Int[Array, ""]:
+    """One of some ways; or their number, with what their chances lack of one."""
+    return jnp.sum(jnp.cumsum(chances) < jax.random.uniform(key))
 
 
 def steps_by_region(
@@ -143,7 +151,8 @@ def update_coupled(
 ) -> Candidate:
     """A random walk along one direction."""
     which_key, length_key = jax.random.split(key)
-    which, length = jax.random.categorical(which_key, jnp.log(coupled.chances)), _stride(length_key)
+    which, length = chosen(which_key, coupled.chances), _stride(length_key)
     steps = steps_by_region(partition, guide, coupled.tree, coupled.own[which])
     own, shared = partition.own + length * steps, partition.shared + length * coupled.shared[which]
-    return candidate(Partition(partition.tree, own, shared), screened=False)
+    log_ratio = jnp.where(which < len(coupled.chances), 0.0, -jnp.inf)
+    return candidate(Partition(partition.tree, own, shared), log_ratio, screened=False)

@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from bigspatial_jax.models.treed.guide import Guide, Partition
 from bigspatial_jax.models.treed.metropolis import Candidate, candidate
-from bigspatial_jax.models.treed.region_moves import steps_by_region
+from bigspatial_jax.models.treed.region_moves import chosen, steps_by_region
 from bigspatial_jax.models.treed.tree import Tree
 from bigspatial_jax.runtime import AnyArray
 
@@ -34,7 +34,7 @@ def reflect(key: PRNGKeyArray, partition: Partition, guide: Guide, mirrors: Mirr
 
     This is its own reverse and keeps volumes, under any tree.
     """
-    which = jnp.sum(jnp.cumsum(mirrors.chances) < jax.random.uniform(key))
+    which = chosen(key, mirrors.chances)
     low, high = guide.boxes(mirrors.tree)
     holders = jax.vmap(partition.tree.locate)((low + high) / 2)
     leaves = mirrors.tree.region

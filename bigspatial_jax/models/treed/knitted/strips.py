@@ -16,13 +16,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bigspatial_jax.models.treed.guide import Cells, Guide, Normal, Partition, normal
 from bigspatial_jax.models.treed.metropolis import Candidate, candidate
-from bigspatial_jax.models.treed.region_moves import steps_by_region
+from bigspatial_jax.models.treed.region_moves import chosen, steps_by_region
 from bigspatial_jax.models.treed.tree import Tree
 from bigspatial_jax.models.treed.tree_moves import Rule, growable, merged, pick, prunable, split
 from bigspatial_jax.runtime import AnyArray
 
 # A strip has less than this share of its region's width, and its cut is proposed in so many bins.
-WIDEST, BINS = 0.25, 128
+WIDEST, BINS = 0.5, 128
 # Its parameters are Student's t. Unless it was sighted, the log range has this spread besides.
 _FREEDOM, _RANGE_SPREAD = 5, 0.7
 
@@ -103,8 +103,7 @@ class _Way(NamedTuple):
 
 
 def _way(key: PRNGKeyArray, seen: Sightings | None, ranges: Sequence[int]) -> _Way:
-    chances = jnp.zeros(0) if seen is None else seen.chances
-    return _Way(seen, jnp.sum(jnp.cumsum(chances) < jax.random.uniform(key)), ranges)
+    return _Way(seen, chosen(key, np.zeros(0) if seen is None else seen.chances), ranges)
 
 
 class _Proposal:
@@ -144,8 +143,8 @@ class _Proposal:
     def draw(self, key: PRNGKeyArray) -> tuple[Array, Float[Array, " k"]]:
         """The cut and the parameters."""
         (bin_key, cut_key, normal_key), k = jax.random.split(key, 3), len(self.prior)
-        chosen = jax.random.choice(bin_key, BINS, p=self.masses)
-        cut = jax.random.uniform(cut_key, (), float, *self.edges[chosen + np.arange(2)])
+        which = jax.random.choice(bin_key, BINS, p=self.masses)
+        cut = jax.random.uniform(cut_key, (), float, *self.edges[which + np.arange(2)])
         standard, spare = jnp.split(jax.random.normal(normal_key, (k + _FREEDOM,)), [k])
         return cut, self.about(cut).place(standard / jnp.sqrt(jnp.mean(spare**2)))
 

@@ -18,12 +18,14 @@ from bigspatial_jax.models.treed.starts.ridges import ridge
 from bigspatial_jax.models.treed.starts.scores import located
 from bigspatial_jax.models.treed.tree import Tree
 
-# A strip is first tried with these multiples of the least sites, from the one at `_FIRST`.
-_SIZES, _FIRST = np.geomspace(1, 20, 16), 7
+# A strip is first tried at so many widths, from that of the least sites.
+_WIDTHS = 24
+# Its climbs start so far through those widths, with a range that is longer by so many leaps.
+_STARTS = (0.35, 1.0), (0.9, 0.5)
 _FEWEST_SITES, _GRADIENTS = 30, 7
 # In nats of evidence. A climb ends below the first while the other regions are held, and below the
 # second while the cut is rough. Below the third, a strip is not worth proposing.
-_HOPELESS, _DOUBTFUL, _FAINT = -14.0, -9.0, -6.0
+_HOPELESS, _DOUBTFUL, _FAINT = -16.0, -11.0, -8.0
 # The cut is sought site by site wherever the rough ones came within so many nats of their best.
 _LIKELY = 6.0
 # The share of its profile's contrast that a cut's proposal has.
@@ -75,24 +77,31 @@ def _sides(cells: Cells, tree: Tree) -> tuple:
 
 
 class _Climb:
-    """Of one strip, from a longer or a shorter range than its region's."""
+    """Of one strip, from a longer range than its region's."""
 
-    def __init__(self, climber: Climber, side: Side, cut: float, sign: int) -> None:
+    def __init__(self, climber: Climber, side: Side, cut: float, leaps: float) -> None:
         self.climber, self.side, self.base = copy(climber), side, climber.now
         whole, k = climber.now.partition, climber.k
-        region = whole.tree.region[side.node]
-        leap = sign * ridge(climber, climber.steps(), region)[1][region * k :][:k]
+        self.region = region = whole.tree.region[side.node]
+        leap = leaps * ridge(climber, climber.steps(), region)[1][region * k :][:k]
         self.climber.now = climber.at(first := side.peeled(whole, cut, whole.own[region] + leap))
         self.new = first.tree.region[2 * side.node + side.side]
 
     def ascend(self, reach: int) -> None:
-        """In its parameters, and along the ridges of the regions within so many borders."""
+        """In its parameters, and along the ridges of its region and those within so many borders.
+
+        With a `reach` of two, all its region's parameters move.
+        """
         climber, steps, near = self.climber, self.climber.steps(), self.climber.neighbours()
         others = {self.new}
         for _ in range(reach):
             others = others.union(*(near[other] for other in others))
-        ridges = [ridge(climber, steps, other)[0] for other in sorted(others - {self.new})]
-        climber.ascend(np.vstack([steps[self.new], *ridges]), _GRADIENTS)
+        free = {self.new, self.region} if reach > 1 else {self.new}
+        ways = [
+            steps[r] if r in free else ridge(climber, steps, r)[0]
+            for r in sorted(others | {self.region})
+        ]
+        climber.ascend(np.vstack(ways), _GRADIENTS)
 
     def profile(self, edges: Float[np.ndarray, " edges"]) -> float:
         """Go to the best of the cuts between the edges. The result is the strip's evidence."""
@@ -143,11 +152,15 @@ def _likeliest(climber: Climber, side: Side) -> Strip | None:
     along = climber.points[inside, side.axis]
     along = along[np.argsort(np.abs(along - ends[side.side]))]
     along = along[np.abs(along - ends[side.side]) < WIDEST * np.ptp(ends)]
-    sizes = (max(prior.min_sites, _FEWEST_SITES) * _SIZES).astype(int)
-    if len(edges := np.unique(along[sizes[sizes < len(along)]])) < 2:
+    if len(along) <= (fewest := max(prior.min_sites, _FEWEST_SITES)):
         return None
-    start = edges[:: 1 - 2 * side.side][: _FIRST + 1][-2:].mean()
-    climbs = [_Climb(climber, side, start, sign) for sign in (-1, 1)]
+    if (
+        len(edges := np.unique(along[np.geomspace(fewest, len(along) - 1, _WIDTHS).astype(int)]))
+        < 2
+    ):
+        return None
+    cuts = (edges[1:] + edges[:-1])[:: 1 - 2 * side.side] / 2
+    climbs = [_Climb(climber, side, cuts[int(far * len(cuts))], leaps) for far, leaps in _STARTS]
     climbs = [climb for climb in climbs if climb.climber.now.density > -np.inf]
     for reach, least in enumerate((_HOPELESS, _DOUBTFUL)):
         for climb in climbs:

@@ -17,6 +17,8 @@ _DIRECTIONS = 8
 _DIFFERENCE = 0.01
 # The least that is believed: of D over the Fisher information, and of H over D.
 _LEAST_OWN, _LEAST_JOINT = 0.2, 0.02
+# Such a step recomputes every region. It is in every sweep only if Σ (D/H − 1) is at least this.
+_SLOW = 4.0
 
 
 def _hessian(climber: Climber, steps: dict[int | None, np.ndarray]) -> list[list[np.ndarray]]:
@@ -52,4 +54,4 @@ def coupled(climber: Climber) -> Coupled:
     parts, shared = np.split(directions, [partition.own.size], axis=1)
     chances = np.maximum(1 / ratios - 1, 1e-3)
     parts = parts.reshape(_DIRECTIONS, *partition.own.shape)
-    return Coupled(partition.tree, parts, shared, chances / chances.sum())
+    return Coupled(partition.tree, parts, shared, chances / max(chances.sum(), _SLOW))
