@@ -21,10 +21,8 @@ from bigspatial_jax.runtime import linalg
 
 # In the order of `tree_moves.MOVES`. A move's must equal that of its reverse.
 _CHANCES = np.array([0.22, 0.22, 0.08, 0.16, 0.04, 0.04, 0.08, 0.08, 0.08])
-# Beside those, for peeling a strip and for rejoining one.
-_STRIP_CHANCE = 0.25
 # The moves whose tries are among the statistics.
-COUNTED = (*tree_moves.MOVES, "nudge", "peel", "rejoin", "reflect")
+COUNTED = (*tree_moves.MOVES, "nudge", "peel", "rejoin", "stir", "reflect")
 # A tree with so many regions has the sampler's `moves` in a draw, on average.
 _USUAL_LEAVES = 4
 # Of the warm-up: the most renewals of the guide, and the part that only seeks a higher density.
@@ -153,11 +151,8 @@ class RandomTrees(AbstractSampler):
         moves = tree_moves.MOVES if self.moves else {}
         if self.strips is None:
             return moves, _CHANCES
-        both = {
-            move.__name__: partial(move, ranges=self.strips, seen=chain.sightings)
-            for move in (strips.peel, strips.rejoin)
-        }
-        return moves | both, np.r_[_CHANCES, _STRIP_CHANCE, _STRIP_CHANCE]
+        rates = np.r_[_CHANCES, [*strips.RATES.values()]]
+        return moves | strips.moves(self.strips, chain.sightings), rates
 
     def _moved(
         self,

@@ -4,7 +4,8 @@ A strip with another range loosens the tie across a border. The guide cannot see
 prune, whose ratio needs the guide to propose the strip, all but never removes one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bigspatial_jax.models.treed.guide import Cells, Guide, Normal, Partition, normal
-from bigspatial_jax.models.treed.metropolis import Candidate, candidate
+from bigspatial_jax.models.treed.metropolis import Candidate, Move, candidate
 from bigspatial_jax.models.treed.region_moves import chosen, steps_by_region
 from bigspatial_jax.models.treed.tree import Tree
 from bigspatial_jax.models.treed.tree_moves import Rule, growable, merged, pick, prunable, split
@@ -68,7 +69,7 @@ def _strips(tree: Tree, cells: Cells) -> Sides:
     return _borders(tree, cells) & narrow & across[..., None]
 
 
-class _Way(NamedTuple):
+class Way(NamedTuple):
     """How a strip is proposed: as the sighting of this `number`, or past the last, anywhere.
 
     `ranges` are their places among a region's parameters.
@@ -102,10 +103,6 @@ class _Way(NamedTuple):
         return steps if self.seen is None else steps_by_region(whole, guide, self.seen.tree, steps)
 
 
-def _way(key: PRNGKeyArray, seen: Sightings | None, ranges: Sequence[int]) -> _Way:
-    return _Way(seen, chosen(key, np.zeros(0) if seen is None else seen.chances), ranges)
-
-
 class _Proposal:
     """Of a strip at a `place`, which is a node, an axis and a side.
 
@@ -113,7 +110,7 @@ class _Proposal:
     parameters lie about the region's, as so many sites would leave them, but wider in the ranges.
     """
 
-    def __init__(self, way: _Way, whole: Partition, guide: Guide, place: Sequence[Array]) -> None:
+    def __init__(self, way: Way, whole: Partition, guide: Guide, place: Sequence[Array]) -> None:
         cells, (node, axis, side), k = guide.cells, place, whole.own.shape[1]
         low, high = (corner[node] for corner in guide.boxes(whole.tree))
         inside = 1.0 * jnp.all((low <= cells.centres) & (cells.centres <= high), axis=1)
@@ -161,55 +158,69 @@ def _picked(key: PRNGKeyArray, sides: Sides) -> tuple[Array, ...]:
     return jnp.unravel_index(pick(key, sides.ravel()), sides.shape)
 
 
-def peel(
-    key: PRNGKeyArray,
-    partition: Partition,
-    guide: Guide,
-    ranges: Sequence[int],
-    seen: Sightings | None,
-) -> Candidate:
+def peel(key: PRNGKeyArray, partition: Partition, guide: Guide, way: Way) -> Candidate:
     """Cut a strip from a leaf. The rest keeps its parameters, but for a sighting's steps."""
-    way_key, side_key, strip_key = jax.random.split(key, 3)
-    tree, cells, way = partition.tree, guide.cells, _way(way_key, seen, ranges)
-    node, axis, side = place = _picked(
-        side_key, sides := way.among(peelable(tree, cells), tree, cells)
-    )
+    (side_key, strip_key), tree, cells = jax.random.split(key), partition.tree, guide.cells
+    sides = way.among(peelable(tree, cells), tree, cells)
+    node, axis, side = place = _picked(side_key, sides)
     proposal = _Proposal(way, partition, guide, place)
     (cut, drawn), new = proposal.draw(strip_key), jnp.argmin(tree.used(len(partition.own)))
     pair = jnp.where(jnp.arange(2) == side, new, tree.region[node])
     grown = split(tree, node, Rule(axis, cut), pair)
     own = (partition.own + way.steps(partition, guide)).at[new].set(drawn)
-    strips, forward = (
-        way.among(_strips(grown, cells), grown, cells),
-        proposal.log_density(cut, drawn),
-    )
+    strips = way.among(_strips(grown, cells), grown, cells)
+    forward = proposal.log_density(cut, drawn)
     possible = sides.any() & strips[place] & jnp.isfinite(forward)
     log_ratio = jnp.where(possible, jnp.log(sides.sum() / strips.sum()) - forward, -jnp.inf)
     return candidate(Partition(grown, own, partition.shared), log_ratio, screened=False)
 
 
-def rejoin(
-    key: PRNGKeyArray,
-    partition: Partition,
-    guide: Guide,
-    ranges: Sequence[int],
-    seen: Sightings | None,
-) -> Candidate:
+class _Taken:
+    """One of the `count` strips that a way could have peeled, and the `whole` before that."""
+
+    def __init__(self, key: PRNGKeyArray, partition: Partition, guide: Guide, way: Way) -> None:
+        tree, own, shared = partition.tree, partition.own, partition.shared
+        strips = way.among(_strips(tree, guide.cells), tree, guide.cells)
+        node, _, side = place = _picked(key, strips)
+        self.count, self.cut, self.region = (
+            strips.sum(),
+            tree.cut[node],
+            tree.region[2 * node + side],
+        )
+        bare = merged(tree, node, tree.region[2 * node + 1 - side])
+        self.whole = Partition(bare, own - way.steps(Partition(bare, own, shared), guide), shared)
+        self.proposal = _Proposal(way, self.whole, guide, place)
+
+
+def rejoin(key: PRNGKeyArray, partition: Partition, guide: Guide, way: Way) -> Candidate:
     """The reverse of `peel`."""
-    way_key, side_key = jax.random.split(key)
-    tree, own, cells, way = partition.tree, partition.own, guide.cells, _way(way_key, seen, ranges)
-    node, _, side = place = _picked(
-        side_key, strips := way.among(_strips(tree, cells), tree, cells)
-    )
-    strip = 2 * node + side
-    bare = merged(tree, node, tree.region[strip ^ 1])
-    steps = way.steps(Partition(bare, own, partition.shared), guide)
-    whole, sides = (
-        Partition(bare, own - steps, partition.shared),
-        way.among(peelable(bare, cells), bare, cells),
-    )
-    backward = _Proposal(way, whole, guide, place).log_density(
-        tree.cut[node], own[tree.region[strip]]
-    )
-    log_ratio = jnp.where(strips.any(), jnp.log(strips.sum() / sides.sum()) + backward, -jnp.inf)
-    return candidate(whole, log_ratio, screened=False)
+    strip, cells = _Taken(key, partition, guide, way), guide.cells
+    sides = way.among(peelable(strip.whole.tree, cells), strip.whole.tree, cells)
+    backward = strip.proposal.log_density(strip.cut, partition.own[strip.region])
+    log_ratio = jnp.where(strip.count > 0, jnp.log(strip.count / sides.sum()) + backward, -jnp.inf)
+    return candidate(strip.whole, log_ratio, screened=False)
+
+
+def stir(key: PRNGKeyArray, partition: Partition, guide: Guide, way: Way) -> Candidate:
+    """A random walk of a strip's parameters, whose spread the guide misjudges."""
+    (side_key, step_key), k = jax.random.split(key), partition.own.shape[1]
+    strip = _Taken(side_key, partition, guide, way)
+    step = strip.proposal.about(strip.cut).scale @ jax.random.normal(step_key, (k,))
+    own = partition.own.at[strip.region].add(2.4 / np.sqrt(k) * step)
+    log_ratio = jnp.where(strip.count > 0, 0.0, -jnp.inf)
+    return candidate(Partition(partition.tree, own, partition.shared), log_ratio, screened=False)
+
+
+# Each move's rate, beside one for all the other moves of the tree. Its reverse has the same.
+RATES = {peel: 0.25, rejoin: 0.25, stir: 0.6}
+
+
+def moves(ranges: Sequence[int], seen: Sightings | None) -> dict[str, Move]:
+    """Each in a way that is drawn afresh, whatever the tree."""
+
+    def by(move: Callable, key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
+        way_key, key = jax.random.split(key)
+        number = chosen(way_key, np.zeros(0) if seen is None else seen.chances)
+        return move(key, partition, guide, Way(seen, number, ranges))
+
+    return {move.__name__: partial(by, move) for move in RATES}

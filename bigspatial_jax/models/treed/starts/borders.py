@@ -27,13 +27,13 @@ _FEWEST_SITES, _GRADIENTS = 30, 7
 # second while the cut is rough. Below the third, a strip is not worth proposing.
 _HOPELESS, _DOUBTFUL, _FAINT = -16.0, -11.0, -8.0
 # The cut is sought site by site wherever the rough ones came within so many nats of their best.
-_LIKELY = 6.0
+_LIKELY = 8.0
 # The share of its profile's contrast that a cut's proposal has.
 _TRUST = 0.85
 # The least that is believed of the true curvature, beside the Fisher information.
 _LEAST_CURVATURE = 0.2
 # At most this share of the peels follow a sighting. Its own fades over so many nats from even odds.
-_MOST_SIGHTINGS, _SIGHTED, _FADING = 16, 0.8, 4.0
+_MOST_SIGHTINGS, _SIGHTED, _FADING = 16, 0.85, 3.0
 
 
 class Side(NamedTuple):
