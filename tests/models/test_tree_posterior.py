@@ -75,7 +75,7 @@ def regions_of(values):
 @pytest.mark.parametrize("large", [False, True], ids=["as on small data", "as on large"])
 @pytest.mark.slow
 def test_the_sampler_matches_the_enumeration(known_sd, large, monkeypatch):
-    # Large data have the search, the screen and nudges, and half the other moves.
+    # Large data have the search, the screen, nudges and strips, and a third of the other moves.
     monkeypatch.setattr(tree_chains, "_SMALL", 0 if large else 100)
     fitted = treed_fit(
         FRAME.assign(sd=known_sd),
@@ -101,7 +101,7 @@ def test_the_sampler_matches_the_enumeration(known_sd, large, monkeypatch):
     # These run from 0.2 to 2.1, and the Monte Carlo error of the least is 0.05.
     variances = np.take_along_axis(fitted.result.values["variance"].reshape(-1, 4), regions, 1)
     np.testing.assert_allclose(np.log(variances).mean(axis=0), chances @ logs, atol=0.17)
-    for move in (*tree_moves.MOVES, *["nudge"] * large):
+    for move in (*tree_moves.MOVES, *["nudge", "peel", "rejoin", "stir"] * large):
         assert fitted.diagnostics[f"{move}_acceptance_rate"] > 0.002, move
 
 

@@ -205,7 +205,7 @@ class RandomTrees(AbstractSampler):
             turns: Any = [place["stay"], jax.random.categorical(which_key, np.log(chances))]
             which = jnp.select(
                 [loop.number == 0, loop.clock < 1, *phases.values()],
-                [*turns, *map(place.get, phases)],
+                turns + [place[name] for name in phases],
                 place["region"],
             )
 

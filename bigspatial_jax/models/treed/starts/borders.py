@@ -17,6 +17,7 @@ from bigspatial_jax.models.treed.starts.climbing import Climber
 from bigspatial_jax.models.treed.starts.ridges import ridge
 from bigspatial_jax.models.treed.starts.scores import located
 from bigspatial_jax.models.treed.tree import Tree
+from bigspatial_jax.runtime import AnyArray
 
 # A strip is first tried at so many widths, from that of the least sites.
 _WIDTHS = 24
@@ -44,7 +45,7 @@ class Side(NamedTuple):
     side: int
     corners: Float[np.ndarray, "2 axes"]
 
-    def peeled(self, whole: Partition, cut: float, own: np.ndarray) -> Partition:
+    def peeled(self, whole: Partition, cut: float, own: AnyArray) -> Partition:
         """With a strip that has these parameters, under the least free number."""
         tree, node, values = jax.tree.map(np.array, whole.tree), self.node, whole.own.copy()
         values[new := np.setdiff1d(range(len(values)), tree.region)[0]] = own
@@ -66,7 +67,7 @@ class Strip(NamedTuple):
     cut: float
     edges: Float[np.ndarray, " bins_and_one"]
     masses: Float[np.ndarray, " bins"]
-    own: Float[np.ndarray, " k"]
+    own: Float[AnyArray, " k"]
     precision: Float[np.ndarray, "k k"]
     steps: Float[np.ndarray, "regions k"]
 
@@ -82,10 +83,10 @@ class _Climb:
     def __init__(self, climber: Climber, side: Side, cut: float, leaps: float) -> None:
         self.climber, self.side, self.base = copy(climber), side, climber.now
         whole, k = climber.now.partition, climber.k
-        self.region = region = whole.tree.region[side.node]
+        self.region = region = int(whole.tree.region[side.node])
         leap = leaps * ridge(climber, climber.steps(), region)[1][region * k :][:k]
         self.climber.now = climber.at(first := side.peeled(whole, cut, whole.own[region] + leap))
-        self.new = first.tree.region[2 * side.node + side.side]
+        self.new = int(first.tree.region[2 * side.node + side.side])
 
     def ascend(self, reach: int) -> None:
         """In its parameters, and along the ridges of its region and those within so many borders.
@@ -129,11 +130,11 @@ class _Climb:
         masses = np.exp(_TRUST * (self.gains - self.gains.max())) * np.diff(edges)
         spare = 0, BINS - len(masses)
         cuts = (
-            top.tree.cut[self.side.node],
+            float(top.tree.cut[self.side.node]),
             np.pad(edges, spare, "edge"),
             np.pad(masses / masses.sum(), spare),
         )
-        steps = climber.worthwhile(top.own - self.base.partition.own)
+        steps = climber.towards(self.base.partition, top)
         steps[new] = 0
         evidence = climber.now.density - self.base.density + volume
         return Strip(
@@ -214,5 +215,5 @@ def sightings(tree: Tree, strips: list[Strip]) -> Sightings | None:
         (s.side.corners.mean(axis=0), *s.side[1:3], s.edges, s.masses, s.own, s.precision, s.steps)
         for s in strips
     ]
-    columns = map(np.array, zip(*rows, strict=True))
-    return Sightings(tree, *columns, _SIGHTED * chances / max(chances.sum(), 1))
+    columns = (*zip(*rows, strict=True), _SIGHTED * chances / max(chances.sum(), 1))
+    return Sightings(tree, *map(np.array, columns))

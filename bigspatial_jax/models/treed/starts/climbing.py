@@ -119,15 +119,18 @@ class Climber:
                 found[region] = precision @ steps[region]
         return found
 
-    def worthwhile(self, steps: Float[np.ndarray, "regions k"]) -> Float[np.ndarray, "regions k"]:
-        """Without the steps of under half an sd, so that their regions are not recomputed."""
+    def towards(self, start: Partition, end: Partition) -> Float[np.ndarray, "regions k"]:
+        """The steps, but for those of under half an sd, whose regions need not be recomputed."""
+        steps = np.subtract(end.own, start.own)
         return steps * (np.sum(steps * self.pulls(steps), axis=1, keepdims=True) > 0.25)
 
     def by_region(self, other: Partition) -> Float[np.ndarray, "regions k"]:
         """The mean of another partition's parameters over the sites of each region."""
         regions, count = located(self.now.partition.tree, self.points), len(other.own)
         sizes = np.maximum(np.bincount(regions, minlength=count), 1)[:, None]
-        return summed(other.own[located(other.tree, self.points)], regions, count) / sizes
+        return (
+            summed(np.asarray(other.own)[located(other.tree, self.points)], regions, count) / sizes
+        )
 
     def neighbours(self) -> dict[int, list[int]]:
         """For each region, the others with which it shares some blocks."""

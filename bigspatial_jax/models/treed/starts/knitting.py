@@ -1,7 +1,7 @@
 """What a search misses under a knitted covariance: other modes, and strips along the borders."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bigspatial_jax.models.treed.guide import Partition
 from bigspatial_jax.models.treed.knitted.modes import Mirrors
@@ -39,7 +39,8 @@ def in_best_mode(
     moved = []
     for (climber, evidence), density in zip(found, before, strict=True):
         now = climber.now.partition
-        climber.climbed(Partition(now.tree, climber.by_region(modes[0].partition), now.shared))
+        own: Any = climber.by_region(modes[0].partition)
+        climber.climbed(Partition(now.tree, own, now.shared))
         moved.append(Found(climber, evidence + climber.now.density - density))
     return moved, modes
 

@@ -91,7 +91,7 @@ def mirrors(climber: Climber, others: list[Height]) -> Mirrors | None:
     if not others:
         return None
     top, gaps = climber.now.partition, [climber.now.density - other.density for other in others]
-    steps = np.stack([climber.worthwhile(other.partition.own - top.own) for other in others])
+    steps = np.stack([climber.towards(top, other.partition) for other in others])
     normals, chances = (
         np.stack([*map(climber.pulls, steps)]),
         _CHANCE * np.exp(-np.array(gaps) / _FADING),

@@ -156,7 +156,7 @@ def _agreement(best: Climber, other: Partition) -> float:
 
 
 def _scattered(
-    rng: np.random.Generator, climber: Climber, start: Start, rival: Partition | None
+    rng: np.random.Generator, rival: Partition | None, climber: Climber, start: Start
 ) -> Start:
     own = start.partition.own + (0.0 if rival is None else climber.by_region(rival))
     for region, precision in climber.precisions().items():
@@ -203,5 +203,5 @@ def settle(
         kept = np.unique(origins)
         guided = each(lambda k: _guided(target, found[k].climber.now.partition), kept)
     tops, rivals = dict(zip(kept, guided, strict=True)), cycle([None, *knitting.rivals])
-    starts = [_scattered(rng, *tops[k], next(rivals)) for rng, k in zip(rngs, origins, strict=True)]
+    starts = [_scattered(rng, next(rivals), *tops[k]) for rng, k in zip(rngs, origins, strict=True)]
     return Settled(starts, len(kept), agreement, knitting.mirrors, knitting.sightings)
