@@ -75,7 +75,7 @@ def regions_of(values):
 @pytest.mark.parametrize("large", [False, True], ids=["as on small data", "as on large"])
 @pytest.mark.slow
 def test_the_sampler_matches_the_enumeration(known_sd, large, monkeypatch):
-    # Large data have the search, the screen, nudges and strips, and a third of the other moves.
+    # Large data have the search, the screen and nudges, and half the other moves.
     monkeypatch.setattr(tree_chains, "_SMALL", 0 if large else 100)
     fitted = treed_fit(
         FRAME.assign(sd=known_sd),
@@ -101,7 +101,7 @@ def test_the_sampler_matches_the_enumeration(known_sd, large, monkeypatch):
     # These run from 0.2 to 2.1, and the Monte Carlo error of the least is 0.05.
     variances = np.take_along_axis(fitted.result.values["variance"].reshape(-1, 4), regions, 1)
     np.testing.assert_allclose(np.log(variances).mean(axis=0), chances @ logs, atol=0.17)
-    for move in (*tree_moves.MOVES, *["nudge", "peel", "rejoin", "stir"] * large):
+    for move in (*tree_moves.MOVES, *["nudge"] * large):
         assert fitted.diagnostics[f"{move}_acceptance_rate"] > 0.002, move
 
 
@@ -171,6 +171,20 @@ def test_separate_leaves_with_redrawn_nuggets_have_the_posterior(monkeypatch):
     fitted = assert_matches("nugget", *weighted_prior(matrices), **options)
     assert fitted.chains.states.straightened is not None
     assert not fitted.chains.sampler.together
+
+
+@pytest.mark.slow
+def test_knitted_ranges_with_peeled_strips_have_the_posterior(monkeypatch):
+    def matrices(_, regions, logs):
+        squares = np.exp(2 * logs)
+        mean = (squares[:, None] + squares[..., None]) / 2
+        scale = np.exp(logs[:, None] + logs[..., None]) / mean
+        return 4 * scale * np.exp(-cdist(SITES, SITES) / np.sqrt(mean)) + np.eye(9)
+
+    monkeypatch.setattr(tree_chains, "_SMALL", 0)
+    fitted = assert_matches("range", *weighted_prior(matrices), fix={"variance": 4, "nugget": 1})
+    for move in ("peel", "rejoin", "stir"):
+        assert fitted.diagnostics[f"{move}_acceptance_rate"] > 0.002, move
 
 
 @pytest.mark.slow

@@ -120,9 +120,10 @@ def _from_searches(
     trees = _starting_trees(problem, target)
     settled = settling.settle(target, pilot, trees, trend, options.seed, searching)
     found = {"searches_kept": settled.kept, "search_agreement": settled.agreement}
-    together = (settled.starts[0].coupled is not None) + (settled.mirrors is not None)
+    knitting = settled.knitting
+    mirrors, seen, ranges = knitting.mirrors, knitting.sightings, knitting.ranges
+    together = (settled.starts[0].coupled is not None) + (mirrors is not None)
     moves = 0 if treed.prior is None else 16
-    ranges = target.own_places("range") if moves and not treed.separate else None
     sampler = RandomTrees(moves, 4, CHUNK, _SCREEN, found if searching else {}, together, ranges)
     merit: Any = np.ones((2, len(region_moves.KINDS) + 1))
     starts: list[Any] = settled.starts
@@ -134,8 +135,8 @@ def _from_searches(
             merit,
             s.straightened,
             s.coupled,
-            settled.mirrors,
-            settled.sightings,
+            mirrors,
+            seen,
         )
         for s in starts
     ]

@@ -130,11 +130,11 @@ class _Proposal:
 
     def about(self, cut: Array) -> Normal:
         precision = jnp.abs((cut - self.border) / self.across) * self.information + self.prior
-        if ranges := self.way.ranges:
-            log_range = np.isin(range(len(precision)), ranges) / len(ranges)
-            variance = log_range @ normal(jnp.asarray(log_range), precision).mean
-            excess = 1 / variance - 1 / (variance + _RANGE_SPREAD**2)
-            precision -= excess * np.outer(log_range, log_range)
+        ranges = self.way.ranges
+        log_range = np.isin(range(len(precision)), ranges) / len(ranges)
+        variance = log_range @ normal(jnp.asarray(log_range), precision).mean
+        excess = 1 / variance - 1 / (variance + _RANGE_SPREAD**2)
+        precision -= excess * np.outer(log_range, log_range)
         return normal(self.mean, self.way.either("precisions", precision))._replace(mean=self.mean)
 
     def draw(self, key: PRNGKeyArray) -> tuple[Array, Float[Array, " k"]]:

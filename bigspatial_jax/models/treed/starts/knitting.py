@@ -12,28 +12,39 @@ from bigspatial_jax.models.treed.starts.search import Found
 
 # In nats. Chains start in turn from the modes that are within so much of the best.
 _RIVAL = 5.0
+# A tree is in doubt if no other search came within so many nats of it.
+_DOUBT, _MANY_REGIONS = 50.0, 16
 
 
 class Knitting(NamedTuple):
-    """The log posterior mass `gained` by strips, and the steps from the top to its `rivals`."""
+    """The log posterior mass `gained` by strips, and the steps from the top to its `rivals`.
+
+    If the chains are to peel strips, `ranges` are their places among a region's parameters.
+    """
 
     gained: float = 0.0
     rivals: tuple[Partition, ...] = ()
     mirrors: Mirrors | None = None
     sightings: Sightings | None = None
+    ranges: tuple[int, ...] | None = None
 
 
-def _ranges_matter(climber: Climber) -> bool:
-    """Both come of neighbours that gain by having unlike ranges."""
-    return bool(climber.target.own_places("range")) and not climber.target.treed.separate
+def worthwhile(found: list[Found]) -> bool:
+    """Both come of neighbours that gain by having unlike ranges.
+
+    They are a matter of a few nats, and dear to find in a large tree that is itself in doubt.
+    """
+    best, *others = sorted(found, key=lambda one: -one.evidence)
+    target, tree = best.climber.target, best.climber.now.partition.tree
+    doubted = bool(others) and others[0].evidence < best.evidence - _DOUBT
+    knitted = bool(target.own_places("range")) and not target.treed.separate
+    return knitted and not (doubted and tree.leaves > _MANY_REGIONS)
 
 
 def in_best_mode(
     found: list[Found], best: Climber, each: Callable
 ) -> tuple[list[Found], list[Height]]:
     """The best search's modes. Every search takes the highest one's parameters, if it gains."""
-    if not _ranges_matter(best):
-        return found, [best.now]
     before = [one.climber.now.density for one in found]
     modes = ridges.modes(best, each)
     moved = []
@@ -47,13 +58,12 @@ def in_best_mode(
 
 def knit(climber: Climber, modes: list[Height], each: Callable, peeling: bool) -> Knitting:
     """From the top of the climber's `modes`. With `peeling`, it takes the likely strips."""
-    if not _ranges_matter(climber):
-        return Knitting()
-    strips = [] if climber.target.treed.prior is None else borders.survey(climber, each)
+    ranges = None if climber.target.treed.prior is None else climber.target.own_places("range")
+    strips = borders.survey(climber, each) if ranges else []
     seen = borders.sightings(climber.now.partition.tree, strips)
     if gained := peeling and borders.adopt(climber, strips):
         before, modes = climber.now.density, ridges.modes(climber, each)
         gained += climber.now.density - before
     top, *others = (mode.partition for mode in modes if mode.density > modes[0].density - _RIVAL)
     rivals = tuple(Partition(top.tree, other.own - top.own, top.shared) for other in others)
-    return Knitting(gained, rivals, ridges.mirrors(climber, modes[1:]), seen)
+    return Knitting(gained, rivals, ridges.mirrors(climber, modes[1:]), seen, ranges)

@@ -10,12 +10,10 @@ from jaxtyping import Float
 
 from bigspatial_jax.base import FitError
 from bigspatial_jax.models.treed.guide import Partition
-from bigspatial_jax.models.treed.knitted.modes import Mirrors
-from bigspatial_jax.models.treed.knitted.strips import Sightings
 from bigspatial_jax.models.treed.region_moves import Coupled, Straightened
-from bigspatial_jax.models.treed.starts.climbing import Climber, with_trend
+from bigspatial_jax.models.treed.starts.climbing import Climber, Height, with_trend
 from bigspatial_jax.models.treed.starts.coupling import coupled
-from bigspatial_jax.models.treed.starts.knitting import in_best_mode, knit
+from bigspatial_jax.models.treed.starts.knitting import Knitting, in_best_mode, knit, worthwhile
 from bigspatial_jax.models.treed.starts.scores import Scores, expansion, located, summed
 from bigspatial_jax.models.treed.starts.search import Found, search
 from bigspatial_jax.models.treed.target import TreedTarget
@@ -48,14 +46,13 @@ class Start(NamedTuple):
 class Settled(NamedTuple):
     """`agreement` is the least share of the sites at which a search agreed with the best.
 
-    All the chains share the `mirrors` and the `sightings`, which are those of the best.
+    All the chains share the `knitting`, which is that of the best.
     """
 
     starts: list[Start]
     kept: int
     agreement: float
-    mirrors: Mirrors | None
-    sightings: Sightings | None
+    knitting: Knitting
 
 
 def pilot(target: TreedTarget, guess: Partition, trend: np.ndarray) -> Partition:
@@ -194,9 +191,11 @@ def settle(
         else:
             found = each(lambda partition: Found(_top(target, partition)[0], 0.0), first[:1])
         best = int(np.argmax([one.evidence for one in found]))
-        found, modes = in_best_mode(found, found[best].climber, each)
+        modes: list[Height] = []
+        if worthwhile(found):
+            found, modes = in_best_mode(found, found[best].climber, each)
         agreement = min(_agreement(found[best].climber, one.climber.now.partition) for one in found)
-        knitting = knit(found[best].climber, modes, each, searching)
+        knitting = knit(found[best].climber, modes, each, searching) if modes else Knitting()
         evidence = np.resize([one.evidence for one in found], len(trees))
         near = searching & (evidence > evidence[best] + knitting.gained - _HOPELESS)
         origins = np.where(near, np.arange(len(trees)), best)
@@ -204,4 +203,4 @@ def settle(
         guided = each(lambda k: _guided(target, found[k].climber.now.partition), kept)
     tops, rivals = dict(zip(kept, guided, strict=True)), cycle([None, *knitting.rivals])
     starts = [_scattered(rng, next(rivals), *tops[k]) for rng, k in zip(rngs, origins, strict=True)]
-    return Settled(starts, len(kept), agreement, knitting.mirrors, knitting.sightings)
+    return Settled(starts, len(kept), agreement, knitting)
