@@ -12,13 +12,15 @@ from scipy import ndimage, stats
 from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
+from bigspatial_jax.io.codec import decode, encode
 from bigspatial_jax.models.treed import metropolis, scheme
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
 from bigspatial_jax.models.treed.knitted import modes, strips
 from bigspatial_jax.models.treed.notation import to_arrays
-from bigspatial_jax.models.treed.starts import borders, ridges
+from bigspatial_jax.models.treed.starts import borders, coupling, knitting, ridges
 from bigspatial_jax.models.treed.starts.climbing import Climber
 from bigspatial_jax.models.treed.starts.scores import Scores
+from bigspatial_jax.models.treed.starts.search import Found
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
 from bigspatial_jax.runtime import to_host
@@ -118,6 +120,13 @@ def test_strips_come_and_go_with_their_posterior_odds(weight, seen):
         regions = last.tree.region[:, node]
         for own in last.own[regions >= 0, regions[regions >= 0]].T:
             assert stats.kstest(own, stats.norm(mean, sd).cdf).pvalue > 0.001
+
+
+def test_a_sighting_is_proposed_on_a_transect():
+    high, tree = np.array([0.0, 5.0]), on_device(to_arrays((1, 2.0, None, None), 3))
+    cells = Cells(GUIDE.cells.centres, np.ones(40), 0 * high, high, high > 0, 1, *np.ones((2, 2)))
+    way = strips.Way(eqx.tree_at(lambda s: s.centres, sighting(), np.array([[0.0, 1]])), 0, (1,))
+    assert np.argwhere(way.among(strips.peelable(tree, cells), tree, cells)).tolist() == [[2, 1, 1]]
 
 
 @eqx.filter_jit
@@ -228,7 +237,7 @@ def test_the_climbs_find_the_modes_of_the_dense_posterior(two_bands):
 
 
 @pytest.mark.slow
-def test_a_fit_gives_two_modes_the_shares_of_a_quadrature(two_bands, monkeypatch):
+def test_a_fit_gives_two_modes_the_shares_of_a_quadrature(two_bands, monkeypatch, tmp_path):
     frame, _, grid = two_bands
     monkeypatch.setattr(scheme, "_SMALL", 0)
     held = {"fixed_tree": True, "sampler": "gibbs", "draws": 300, "progress": False}
@@ -239,6 +248,24 @@ def test_a_fit_gives_two_modes_the_shares_of_a_quadrature(two_bands, monkeypatch
     longer = np.diff(fit.result.values["range"])[..., 0] < 0
     np.testing.assert_allclose(longer.mean(axis=1), expected, atol=0.12)
     assert fit.diagnostics["reflect_acceptance_rate"] > 0.2
+    bsj.fit(frame, "x,y", "z", out=tmp_path / "run", **OPTIONS | held | {"draws": 25})
+    assert bsj.resume(tmp_path / "run", draws=300, progress=False).posterior.equals(fit.posterior)
+
+
+@pytest.mark.slow
+def test_a_shared_parameter_moves_though_nothing_holds_it_back(two_bands):
+    found = coupling.coupled(climber_at(two_bands[0], fix={"variance": 1.0}))
+    assert found.chances.sum() == pytest.approx(1)
+    assert found.chances[~found.own.any(axis=(1, 2)) & found.shared.any(axis=1)].sum() >= 0.5
+
+
+@pytest.mark.slow
+def test_a_large_tree_is_surveyed_only_if_another_search_confirms_it(two_bands, monkeypatch):
+    climber = climber_at(two_bands[0])
+    cases = [[Found(climber, each) for each in all_] for all_ in ([0], [0, -90], [-90, 0, -9])]
+    assert [*map(knitting.worthwhile, cases)] == [True, True, True]
+    monkeypatch.setattr(knitting, "_MANY_REGIONS", 1)
+    assert [*map(knitting.worthwhile, cases)] == [False, False, True]
 
 
 @pytest.mark.slow
@@ -268,5 +295,17 @@ def test_a_survey_finds_a_strip_with_the_odds_of_a_quadrature():
     # The tree's prior: a split at depth one, on one of two axes, and two leaves at the depth cap.
     total *= 0.15 / 0.85 / 2 / (sites[:, 0].max() - 0.1)
     assert strip.evidence == pytest.approx(np.log(total), abs=1.0)
+
+    # Peels by its sighting weigh up to the same odds, also after it is saved.
+    arrays = {}
+    seen = decode(encode(borders.sightings(before.partition.tree, [strip]), arrays), arrays)
+    cells, way = climber.target.cells, strips.Way(on_device(seen), jnp.asarray(0), (0,))
+    guide, peel = Guide(cells, jnp.zeros((len(cells.sizes), 1, 2))), eqx.filter_jit(strips.peel)
+    start, keys = on_device(before.partition), jax.random.split(jax.random.key(0), 100)
+    peeled = [to_host(peel(key, start, guide, way)) for key in keys]
+    logs = [climber.at(each.partition).density + each.log_ratio - before.density for each in peeled]
+    assert np.log(np.mean(np.exp(logs))) == pytest.approx(np.log(total), abs=1.0)
+    assert np.median(logs) == pytest.approx(np.log(total), abs=1.0)
+
     assert borders.adopt(climber, [strip]) == pytest.approx(strip.evidence, abs=0.5)
     assert climber.now.partition.tree.leaves == 3

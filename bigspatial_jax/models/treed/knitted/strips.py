@@ -92,7 +92,7 @@ class Way(NamedTuple):
             return sides
         low, high = tree.boxes(cells.low, cells.high)
         centre = self.either("centres", np.full(low.shape[1], np.nan))
-        holds = ~jnp.any((centre <= low) | (centre > high), axis=1)
+        holds = ~jnp.any(((centre <= low) | (centre > high)) & cells.may_split, axis=1)
         axes, ends = np.arange(low.shape[1]), np.arange(2)
         same = (self.either("axes", axes) == axes)[:, None] & (self.either("sides", ends) == ends)
         return sides & holds[:, None, None] & same

@@ -51,7 +51,12 @@ def coupled(climber: Climber) -> Coupled:
     first = np.arange(_DIRECTIONS) % len(ratios)
     ratios = np.maximum(ratios[first], _LEAST_JOINT)
     directions = (axes[:, first] / np.sqrt(ratios)).T @ np.concatenate([*steps.values()])
-    parts, shared = np.split(directions, [partition.own.size], axis=1)
     chances = np.maximum(1 / ratios - 1, 1e-3)
-    parts = parts.reshape(_DIRECTIONS, *partition.own.shape)
-    return Coupled(partition.tree, parts, shared, chances / max(chances.sum(), _SLOW))
+    if (alone := steps.get(None)) is None:
+        chances /= max(chances.sum(), _SLOW)
+    else:
+        # No other move changes the shared parameters, however little they are held back.
+        directions = np.r_[directions, alone]
+        chances = np.r_[chances / chances.sum(), np.ones(len(alone)) / len(alone)] / 2
+    parts, shared = np.split(directions, [partition.own.size], axis=1)
+    return Coupled(partition.tree, parts.reshape(-1, *partition.own.shape), shared, chances)

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bigspatial_jax.models.treed.guide import Partition
 from bigspatial_jax.models.treed.knitted.modes import Mirrors
 from bigspatial_jax.models.treed.knitted.strips import Sightings
@@ -30,15 +32,16 @@ class Knitting(NamedTuple):
 
 
 def worthwhile(found: list[Found]) -> bool:
-    """Both come of neighbours that gain by having unlike ranges.
+    """Whether to seek modes and strips, which come of neighbours that gain by unlike ranges.
 
-    They are a matter of a few nats, and dear to find in a large tree that is itself in doubt.
+    They are a matter of a few nats, and too dear to find in a large tree that is itself in doubt.
     """
     best, *others = sorted(found, key=lambda one: -one.evidence)
-    target, tree = best.climber.target, best.climber.now.partition.tree
-    doubted = bool(others) and others[0].evidence < best.evidence - _DOUBT
+    target, now = best.climber.target, best.climber.now
+    confirmed = any(other.evidence > best.evidence - _DOUBT for other in others)
     knitted = bool(target.own_places("range")) and not target.treed.separate
-    return knitted and not (doubted and tree.leaves > _MANY_REGIONS)
+    few = now.partition.tree.leaves <= _MANY_REGIONS
+    return bool(knitted and now.density > -np.inf and (confirmed or few))
 
 
 def in_best_mode(
