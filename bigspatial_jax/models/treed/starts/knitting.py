@@ -63,10 +63,14 @@ def knit(climber: Climber, modes: list[Height], each: Callable, peeling: bool) -
     """From the top of the climber's `modes`. With `peeling`, it takes the likely strips."""
     ranges = None if climber.target.treed.prior is None else climber.target.own_places("range")
     strips = borders.survey(climber, each) if ranges else []
-    seen = borders.sightings(climber.now.partition.tree, strips)
+    tree = climber.now.partition.tree
     if gained := peeling and borders.adopt(climber, strips):
         before, modes = climber.now.density, ridges.modes(climber, each)
-        gained += climber.now.density - before
+        gained += (rise := climber.now.density - before)
+        # The survey moved few parameters, and so understated the odds of the strips taken.
+        rise /= sum(strip.evidence > 0 for strip in strips)
+        strips = [s._replace(evidence=s.evidence + rise * (s.evidence > 0)) for s in strips]
     top, *others = (mode.partition for mode in modes if mode.density > modes[0].density - _RIVAL)
     rivals = tuple(Partition(top.tree, other.own - top.own, top.shared) for other in others)
-    return Knitting(gained, rivals, ridges.mirrors(climber, modes[1:]), seen, ranges)
+    mirrors, seen = ridges.mirrors(climber, modes[1:]), borders.sightings(tree, strips)
+    return Knitting(gained, rivals, mirrors, seen, ranges)

@@ -27,6 +27,8 @@ _PILOT_STEPS, _TOP_ROUNDS = 30, 6
 _HOPELESS = 10.0
 # Two searches agree at a site if each parameter is within this, beside three of its sds.
 _CLOSE = 0.1
+# They found the same regions if they agree at this share of the sites.
+_ALIKE = 0.99
 # How far the true curvature may take the guide from the Fisher information, in any direction.
 _RATIOS = 0.2, 20.0
 # Chains start this many posterior sds from the top.
@@ -194,13 +196,19 @@ def settle(
         modes: list[Height] = []
         if worthwhile(found):
             found, modes = in_best_mode(found, found[best].climber, each)
-        agreement = min(_agreement(found[best].climber, one.climber.now.partition) for one in found)
+        shares = [_agreement(found[best].climber, one.climber.now.partition) for one in found]
         knitting = knit(found[best].climber, modes, each, searching) if modes else Knitting()
         evidence = np.resize([one.evidence for one in found], len(trees))
         near = searching & (evidence > evidence[best] + knitting.gained - _HOPELESS)
         origins = np.where(near, np.arange(len(trees)), best)
         kept = np.unique(origins)
-        guided = each(lambda k: _guided(target, found[k].climber.now.partition), kept)
-    tops, rivals = dict(zip(kept, guided, strict=True)), cycle([None, *knitting.rivals])
+        # These have the best search's parameters, and can do with its guide.
+        alike = [k for k in kept if modes and k != best and shares[k] >= _ALIKE]
+        apart = [k for k in kept if k not in alike]
+        guided = each(lambda k: _guided(target, found[k].climber.now.partition), apart)
+    tops, rivals = dict(zip(apart, guided, strict=True)), cycle([None, *knitting.rivals])
+    for k in alike:
+        climber = found[k].climber
+        tops[k] = climber, tops[best][1]._replace(partition=climber.now.partition)
     starts = [_scattered(rng, next(rivals), *tops[k]) for rng, k in zip(rngs, origins, strict=True)]
-    return Settled(starts, len(kept), agreement, knitting)
+    return Settled(starts, len(kept), min(shares), knitting)
