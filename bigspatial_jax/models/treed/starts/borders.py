@@ -146,19 +146,14 @@ def _likeliest(climber: Climber, side: Side) -> Strip | None:
     """The strip on one side, unless it is hopeless."""
     tree, prior = climber.now.partition.tree, climber.target.treed.prior
     assert prior is not None
-    ends, inside = (
-        side.corners[:, side.axis],
-        located(tree, climber.points) == tree.region[side.node],
-    )
-    along = climber.points[inside, side.axis]
+    inside = located(tree, climber.points) == tree.region[side.node]
+    ends, along = side.corners[:, side.axis], climber.points[inside, side.axis]
     along = along[np.argsort(np.abs(along - ends[side.side]))]
     along = along[np.abs(along - ends[side.side]) < WIDEST * np.ptp(ends)]
     if len(along) <= (fewest := max(prior.min_sites, _FEWEST_SITES)):
         return None
-    if (
-        len(edges := np.unique(along[np.geomspace(fewest, len(along) - 1, _WIDTHS).astype(int)]))
-        < 2
-    ):
+    edges = np.unique(along[np.geomspace(fewest, len(along) - 1, _WIDTHS).astype(int)])
+    if len(edges) < 2:
         return None
     cuts = (edges[1:] + edges[:-1])[:: 1 - 2 * side.side] / 2
     climbs = [_Climb(climber, side, cuts[int(far * len(cuts))], leaps) for far, leaps in _STARTS]
