@@ -17,7 +17,7 @@ import bigspatial_jax as bsj
 from bigspatial_jax.fitting import probes
 from bigspatial_jax.models.treed import metropolis, region_moves, scheme
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
-from bigspatial_jax.models.treed.starts import coupling
+from bigspatial_jax.models.treed.starts import coupling, search, settling
 from bigspatial_jax.models.treed.starts.boxes import Spans, Subtrees, box_sums
 from bigspatial_jax.models.treed.starts.climbing import Climber
 from bigspatial_jax.models.treed.starts.scores import Scores, log_integral
@@ -41,6 +41,17 @@ def test_a_box_has_the_sum_of_its_points(seed):
         low, high = np.transpose(ends)
         inside = np.all((low < points) & (points <= high), axis=1)
         np.testing.assert_allclose(found[box], values[inside].sum(axis=0), atol=1e-12)
+    largest = box_sums(AXES, points, values, lambda sums: sums.max(axis=-1))
+    np.testing.assert_array_equal(largest, found.max(axis=-1))
+
+
+@pytest.mark.parametrize("axes", [1, 2, 3])
+def test_the_grid_grows_with_the_sites_but_not_without_end(axes):
+    few, usual, many, most = (
+        search.cells_a_side(np.arange(3) < axes, n) ** axes for n in (6000, 20_000, 200_000, 10**7)
+    )
+    assert few == usual
+    assert 2.5 * usual < many <= most < 4.5 * usual
 
 
 def every_tree(evidence, chances, ends):
@@ -205,6 +216,24 @@ def test_the_slowest_direction_is_that_of_the_dense_hessian():
     np.testing.assert_allclose(abs(found.own[0, :, 0]), abs(axes[:, 0]) / ratios[0] ** 0.5, 0.02)
     assert found.own[0].prod() > 0
     assert found.chances[::2].sum() > 0.99 * found.chances.sum()
+
+
+@pytest.mark.filterwarnings("ignore::bigspatial_jax.DataWarning")
+@pytest.mark.slow
+def test_a_search_keeps_the_splits_that_gain_only_a_few_nats():
+    """Eight bands of noise. Each cut gains 16 nats of likelihood, and costs about 10."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": (np.arange(4000) + 0.5) / 500, "y": rng.random(4000)})
+    frame["z"] = np.exp(frame["x"] // 1 / 4) * np.resize([1, -1], 4000)
+    options = {"model": "treed", "vary": "nugget", "isotropic": True, "split_on": "x"}
+    problem = Problem.pose(
+        frame, Options("x,y", "z", fix={"range": 1, "variance": 1e-6}, **options)
+    )
+    target, trend = scheme.tree_target(problem, problem.model(problem.prepare())), np.zeros(1)
+    guess = target.partition(target.treed.tree, np.zeros(problem.space.dimension))
+    found = search.search(rng, target, settling.pilot(target, guess, trend), trend)
+    tree = found.climber.now.partition.tree
+    np.testing.assert_allclose(np.sort(tree.cut[tree.axis >= 0]), np.arange(1, 8), atol=0.05)
 
 
 def three_boxes():

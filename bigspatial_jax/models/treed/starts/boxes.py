@@ -5,13 +5,16 @@ Z_{d+1}(above) is the mass of all subtrees of B at depth d, as in an optional PÃ
 Ma 2010). Going down from the root then draws a tree with a known probability.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bigspatial_jax.models.treed.notation import Nested
+
+# The boxes are summed in so many parts, so that only one part's sums are held at a time.
+_SLABS = 16
 
 
 class Spans:
@@ -37,9 +40,15 @@ class Spans:
 
 
 def box_sums(
-    axes: Sequence[Spans], points: Float[np.ndarray, "n axes"], values: np.ndarray
+    axes: Sequence[Spans],
+    points: Float[np.ndarray, "n axes"],
+    values: np.ndarray,
+    then: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> np.ndarray:
-    """The sum of the points' `values` in every box. A point on an edge is in the lower cell."""
+    """The sum of the points' `values` in every box, and `then` a function of that, box by box.
+
+    A point on an edge is in the lower cell.
+    """
     shape = [len(each.edges) for each in axes]
     cells = [
         1 + np.searchsorted(each.edges[1:-1], x) for each, x in zip(axes, points.T, strict=True)
@@ -52,7 +61,9 @@ def box_sums(
         running = sums.cumsum(axis)
         return running.take(axes[axis].high, axis) - running.take(axes[axis].low, axis)
 
-    return reduce(along, range(len(axes)), sums.reshape(*shape, *values.shape[1:]))
+    spans = along(sums.reshape(*shape, *values.shape[1:]), 0)
+    slabs = np.array_split(spans, min(_SLABS, len(spans)))
+    return np.concatenate([then(reduce(along, range(1, len(axes)), slab)) for slab in slabs])
 
 
 class Subtrees:

@@ -80,9 +80,10 @@ class Climber:
         self.now = Height(partition, 0.0, -np.inf, _blank(target, partition, jnp.asarray(trend)))
         self.now = self.at(partition)
 
-    def at(self, partition: Partition) -> Height:
-        """Only what differs from `now` is computed."""
-        log_prior, log_likelihood, workings = _evaluated(self.target, partition, self.now.workings)
+    def at(self, partition: Partition, near: Height | None = None) -> Height:
+        """Only what differs from `near`, or else from `now`, is computed."""
+        known = (near or self.now).workings
+        log_prior, log_likelihood, workings = _evaluated(self.target, partition, known)
         return Height(partition, float(log_prior), float(log_likelihood), workings)
 
     def climbed(self, partition: Partition) -> bool:

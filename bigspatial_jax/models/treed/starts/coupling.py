@@ -4,13 +4,11 @@ Moving one region at a time is slow along v where vᵀHv is small beside vᵀDv,
 its blocks D on the diagonal. Those are the first generalised eigenvectors of the two.
 """
 
-from itertools import combinations_with_replacement
-
 import numpy as np
 from scipy.linalg import block_diag, eigh
 
 from bigspatial_jax.models.treed.region_moves import Coupled
-from bigspatial_jax.models.treed.starts.climbing import Climber, stepped
+from bigspatial_jax.models.treed.starts.climbing import Climber, Height, stepped
 
 _DIRECTIONS = 8
 # In sds.
@@ -25,16 +23,22 @@ def _hessian(climber: Climber, steps: dict[int | None, np.ndarray]) -> list[list
     """Minus that of the log posterior along the `steps`, as blocks."""
     now, near = climber.now, climber.neighbours()
 
-    def rise(step: np.ndarray) -> float:
-        return climber.at(stepped(now.partition, _DIFFERENCE * step)).density - now.density
+    def moved(start: Height, step: np.ndarray) -> Height:
+        return climber.at(stepped(start.partition, _DIFFERENCE * step), start)
 
-    single = {region: np.array([*map(rise, own)]) for region, own in steps.items()}
+    def rises(start: Height, region: int | None) -> np.ndarray:
+        return np.array([moved(start, step).density - start.density for step in steps[region]])
+
+    single = {region: rises(now, region) for region in steps}
     blocks = {(r, s): np.zeros((len(steps[r]), len(steps[s]))) for r in steps for s in steps}
-    for r, s in combinations_with_replacement(steps, 2):
-        if r is None or s is None or r == s or s in near[r]:
-            both = np.array([[rise(one + other) for other in steps[s]] for one in steps[r]])
-            blocks[r, s] = (single[r][:, None] + single[s] - both) / _DIFFERENCE**2
-            blocks[s, r] = blocks[r, s].T
+    for place, r in enumerate(steps):
+        tied = [s for s in [*steps][place:] if r is None or s in (None, r, *near[r])]
+        for row, step in enumerate(steps[r]):
+            # From here, only the second region of a pair is computed again.
+            start = moved(now, step)
+            for s in tied:
+                blocks[r, s][row] = (single[s] - rises(start, s)) / _DIFFERENCE**2
+                blocks[s, r][:, row] = blocks[r, s][row]
     return [[blocks[r, s] for s in steps] for r in steps]
 
 

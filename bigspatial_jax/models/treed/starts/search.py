@@ -7,6 +7,7 @@ tree by those, and the true posterior is climbed from it. The next round's score
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from bigspatial_jax.models.treed import notation
 from bigspatial_jax.models.treed.guide import Partition
@@ -15,11 +16,14 @@ from bigspatial_jax.models.treed.starts.climbing import Climber, with_trend
 from bigspatial_jax.models.treed.starts.scores import Scores, located, log_integral, summed
 from bigspatial_jax.models.treed.target import TreedTarget
 from bigspatial_jax.models.treed.tree import Tree
+from bigspatial_jax.runtime import AnyArray
 
 # The cells along each axis, for one, two and three axes that may be split.
 _CELLS = (96, 22, 8)
-# The scores' evidence is trusted by this share, since real data have heavier tails.
-_TRUST = 0.5
+# Above so many sites, the cells multiply as the root of their number, but at most so many times.
+_USUAL_SITES, _FINEST = 20_000, 4
+# The first round's scores are taken far from any top, and are trusted by this share alone.
+_FIRST_TRUST = 0.5
 # The search ends after this many rounds, or so many in a row that gain under a few nats.
 _MOST_ROUNDS, _IDLE_ROUNDS, _GAIN = 10, 2, 5.0
 
@@ -31,10 +35,16 @@ class Found(NamedTuple):
     evidence: float
 
 
+def cells_a_side(may_split: Bool[AnyArray, " axes"], sites: int) -> int:
+    """Of the grid. More sites pay for more regions, and tell nearer cuts apart."""
+    axes, finer = int(np.sum(may_split)), np.clip(np.sqrt(sites / _USUAL_SITES), 1, _FINEST)
+    return round(_CELLS[axes - 1] * finer ** (1 / axes))
+
+
 def _axes(rng: np.random.Generator, target: TreedTarget, tree: Tree) -> list[Spans]:
     """Edges at random among even quantiles of the sites; the tree's own cuts replace some."""
     may_split, sites = np.asarray(target.cells.may_split), np.asarray(target.points)
-    count, axes = _CELLS[may_split.sum() - 1], []
+    count, axes = cells_a_side(may_split, len(target.cell_of)), []
     for axis, along in enumerate(sites[: len(target.cell_of)].T):
         inner = np.zeros(0)
         if may_split[axis]:
@@ -48,8 +58,10 @@ def _axes(rng: np.random.Generator, target: TreedTarget, tree: Tree) -> list[Spa
     return axes
 
 
-def regrown(rng: np.random.Generator, target: TreedTarget, scores: Scores) -> Partition:
-    """A tree drawn by the boxes' evidence. Its regions take a step of Fisher scoring."""
+def regrown(
+    rng: np.random.Generator, target: TreedTarget, scores: Scores, trust: float
+) -> Partition:
+    """A tree drawn by that share of the scores. Its regions take a step of Fisher scoring."""
     prior, old, terms, k = target.treed.prior, scores.partition, scores.own_terms(), scores.k
     assert prior is not None
     mean, precision = (
@@ -58,7 +70,8 @@ def regrown(rng: np.random.Generator, target: TreedTarget, scores: Scores) -> Pa
     belief = np.c_[np.diag(precision), precision * mean]
     sites, knots = np.split(np.asarray(target.points), [len(terms)])
     axes, depth = _axes(rng, target, old.tree), old.tree.max_depth
-    evidence = log_integral(box_sums(axes, sites, _TRUST * terms) + belief) - log_integral(belief)
+    evidence = box_sums(axes, sites, trust * terms, lambda sums: log_integral(sums + belief))
+    evidence -= log_integral(belief)
     for points, least in ((sites, prior.min_sites), (knots, prior.min_knots)):
         if least:
             evidence[box_sums(axes, points, np.ones(len(points))) < least] = -np.inf
@@ -82,11 +95,12 @@ def search(
 ) -> Found:
     """The best partition of some rounds."""
     cells = target.cells
-    reach = np.asarray(cells.high - cells.low) / _CELLS[np.sum(cells.may_split) - 1]
+    reach = np.asarray(cells.high - cells.low) / cells_a_side(cells.may_split, len(target.cell_of))
     best, idle, partition = None, 0, start
     for _ in range(_MOST_ROUNDS):
         scores = Scores(target, partition, trend)
-        climber = Climber(target, regrown(rng, target, scores), trend, scores.information)
+        drawn = regrown(rng, target, scores, _FIRST_TRUST if best is None else 1.0)
+        climber = Climber(target, drawn, trend, scores.information)
         climber.fit(1)
         climber.shift(reach * rng.uniform(0.5, 1.5))
         climber.fit(2)
