@@ -12,7 +12,6 @@ from bigspatial_jax.inference.batched.flow import Flows
 from bigspatial_jax.inference.chains import Chains, Record
 from bigspatial_jax.inference.independence import Independence
 from bigspatial_jax.inference.patchwork import Patchwork
-from bigspatial_jax.latent.sampler import CarriedGibbs
 from bigspatial_jax.posterior import Draws, Problem, Scheme, free_traces
 
 # Without a number of draws, chains run to a goal, and each at least this far.
@@ -61,8 +60,7 @@ def verdict(
     least = _LEAST_RATIO * goal
     # On large data a check costs less than a chunk.
     often = len(problem.data.response) > LARGE
-    # These chains forget within a few draws.
-    if often and isinstance(chains.sampler, Independence | CarriedGibbs):
+    if often and chains.sampler.forgetful:
         least = 3 * least // 4
     early = draws < max(_LEAST_EACH, least // options.chains)
     if options.draws or scheme.caveat or early or (draws % 50 and not often):

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -29,6 +29,9 @@ class Record(eqx.Module):
 
 class AbstractSampler(eqx.Module):
     """A tuned Markov kernel. Its first `warmup` steps, a multiple of `CHUNK`, are dropped."""
+
+    # Whether its chains forget where they were within a few draws.
+    forgetful: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod

@@ -32,6 +32,7 @@ class Independence(AbstractSampler):
 
     name: ClassVar[str] = "independence"
     warmup: ClassVar[int] = 25
+    forgetful: ClassVar[bool] = True
 
     proposal: Proposal | Patchwork | StandardNormal | Flows
     repeats: int = eqx.field(static=True, default=1)

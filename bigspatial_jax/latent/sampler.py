@@ -63,6 +63,7 @@ class CarriedGibbs(AbstractSampler):
     """The steps and records of `gibbs`. `scale` is that of Laplace's Gaussian, where they move."""
 
     name: ClassVar[str] = LatentGibbs.name
+    forgetful: ClassVar[bool] = True
 
     gibbs: LatentGibbs
     scale: Float[np.ndarray, "d d"]

@@ -1,5 +1,7 @@
 """The modes and the strips of knitted regions: finding them, and the moves between them."""
 
+from copy import copy
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -259,24 +261,62 @@ def test_a_shared_parameter_moves_though_nothing_holds_it_back(two_bands):
     assert found.chances[~found.own.any(axis=(1, 2)) & found.shared.any(axis=1)].sum() >= 0.5
 
 
+def ended_at(climber, nested, evidence):
+    """A search's result, with another tree."""
+    other, now = copy(climber), climber.now.partition
+    tree = to_arrays(nested, now.tree.max_depth)
+    other.now = climber.now._replace(partition=Partition(tree, now.own, now.shared))
+    return Found(other, evidence)
+
+
 @pytest.mark.slow
-def test_a_large_tree_is_surveyed_only_if_another_search_confirms_it(two_bands, monkeypatch):
-    climber = climber_at(two_bands[0])
-    cases = [[Found(climber, each) for each in all_] for all_ in ([0], [0, -90], [-90, 0, -9])]
-    assert [*map(knitting.worthwhile, cases)] == [True, True, True]
+def test_a_large_tree_is_surveyed_only_if_another_search_confirms_it(monkeypatch):
+    climber, three = climber_at(three_bands()[0]), (0, 0.1, None, (0, 0.2, None, None))
+    rotated, other = (0, 0.201, (0, 0.1, None, None), None), (0, 0.1, None, (1, 1.0, None, None))
+    trees = [three], [three, other], [three, (0, 0.1, None, None)], [three, other, rotated]
+    cases = [[ended_at(climber, tree, -k) for k, tree in enumerate(each)] for each in trees]
+    assert [*map(knitting.worthwhile, cases)] == [True] * 4
     monkeypatch.setattr(knitting, "_MANY_REGIONS", 1)
-    assert [*map(knitting.worthwhile, cases)] == [False, False, True]
+    assert [*map(knitting.worthwhile, cases)] == [False, False, False, True]
 
 
 @pytest.mark.slow
-def test_a_survey_finds_a_strip_with_the_odds_of_a_quadrature():
+def test_the_survey_is_of_the_plainest_tree_that_is_not_hopeless():
+    climber, two = climber_at(three_bands()[0]), (0, 0.1, None, None)
+    ends = (None, -11), (two, -7), ((0, 0.1, None, (0, 0.2, None, None)), 0), (two, -6)
+    assert knitting.plainest([ended_at(climber, *end) for end in ends], 10) == 3
+
+
+@pytest.mark.slow
+def test_a_strip_that_only_another_search_found_is_sighted(monkeypatch):
+    climber = climber_at(three_bands()[0])
+    ridges.modes(climber)
+    expected = borders.survey(climber)[0]
+    monkeypatch.setattr(borders, "_STARTS", ())
+    assert not borders.survey(climber, others=[climber.now.partition])
+    # Its tree has the strip above the border's cut, and numbers the regions otherwise.
+    tree = to_arrays((0, 0.148, (0, 0.1, None, None), None), 2)
+    own = np.zeros((4, 1))
+    own[tree.region[[4, 5, 3]], 0] = np.log([0.3, 1.0, 0.3])
+    found = borders.survey(climber, others=[Partition(tree, own, np.zeros(0))])[0]
+    assert found.side[:3] == expected.side[:3]
+    assert found.evidence == pytest.approx(expected.evidence, abs=0.3)
+
+
+def three_bands():
+    """The middle one is a strip with a longer range."""
     rng = np.random.default_rng(0)
     sites = rng.random((400, 2)) * [0.3, 2]
     regions = np.searchsorted([0.1, 0.15], sites[:, 0])
     z = np.linalg.cholesky(knitted(sites, np.array([0.3, 1.0, 0.3])[regions])) @ rng.normal(
         size=400
     )
-    frame = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "z": z})
+    return pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "z": z}), sites, regions
+
+
+@pytest.mark.slow
+def test_a_survey_finds_a_strip_with_the_odds_of_a_quadrature():
+    frame, sites, regions = three_bands()
     climber = climber_at(frame)
     ridges.modes(climber)
     (strip, *_), before = borders.survey(climber), climber.now

@@ -1,9 +1,9 @@
 """A survey of the strips along knitted regions' borders. The sites' scores do not show these."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -78,14 +78,12 @@ def _sides(cells: Cells, tree: Tree) -> tuple:
 
 
 class _Climb:
-    """Of one strip, from a longer range than its region's."""
+    """Of one strip, from the `first` partition that has it."""
 
-    def __init__(self, climber: Climber, side: Side, cut: float, leaps: float) -> None:
+    def __init__(self, climber: Climber, side: Side, first: Partition) -> None:
         self.climber, self.side, self.base = copy(climber), side, climber.now
-        whole, k = climber.now.partition, climber.k
-        self.region = region = int(whole.tree.region[side.node])
-        leap = leaps * ridge(climber, climber.steps(), region)[1][region * k :][:k]
-        self.climber.now = climber.at(first := side.peeled(whole, cut, whole.own[region] + leap))
+        self.climber.now = climber.at(first)
+        self.region = int(self.base.partition.tree.region[side.node])
         self.new = int(first.tree.region[2 * side.node + side.side])
 
     def ascend(self, reach: int) -> None:
@@ -142,7 +140,31 @@ class _Climb:
         )
 
 
-def _likeliest(climber: Climber, side: Side) -> Strip | None:
+def _leapt(climber: Climber, side: Side, cuts: Float[np.ndarray, " cuts"]) -> Iterator[Partition]:
+    """Strips with a longer range than their region's. The `cuts` begin at the border."""
+    whole, k = climber.now.partition, climber.k
+    region = int(whole.tree.region[side.node])
+    leap = ridge(climber, climber.steps(), region)[1][region * k :][:k]
+    for far, leaps in _STARTS:
+        yield side.peeled(whole, cuts[int(far * len(cuts))], whole.own[region] + leaps * leap)
+
+
+def _borrowed(
+    climber: Climber, side: Side, edges: Float[np.ndarray, " edges"], other: Partition
+) -> Iterator[Partition]:
+    """Strips where an `other` partition divides the region, with all of its parameters."""
+    whole, cuts = climber.now.partition, other.tree.cut[other.tree.axis == side.axis]
+    sites = climber.points[located(whole.tree, climber.points) == whole.tree.region[side.node]]
+    labels = located(other.tree, sites)
+    for cut in cuts[(edges[0] < cuts) & (cuts < edges[-1])].tolist():
+        below = sites[:, side.axis] <= cut
+        if np.bincount(labels[below]).argmax() != np.bincount(labels[~below]).argmax():
+            tree = side.peeled(whole, cut, whole.own[0]).tree
+            own: Any = climber.by_region(other, tree)
+            yield Partition(tree, own, whole.shared)
+
+
+def _likeliest(climber: Climber, others: Sequence[Partition], side: Side) -> Strip | None:
     """The strip on one side, unless it is hopeless."""
     tree, prior = climber.now.partition.tree, climber.target.treed.prior
     assert prior is not None
@@ -155,8 +177,9 @@ def _likeliest(climber: Climber, side: Side) -> Strip | None:
     edges = np.unique(along[np.geomspace(fewest, len(along) - 1, _WIDTHS).astype(int)])
     if len(edges) < 2:
         return None
-    cuts = (edges[1:] + edges[:-1])[:: 1 - 2 * side.side] / 2
-    climbs = [_Climb(climber, side, cuts[int(far * len(cuts))], leaps) for far, leaps in _STARTS]
+    firsts = [*_leapt(climber, side, (edges[1:] + edges[:-1])[:: 1 - 2 * side.side] / 2)]
+    firsts += [first for other in others for first in _borrowed(climber, side, edges, other)]
+    climbs = [_Climb(climber, side, first) for first in firsts]
     climbs = [climb for climb in climbs if climb.climber.now.density > -np.inf]
     for reach, least in enumerate((_HOPELESS, _DOUBTFUL)):
         for climb in climbs:
@@ -175,12 +198,17 @@ def _likeliest(climber: Climber, side: Side) -> Strip | None:
     return climb.strip(edges)
 
 
-def survey(climber: Climber, each: Callable[..., Iterable] = map) -> list[Strip]:
-    """The strips that have some share of the posterior, from the likeliest down."""
+def survey(
+    climber: Climber, each: Callable[..., Iterable] = map, others: Sequence[Partition] = ()
+) -> list[Strip]:
+    """The strips that have some share of the posterior, from the likeliest down.
+
+    Those of the `others` are climbed from too, since a chain that starts with one must leave it.
+    """
     allowed, *corners = map(np.asarray, _sides(climber.target.cells, climber.now.partition.tree))
     boxes = np.stack(corners, axis=1)
     sides = [Side(node, axis, side, boxes[node]) for node, axis, side in np.argwhere(allowed)]
-    found = each(partial(_likeliest, climber), sides)
+    found = each(partial(_likeliest, climber, others), sides)
     found = [strip for strip in found if strip is not None and strip.evidence > _FAINT]
     return sorted(found, key=lambda strip: -strip.evidence)
 

@@ -125,9 +125,11 @@ class Climber:
         steps = np.subtract(end.own, start.own)
         return steps * (np.sum(steps * self.pulls(steps), axis=1, keepdims=True) > 0.25)
 
-    def by_region(self, other: Partition) -> Float[np.ndarray, "regions k"]:
-        """The mean of another partition's parameters over the sites of each region."""
-        regions, count = located(self.now.partition.tree, self.points), len(other.own)
+    def by_region(
+        self, other: Partition, tree: Tree | None = None
+    ) -> Float[np.ndarray, "regions k"]:
+        """The mean of another partition's parameters in each region, by default of its own tree."""
+        regions, count = located(tree or self.now.partition.tree, self.points), len(other.own)
         sizes = np.maximum(np.bincount(regions, minlength=count), 1)[:, None]
         return (
             summed(np.asarray(other.own)[located(other.tree, self.points)], regions, count) / sizes

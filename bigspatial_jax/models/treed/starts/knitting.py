@@ -1,21 +1,23 @@
 """What a search misses under a knitted covariance: other modes, and strips along the borders."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.stats.contingency import crosstab
 
 from bigspatial_jax.models.treed.guide import Partition
 from bigspatial_jax.models.treed.knitted.modes import Mirrors
 from bigspatial_jax.models.treed.knitted.strips import Sightings
 from bigspatial_jax.models.treed.starts import borders, ridges
 from bigspatial_jax.models.treed.starts.climbing import Climber, Height
+from bigspatial_jax.models.treed.starts.scores import located
 from bigspatial_jax.models.treed.starts.search import Found
 
 # In nats. Chains start in turn from the modes that are within so much of the best.
 _RIVAL = 5.0
-# A tree is in doubt if no other search came within so many nats of it.
-_DOUBT, _MANY_REGIONS = 50.0, 16
+# A tree is in doubt unless another search's regions match its own at this share of the sites.
+_MATCHING, _MANY_REGIONS = 0.97, 16
 
 
 class Knitting(NamedTuple):
@@ -31,6 +33,13 @@ class Knitting(NamedTuple):
     ranges: tuple[int, ...] | None = None
 
 
+def _matching(one: Climber, other: Climber) -> float:
+    """The share of the sites that are left if a region counts only where most of it is."""
+    labels = [located(each.now.partition.tree, one.points) for each in (one, other)]
+    table = crosstab(*labels).count
+    return min(table.max(axis=0).sum(), table.max(axis=1).sum()) / table.sum()
+
+
 def worthwhile(found: list[Found]) -> bool:
     """Whether to seek modes and strips, which come of neighbours that gain by unlike ranges.
 
@@ -38,10 +47,20 @@ def worthwhile(found: list[Found]) -> bool:
     """
     best, *others = sorted(found, key=lambda one: -one.evidence)
     target, now = best.climber.target, best.climber.now
-    confirmed = any(other.evidence > best.evidence - _DOUBT for other in others)
+    confirmed = any(_matching(best.climber, other.climber) >= _MATCHING for other in others)
     knitted = bool(target.own_places("range")) and not target.treed.separate
     few = now.partition.tree.leaves <= _MANY_REGIONS
     return bool(knitted and now.density > -np.inf and (confirmed or few))
+
+
+def plainest(found: list[Found], within: float) -> int:
+    """The best search of the fewest regions, among those `within` so many nats of the highest.
+
+    A survey sights only the strips that its tree lacks.
+    """
+    least = max(one.evidence for one in found) - within
+    ranks = [(o.evidence < least, o.climber.now.partition.tree.leaves, -o.evidence) for o in found]
+    return ranks.index(min(ranks))
 
 
 def in_best_mode(
@@ -59,12 +78,14 @@ def in_best_mode(
     return moved, modes
 
 
-def knit(climber: Climber, modes: list[Height], each: Callable, peeling: bool) -> Knitting:
-    """From the top of the climber's `modes`. With `peeling`, it takes the likely strips."""
+def knit(
+    climber: Climber, modes: list[Height], each: Callable, searched: Sequence[Partition]
+) -> Knitting:
+    """From the top of the climber's `modes`. If trees were `searched`, it takes likely strips."""
     ranges = None if climber.target.treed.prior is None else climber.target.own_places("range")
-    strips = borders.survey(climber, each) if ranges else []
+    strips = borders.survey(climber, each, searched) if ranges else []
     tree = climber.now.partition.tree
-    if gained := peeling and borders.adopt(climber, strips):
+    if gained := borders.adopt(climber, strips) if searched else 0.0:
         before, modes = climber.now.density, ridges.modes(climber, each)
         gained += (rise := climber.now.density - before)
         # The survey moved few parameters, and so understated the odds of the strips taken.

@@ -13,7 +13,13 @@ from bigspatial_jax.models.treed.guide import Partition
 from bigspatial_jax.models.treed.region_moves import Coupled, Straightened
 from bigspatial_jax.models.treed.starts.climbing import Climber, Height, with_trend
 from bigspatial_jax.models.treed.starts.coupling import coupled
-from bigspatial_jax.models.treed.starts.knitting import Knitting, in_best_mode, knit, worthwhile
+from bigspatial_jax.models.treed.starts.knitting import (
+    Knitting,
+    in_best_mode,
+    knit,
+    plainest,
+    worthwhile,
+)
 from bigspatial_jax.models.treed.starts.scores import Scores, expansion, located, summed
 from bigspatial_jax.models.treed.starts.search import Found, search
 from bigspatial_jax.models.treed.target import TreedTarget
@@ -195,9 +201,11 @@ def settle(
         best = int(np.argmax([one.evidence for one in found]))
         modes: list[Height] = []
         if worthwhile(found):
+            best = plainest(found, _HOPELESS)
             found, modes = in_best_mode(found, found[best].climber, each)
         shares = [_agreement(found[best].climber, one.climber.now.partition) for one in found]
-        knitting = knit(found[best].climber, modes, each, searching) if modes else Knitting()
+        searched = [one.climber.now.partition for one in found if searching]
+        knitting = knit(found[best].climber, modes, each, searched) if modes else Knitting()
         evidence = np.resize([one.evidence for one in found], len(trees))
         near = searching & (evidence > evidence[best] + knitting.gained - _HOPELESS)
         origins = np.where(near, np.arange(len(trees)), best)
