@@ -283,8 +283,9 @@ def test_a_large_tree_is_surveyed_only_if_another_search_confirms_it(monkeypatch
 @pytest.mark.slow
 def test_the_survey_is_of_the_plainest_tree_that_is_not_hopeless():
     climber, two = climber_at(three_bands()[0]), (0, 0.1, None, None)
-    ends = (None, -11), (two, -7), ((0, 0.1, None, (0, 0.2, None, None)), 0), (two, -6)
+    ends = (None, -1), (two, -7), ((0, 0.1, None, (0, 0.11, None, None)), 0), (two, -6)
     assert knitting.plainest([ended_at(climber, *end) for end in ends], 10) == 3
+    assert knitting.plainest([ended_at(climber, *end) for end in ends], 5) == 2
 
 
 @pytest.mark.slow

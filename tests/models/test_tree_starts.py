@@ -254,7 +254,8 @@ def test_searches_from_unlike_starts_find_the_boxes_and_a_saved_run_goes_on(
 ):
     monkeypatch.setattr(scheme, "_SMALL", 1000)
     options = {"model": "treed", "leaves": leaves, "isotropic": True, "progress": False}
-    whole = bsj.fit(three_boxes(), "x,y", "z", draws=300, **options)
+    draws = 100 if leaves == "separate" else 300
+    whole = bsj.fit(three_boxes(), "x,y", "z", draws=draws, **options)
     regions, found = whole.regions(), whole.diagnostics
     np.testing.assert_allclose(regions[["x_to", "y_to"]], [[0.4, 1], [1, 0.7], [1, 1]], atol=0.01)
     assert (found["searches_kept"], found["search_agreement"] > 0.97) == (4, True)
@@ -262,6 +263,6 @@ def test_searches_from_unlike_starts_find_the_boxes_and_a_saved_run_goes_on(
     # The third box is mostly noise. Once it is knitted, its range wanders far, and slowly.
     assert np.all(rhats < 1.05, axis=0).mean() >= (0.95 if leaves == "separate" else 0.8)
     bsj.fit(three_boxes(), "x,y", "z", draws=25, out=tmp_path / "run", **options)
-    resumed = bsj.resume(tmp_path / "run", draws=300, progress=False)
+    resumed = bsj.resume(tmp_path / "run", draws=draws, progress=False)
     assert resumed.posterior.equals(whole.posterior)
     assert resumed.diagnostics["searches_kept"] == 4

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -150,18 +150,24 @@ def _leapt(climber: Climber, side: Side, cuts: Float[np.ndarray, " cuts"]) -> It
 
 
 def _borrowed(
-    climber: Climber, side: Side, edges: Float[np.ndarray, " edges"], other: Partition
+    climber: Climber, side: Side, along: Float[np.ndarray, " sites"], other: Partition
 ) -> Iterator[Partition]:
-    """Strips where an `other` partition divides the region, with all of its parameters."""
+    """Strips where an `other` partition divides the region, among the sites `along` its side.
+
+    The strip, the region and its neighbours take the other's parameters.
+    """
     whole, cuts = climber.now.partition, other.tree.cut[other.tree.axis == side.axis]
-    sites = climber.points[located(whole.tree, climber.points) == whole.tree.region[side.node]]
+    region = int(whole.tree.region[side.node])
+    sites = climber.points[located(whole.tree, climber.points) == region]
     labels = located(other.tree, sites)
-    for cut in cuts[(edges[0] < cuts) & (cuts < edges[-1])].tolist():
+    for cut in cuts[(along.min() <= cuts) & (cuts < along.max())].tolist():
         below = sites[:, side.axis] <= cut
         if np.bincount(labels[below]).argmax() != np.bincount(labels[~below]).argmax():
-            tree = side.peeled(whole, cut, whole.own[0]).tree
-            own: Any = climber.by_region(other, tree)
-            yield Partition(tree, own, whole.shared)
+            first = side.peeled(whole, cut, whole.own[region])
+            near = [*first.tree.region[2 * side.node :][:2], *climber.neighbours()[region]]
+            first.own[near] = climber.by_region(other, first.tree)[near]
+            if climber.at(first).density > -np.inf:
+                yield first
 
 
 def _likeliest(climber: Climber, others: Sequence[Partition], side: Side) -> Strip | None:
@@ -178,7 +184,11 @@ def _likeliest(climber: Climber, others: Sequence[Partition], side: Side) -> Str
     if len(edges) < 2:
         return None
     firsts = [*_leapt(climber, side, (edges[1:] + edges[:-1])[:: 1 - 2 * side.side] / 2)]
-    firsts += [first for other in others for first in _borrowed(climber, side, edges, other)]
+    for first in (first for other in others for first in _borrowed(climber, side, along, other)):
+        # A sharp cut may be far better than any of the rough ones beside it.
+        below = along <= first.tree.cut[side.node]
+        edges = np.union1d(edges, [along[below].max(), along[~below].min()])
+        firsts.append(first)
     climbs = [_Climb(climber, side, first) for first in firsts]
     climbs = [climb for climb in climbs if climb.climber.now.density > -np.inf]
     for reach, least in enumerate((_HOPELESS, _DOUBTFUL)):

@@ -61,9 +61,10 @@ def box_sums(
         running = sums.cumsum(axis)
         return running.take(axes[axis].high, axis) - running.take(axes[axis].low, axis)
 
-    spans = along(sums.reshape(*shape, *values.shape[1:]), 0)
-    slabs = np.array_split(spans, min(_SLABS, len(spans)))
-    return np.concatenate([then(reduce(along, range(1, len(axes)), slab)) for slab in slabs])
+    *others, finest = np.argsort(shape).tolist()
+    spans = along(sums.reshape(*shape, *values.shape[1:]), finest)
+    slabs = np.array_split(spans, min(_SLABS, spans.shape[finest]), finest)
+    return np.concatenate([then(reduce(along, others, slab)) for slab in slabs], finest)
 
 
 class Subtrees:

@@ -18,6 +18,8 @@ from bigspatial_jax.models.treed.starts.search import Found
 _RIVAL = 5.0
 # A tree is in doubt unless another search's regions match its own at this share of the sites.
 _MATCHING, _MANY_REGIONS = 0.97, 16
+# Trees that match at this share may differ only in strips.
+_BUT_FOR_STRIPS = 0.9
 
 
 class Knitting(NamedTuple):
@@ -54,13 +56,18 @@ def worthwhile(found: list[Found]) -> bool:
 
 
 def plainest(found: list[Found], within: float) -> int:
-    """The best search of the fewest regions, among those `within` so many nats of the highest.
+    """The search of fewest regions that is like the best, and `within` so many nats of it.
 
     A survey sights only the strips that its tree lacks.
     """
-    least = max(one.evidence for one in found) - within
-    ranks = [(o.evidence < least, o.climber.now.partition.tree.leaves, -o.evidence) for o in found]
-    return ranks.index(min(ranks))
+    best = max(found, key=lambda one: one.evidence)
+
+    def rank(one: Found) -> tuple[bool, int, float]:
+        alike = _matching(best.climber, one.climber) >= _BUT_FOR_STRIPS
+        near = alike and one.evidence > best.evidence - within
+        return not near, int(one.climber.now.partition.tree.leaves), -one.evidence
+
+    return min(range(len(found)), key=lambda k: rank(found[k]))
 
 
 def in_best_mode(

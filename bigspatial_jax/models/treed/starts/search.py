@@ -107,7 +107,8 @@ def search(
         climber.prune()
         partition = climber.now.partition
         density, trend = with_trend(target, partition)
-        found = Found(climber, climber.evidence() + density - climber.now.density)
+        evidence = climber.evidence() + density - climber.now.density
+        found = Found(climber, evidence if np.isfinite(evidence) else -np.inf)
         idle = 0 if best is None or found.evidence > best.evidence + _GAIN else idle + 1
         best = found if best is None or found.evidence > best.evidence else best
         if idle == _IDLE_ROUNDS:

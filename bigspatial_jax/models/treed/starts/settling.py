@@ -207,7 +207,8 @@ def settle(
         searched = [one.climber.now.partition for one in found if searching]
         knitting = knit(found[best].climber, modes, each, searched) if modes else Knitting()
         evidence = np.resize([one.evidence for one in found], len(trees))
-        near = searching & (evidence > evidence[best] + knitting.gained - _HOPELESS)
+        highest = max(evidence.max(), evidence[best] + knitting.gained)
+        near = searching & (evidence > highest - _HOPELESS)
         origins = np.where(near, np.arange(len(trees)), best)
         kept = np.unique(origins)
         # These have the best search's parameters, and can do with its guide.
