@@ -275,17 +275,17 @@ def test_a_large_tree_is_surveyed_only_if_another_search_confirms_it(monkeypatch
     rotated, other = (0, 0.201, (0, 0.1, None, None), None), (0, 0.1, None, (1, 1.0, None, None))
     trees = [three], [three, other], [three, (0, 0.1, None, None)], [three, other, rotated]
     cases = [[ended_at(climber, tree, -k) for k, tree in enumerate(each)] for each in trees]
-    assert [*map(knitting.worthwhile, cases)] == [True] * 4
+    assert None not in [knitting.to_survey(case, 0, 0.5) for case in cases]
     monkeypatch.setattr(knitting, "_MANY_REGIONS", 1)
-    assert [*map(knitting.worthwhile, cases)] == [False, False, False, True]
+    assert [knitting.to_survey(case, 0, 0.5) for case in cases] == [None, None, None, 0]
 
 
 @pytest.mark.slow
 def test_the_survey_is_of_the_plainest_tree_that_is_not_hopeless():
     climber, two = climber_at(three_bands()[0]), (0, 0.1, None, None)
     ends = (None, -1), (two, -7), ((0, 0.1, None, (0, 0.11, None, None)), 0), (two, -6)
-    assert knitting.plainest([ended_at(climber, *end) for end in ends], 10) == 3
-    assert knitting.plainest([ended_at(climber, *end) for end in ends], 5) == 2
+    found = [ended_at(climber, *end) for end in ends]
+    assert [knitting.to_survey(found, 2, within) for within in (10, 5)] == [3, 2]
 
 
 @pytest.mark.slow

@@ -150,32 +150,33 @@ def _leapt(climber: Climber, side: Side, cuts: Float[np.ndarray, " cuts"]) -> It
 
 
 def _borrowed(
-    climber: Climber, side: Side, along: Float[np.ndarray, " sites"], other: Partition
+    climber: Climber,
+    side: Side,
+    sites: Float[np.ndarray, "sites axes"],
+    along: Float[np.ndarray, " near"],
+    other: Partition,
 ) -> Iterator[Partition]:
-    """Strips where an `other` partition divides the region, among the sites `along` its side.
+    """Strips where an `other` partition divides the region's `sites`, among those `along` its side.
 
     The strip, the region and its neighbours take the other's parameters.
     """
     whole, cuts = climber.now.partition, other.tree.cut[other.tree.axis == side.axis]
-    region = int(whole.tree.region[side.node])
-    sites = climber.points[located(whole.tree, climber.points) == region]
-    labels = located(other.tree, sites)
+    region, labels = int(whole.tree.region[side.node]), located(other.tree, sites)
     for cut in cuts[(along.min() <= cuts) & (cuts < along.max())].tolist():
         below = sites[:, side.axis] <= cut
         if np.bincount(labels[below]).argmax() != np.bincount(labels[~below]).argmax():
             first = side.peeled(whole, cut, whole.own[region])
             near = [*first.tree.region[2 * side.node :][:2], *climber.neighbours()[region]]
             first.own[near] = climber.by_region(other, first.tree)[near]
-            if climber.at(first).density > -np.inf:
-                yield first
+            yield first
 
 
 def _likeliest(climber: Climber, others: Sequence[Partition], side: Side) -> Strip | None:
     """The strip on one side, unless it is hopeless."""
     tree, prior = climber.now.partition.tree, climber.target.treed.prior
     assert prior is not None
-    inside = located(tree, climber.points) == tree.region[side.node]
-    ends, along = side.corners[:, side.axis], climber.points[inside, side.axis]
+    sites = climber.points[located(tree, climber.points) == tree.region[side.node]]
+    ends, along = side.corners[:, side.axis], sites[:, side.axis]
     along = along[np.argsort(np.abs(along - ends[side.side]))]
     along = along[np.abs(along - ends[side.side]) < WIDEST * np.ptp(ends)]
     if len(along) <= (fewest := max(prior.min_sites, _FEWEST_SITES)):
@@ -183,14 +184,18 @@ def _likeliest(climber: Climber, others: Sequence[Partition], side: Side) -> Str
     edges = np.unique(along[np.geomspace(fewest, len(along) - 1, _WIDTHS).astype(int)])
     if len(edges) < 2:
         return None
-    firsts = [*_leapt(climber, side, (edges[1:] + edges[:-1])[:: 1 - 2 * side.side] / 2)]
-    for first in (first for other in others for first in _borrowed(climber, side, along, other)):
-        # A sharp cut may be far better than any of the rough ones beside it.
-        below = along <= first.tree.cut[side.node]
-        edges = np.union1d(edges, [along[below].max(), along[~below].min()])
-        firsts.append(first)
-    climbs = [_Climb(climber, side, first) for first in firsts]
-    climbs = [climb for climb in climbs if climb.climber.now.density > -np.inf]
+
+    def begun(firsts: Iterable[Partition]) -> list[_Climb]:
+        climbs = (_Climb(climber, side, first) for first in firsts)
+        return [climb for climb in climbs if climb.climber.now.density > -np.inf]
+
+    climbs = begun(_leapt(climber, side, (edges[1:] + edges[:-1])[:: 1 - 2 * side.side] / 2))
+    for other in others:
+        for climb in begun(_borrowed(climber, side, sites, along, other)):
+            # A sharp cut may be far better than any of the rough ones beside it.
+            below = along <= climb.climber.now.partition.tree.cut[side.node]
+            edges = np.union1d(edges, [along[below].max(), along[~below].min()])
+            climbs.append(climb)
     for reach, least in enumerate((_HOPELESS, _DOUBTFUL)):
         for climb in climbs:
             climb.ascend(reach)

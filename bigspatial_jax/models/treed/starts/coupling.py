@@ -19,35 +19,34 @@ _LEAST_OWN, _LEAST_JOINT = 0.2, 0.02
 _SLOW = 4.0
 
 
-def _hessian(climber: Climber, steps: dict[int | None, np.ndarray]) -> list[list[np.ndarray]]:
-    """Minus that of the log posterior along the `steps`, as blocks."""
+def _hessian(climber: Climber, steps: dict[int | None, np.ndarray]) -> np.ndarray:
+    """Minus that of the log posterior along all the `steps`, in their order."""
     now, near = climber.now, climber.neighbours()
 
     def moved(start: Height, step: np.ndarray) -> Height:
         return climber.at(stepped(start.partition, _DIFFERENCE * step), start)
 
-    def rises(start: Height, region: int | None) -> np.ndarray:
-        return np.array([moved(start, step).density - start.density for step in steps[region]])
-
-    single = {region: rises(now, region) for region in steps}
-    blocks = {(r, s): np.zeros((len(steps[r]), len(steps[s]))) for r in steps for s in steps}
-    for place, r in enumerate(steps):
-        tied = [s for s in [*steps][place:] if r is None or s in (None, r, *near[r])]
-        for row, step in enumerate(steps[r]):
-            # From here, only the second region of a pair is computed again.
-            start = moved(now, step)
-            for s in tied:
-                blocks[r, s][row] = (single[s] - rises(start, s)) / _DIFFERENCE**2
-                blocks[s, r][:, row] = blocks[r, s][row]
-    return [[blocks[r, s] for s in steps] for r in steps]
+    # The shared parameters come last, since a step in them recomputes every region.
+    regions = [region for region, own in steps.items() for _ in own]
+    rows, whole = np.concatenate([*steps.values()]), np.zeros((len(regions), len(regions)))
+    order, single = np.argsort([r is None for r in regions], kind="stable"), np.zeros(len(regions))
+    for place, i in enumerate(order):
+        # From here, only the second region of a pair is computed again.
+        start, region = moved(now, rows[i]), regions[i]
+        single[i] = start.density - now.density
+        for j in order[: place + 1]:
+            if region is None or regions[j] in (region, *near[region]):
+                whole[i, j] = whole[j, i] = (
+                    single[j] + start.density - moved(start, rows[j]).density
+                )
+    return whole / _DIFFERENCE**2
 
 
 def coupled(climber: Climber) -> Coupled:
     """At the climber's partition, which should be near a top."""
     steps, partition = climber.steps(), climber.now.partition
-    blocks = _hessian(climber, steps)
-    whole = np.nan_to_num(np.block(blocks), posinf=0, neginf=0)
-    within = block_diag(*(np.ones_like(row[k]) for k, row in enumerate(blocks)))
+    whole = np.nan_to_num(_hessian(climber, steps), posinf=0, neginf=0)
+    within = block_diag(*(np.ones((len(own), len(own))) for own in steps.values()))
     values, vectors = np.linalg.eigh(whole * within)
     own = vectors * np.maximum(values, _LEAST_OWN) @ vectors.T
     ratios, axes = eigh(own + whole * (1 - within), own)

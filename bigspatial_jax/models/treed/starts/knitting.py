@@ -42,32 +42,23 @@ def _matching(one: Climber, other: Climber) -> float:
     return min(table.max(axis=0).sum(), table.max(axis=1).sum()) / table.sum()
 
 
-def worthwhile(found: list[Found]) -> bool:
-    """Whether to seek modes and strips, which come of neighbours that gain by unlike ranges.
+def to_survey(found: list[Found], best: int, within: float) -> int | None:
+    """The search in which to seek modes and strips, which come of neighbours' unlike ranges.
 
     They are a matter of a few nats, and too dear to find in a large tree that is itself in doubt.
+    A survey sights only the strips that its tree lacks. So it takes the search of fewest regions
+    that is like the `best`, and `within` so many nats of it.
     """
-    best, *others = sorted(found, key=lambda one: -one.evidence)
-    target, now = best.climber.target, best.climber.now
-    confirmed = any(_matching(best.climber, other.climber) >= _MATCHING for other in others)
-    knitted = bool(target.own_places("range")) and not target.treed.separate
-    few = now.partition.tree.leaves <= _MANY_REGIONS
-    return bool(knitted and now.density > -np.inf and (confirmed or few))
-
-
-def plainest(found: list[Found], within: float) -> int:
-    """The search of fewest regions that is like the best, and `within` so many nats of it.
-
-    A survey sights only the strips that its tree lacks.
-    """
-    best = max(found, key=lambda one: one.evidence)
-
-    def rank(one: Found) -> tuple[bool, int, float]:
-        alike = _matching(best.climber, one.climber) >= _BUT_FOR_STRIPS
-        near = alike and one.evidence > best.evidence - within
-        return not near, int(one.climber.now.partition.tree.leaves), -one.evidence
-
-    return min(range(len(found)), key=lambda k: rank(found[k]))
+    climber, highest = found[best]
+    target, leaves = climber.target, [int(one.climber.now.partition.tree.leaves) for one in found]
+    if target.treed.separate or not target.own_places("range") or climber.now.density == -np.inf:
+        return None
+    others = {k: _matching(climber, one.climber) for k, one in enumerate(found) if k != best}
+    if leaves[best] > _MANY_REGIONS and max(others.values(), default=0.0) < _MATCHING:
+        return None
+    alike = [k for k, share in others.items() if share >= _BUT_FOR_STRIPS]
+    near = [best, *(k for k in alike if found[k].evidence > highest - within)]
+    return min(near, key=lambda k: (leaves[k], -found[k].evidence))
 
 
 def in_best_mode(
@@ -86,19 +77,22 @@ def in_best_mode(
 
 
 def knit(
-    climber: Climber, modes: list[Height], each: Callable, searched: Sequence[Partition]
+    climber: Climber, modes: list[Height], each: Callable, others: Sequence[Partition], adopt: bool
 ) -> Knitting:
-    """From the top of the climber's `modes`. If trees were `searched`, it takes likely strips."""
+    """From the top of the climber's `modes`, which may `adopt` the likely strips.
+
+    The `others` are where the other searches ended.
+    """
     ranges = None if climber.target.treed.prior is None else climber.target.own_places("range")
-    strips = borders.survey(climber, each, searched) if ranges else []
+    strips = borders.survey(climber, each, others) if ranges else []
     tree = climber.now.partition.tree
-    if gained := borders.adopt(climber, strips) if searched else 0.0:
+    if gained := borders.adopt(climber, strips) if adopt else 0.0:
         before, modes = climber.now.density, ridges.modes(climber, each)
         gained += (rise := climber.now.density - before)
         # The survey moved few parameters, and so understated the odds of the strips taken.
         rise /= sum(strip.evidence > 0 for strip in strips)
         strips = [s._replace(evidence=s.evidence + rise * (s.evidence > 0)) for s in strips]
-    top, *others = (mode.partition for mode in modes if mode.density > modes[0].density - _RIVAL)
-    rivals = tuple(Partition(top.tree, other.own - top.own, top.shared) for other in others)
+    top, *lower = (mode.partition for mode in modes if mode.density > modes[0].density - _RIVAL)
+    rivals = tuple(Partition(top.tree, other.own - top.own, top.shared) for other in lower)
     mirrors, seen = ridges.mirrors(climber, modes[1:]), borders.sightings(tree, strips)
     return Knitting(gained, rivals, mirrors, seen, ranges)

@@ -13,13 +13,7 @@ from bigspatial_jax.models.treed.guide import Partition
 from bigspatial_jax.models.treed.region_moves import Coupled, Straightened
 from bigspatial_jax.models.treed.starts.climbing import Climber, Height, with_trend
 from bigspatial_jax.models.treed.starts.coupling import coupled
-from bigspatial_jax.models.treed.starts.knitting import (
-    Knitting,
-    in_best_mode,
-    knit,
-    plainest,
-    worthwhile,
-)
+from bigspatial_jax.models.treed.starts.knitting import Knitting, in_best_mode, knit, to_survey
 from bigspatial_jax.models.treed.starts.scores import Scores, expansion, located, summed
 from bigspatial_jax.models.treed.starts.search import Found, search
 from bigspatial_jax.models.treed.target import TreedTarget
@@ -200,12 +194,14 @@ def settle(
             found = each(lambda partition: Found(_top(target, partition)[0], 0.0), first[:1])
         best = int(np.argmax([one.evidence for one in found]))
         modes: list[Height] = []
-        if worthwhile(found):
-            best = plainest(found, _HOPELESS)
+        if (surveyed := to_survey(found, best, _HOPELESS)) is not None:
+            best = surveyed
             found, modes = in_best_mode(found, found[best].climber, each)
         shares = [_agreement(found[best].climber, one.climber.now.partition) for one in found]
-        searched = [one.climber.now.partition for one in found if searching]
-        knitting = knit(found[best].climber, modes, each, searched) if modes else Knitting()
+        others = [one.climber.now.partition for k, one in enumerate(found) if k != best]
+        knitting = (
+            knit(found[best].climber, modes, each, others, searching) if modes else Knitting()
+        )
         evidence = np.resize([one.evidence for one in found], len(trees))
         highest = max(evidence.max(), evidence[best] + knitting.gained)
         near = searching & (evidence > highest - _HOPELESS)
