@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from bigspatial_jax.inference.target import Point, Target
+from bigspatial_jax.runtime import hosts, on_cores, on_cpu
 from bigspatial_jax.runtime.transforms import AnyArray, concatenate, map_batch, to_host
 
 CHUNK = 25
@@ -32,6 +33,8 @@ class AbstractSampler(eqx.Module):
 
     # Whether its chains forget where they were within a few draws.
     forgetful: ClassVar[bool] = False
+    # Whether a CPU's threads take its chains in turn. A program for one chain compiles sooner.
+    threaded: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -69,8 +72,16 @@ class AbstractSampler(eqx.Module):
         self, key: PRNGKeyArray, target: Target, states: PyTree, first: int, devices: int
     ) -> tuple[PyTree, Record]:
         """`CHUNK` steps of every chain from iteration `first`, as arrays on the host."""
-        devices = math.gcd(devices, len(jax.tree.leaves(states)[0]))
-        return to_host(run_chunk(key, target, self, states, np.asarray(first), devices))
+        count, start = len(jax.tree.leaves(states)[0]), np.asarray(first)
+        if not (self.threaded and on_cpu()) or hosts.several():
+            return to_host(run_chunk(key, target, self, states, start, math.gcd(devices, count)))
+        keys = jax.random.split(key, count)
+
+        def one(chain: int) -> tuple[PyTree, Record]:
+            state = jax.tree.map(lambda leaf: leaf[chain], states)
+            return to_host(_one_chunk(keys[chain], target, self, state, start))
+
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *on_cores(one, range(count), devices))
 
 
 class Chains(eqx.Module):
@@ -118,6 +129,13 @@ def _joined(kept: Record, records: Record) -> Record:
         name: np.zeros(shape, each.dtype) for name, each in records.statistics.items()
     }
     return concatenate([Record(kept.point, zeros | kept.statistics, kept.others), records], axis=1)
+
+
+@eqx.filter_jit
+def _one_chunk(
+    key: PRNGKeyArray, target: Target, sampler: AbstractSampler, state: PyTree, first: Array
+) -> tuple[PyTree, Record]:
+    return sampler.chunk(key, target, state, first)
 
 
 @eqx.filter_jit

@@ -5,6 +5,7 @@ from .devices import (
     available_cores,
     device_count,
     numerics,
+    on_cores,
     on_cpu,
     one_device,
     warn_of_float32,

@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
@@ -119,6 +119,17 @@ def device_count() -> int:
 def on_cpu() -> bool:
     """Whether to use the code that suits a CPU. The rest can be tried on one, too."""
     return jax.default_backend() == "cpu" and not _AS_ACCELERATOR.value
+
+
+def on_cores(function: Callable[[Any], Any], items: Iterable[Any], most: int) -> list[Any]:
+    """`function` of each item, in so many threads, each in float64 and on one device."""
+
+    def on_one(item: Any) -> Any:
+        with one_device(), numerics():
+            return function(item)
+
+    with ThreadPoolExecutor(most) as pool:
+        return list(pool.map(on_one, items))
 
 
 @contextmanager

@@ -87,6 +87,8 @@ class RandomTrees(AbstractSampler):
     Each chain renews its guide and learns which steps pay during the warm-up, and then keeps both.
     """
 
+    threaded = True
+
     moves: int = eqx.field(static=True)
     sweeps: int = eqx.field(static=True)
     warmup_steps: int = eqx.field(static=True)

@@ -57,16 +57,15 @@ class Tree(eqx.Module):
 
     def boxes(self, low: AnyArray, high: AnyArray) -> tuple[Corners, Corners]:
         """The lower and the upper corner of each node, given those of the root."""
-        lows, highs = [jnp.asarray(low)[None]] * 2, [jnp.asarray(high)[None]] * 2
-        for depth in range(self.max_depth):
-            level = slice(2**depth, 2 ** (depth + 1))
-            split, cut = self.axis[level, None] == np.arange(len(low)), self.cut[level, None]
-            for corners, pair in (
-                (lows, (lows[-1], jnp.where(split, cut, lows[-1]))),
-                (highs, (jnp.where(split, cut, highs[-1]), highs[-1])),
-            ):
-                corners.append(jnp.stack(pair, axis=1).reshape(-1, len(low)))
-        return jnp.concatenate(lows), jnp.concatenate(highs)
+        # All the ancestors at once, since a step for each level is slow to compile.
+        path = np.arange(len(self.axis)) >> np.arange(self.max_depth + 1)[:, None]
+        upper, parents = (path & 1 == 1)[..., None], path // 2
+        split = jnp.asarray(self.axis)[parents, None] == np.arange(len(low))
+        cut = jnp.asarray(self.cut)[parents, None]
+        return (
+            jnp.where(split & upper, cut, low).max(axis=0),
+            jnp.where(split & ~upper, cut, high).min(axis=0),
+        )
 
     def used(self, size: int) -> Bool[Array, " size"]:
         """Which of the first `size` region numbers belong to a leaf."""

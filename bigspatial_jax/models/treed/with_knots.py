@@ -19,6 +19,8 @@ State = tuple[TreeChain, Knots]
 class TreesAndKnots(AbstractSampler):
     """The knots move given the tree, its parameters and the trend."""
 
+    threaded = True
+
     trees: RandomTrees
     moves: int = eqx.field(static=True)
 

@@ -1,7 +1,7 @@
 """From the searches to the chains: which starts are kept, and the guide about each."""
 
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
+from functools import partial
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from bigspatial_jax.models.treed.starts.scores import Scores, expansion, located
 from bigspatial_jax.models.treed.starts.search import Found, search
 from bigspatial_jax.models.treed.target import TreedTarget
 from bigspatial_jax.models.treed.tree import Tree
-from bigspatial_jax.runtime import device_count, numerics, one_device, to_host
+from bigspatial_jax.runtime import device_count, on_cores, to_host
 
 NO_START = "No start was found for the parameters; check fixed values and priors."
 
@@ -178,39 +178,28 @@ def settle(
     """A start for each of the `trees`, from the parameters of the `rough` fit."""
     rngs = [np.random.default_rng([seed, 5, chain]) for chain in range(len(trees))]
     first = [Partition(tree, rough.own, rough.shared) for tree in trees]
-
-    with ThreadPoolExecutor(device_count()) as pool:
-
-        def each(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-            def on_one_core(item: Any) -> Any:
-                with one_device(), numerics():
-                    return function(item)
-
-            return list(pool.map(on_one_core, items))
-
-        if searching:
-            found = each(lambda k: search(rngs[k], target, first[k], trend), range(len(trees)))
-        else:
-            found = each(lambda partition: Found(_top(target, partition)[0], 0.0), first[:1])
-        best = int(np.argmax([one.evidence for one in found]))
-        modes: list[Height] = []
-        if (surveyed := to_survey(found, best, _HOPELESS)) is not None:
-            best = surveyed
-            found, modes = in_best_mode(found, found[best].climber, each)
-        shares = [_agreement(found[best].climber, one.climber.now.partition) for one in found]
-        others = [one.climber.now.partition for k, one in enumerate(found) if k != best]
-        knitting = (
-            knit(found[best].climber, modes, each, others, searching) if modes else Knitting()
-        )
-        evidence = np.resize([one.evidence for one in found], len(trees))
-        highest = max(evidence.max(), evidence[best] + knitting.gained)
-        near = searching & (evidence > highest - _HOPELESS)
-        origins = np.where(near, np.arange(len(trees)), best)
-        kept = np.unique(origins)
-        # These have the best search's parameters, and can do with its guide.
-        alike = [k for k in kept if modes and k != best and shares[k] >= _ALIKE]
-        apart = [k for k in kept if k not in alike]
-        guided = each(lambda k: _guided(target, found[k].climber.now.partition), apart)
+    each = partial(on_cores, most=device_count())
+    if searching:
+        found = each(lambda k: search(rngs[k], target, first[k], trend), range(len(trees)))
+    else:
+        found = each(lambda partition: Found(_top(target, partition)[0], 0.0), first[:1])
+    best = int(np.argmax([one.evidence for one in found]))
+    modes: list[Height] = []
+    if (surveyed := to_survey(found, best, _HOPELESS)) is not None:
+        best = surveyed
+        found, modes = in_best_mode(found, found[best].climber, each)
+    shares = [_agreement(found[best].climber, one.climber.now.partition) for one in found]
+    others = [one.climber.now.partition for k, one in enumerate(found) if k != best]
+    knitting = knit(found[best].climber, modes, each, others, searching) if modes else Knitting()
+    evidence = np.resize([one.evidence for one in found], len(trees))
+    highest = max(evidence.max(), evidence[best] + knitting.gained)
+    near = searching & (evidence > highest - _HOPELESS)
+    origins = np.where(near, np.arange(len(trees)), best)
+    kept = np.unique(origins)
+    # These have the best search's parameters, and can do with its guide.
+    alike = [k for k in kept if modes and k != best and shares[k] >= _ALIKE]
+    apart = [k for k in kept if k not in alike]
+    guided = each(lambda k: _guided(target, found[k].climber.now.partition), apart)
     tops, rivals = dict(zip(apart, guided, strict=True)), cycle([None, *knitting.rivals])
     for k in alike:
         climber = found[k].climber
