@@ -133,7 +133,7 @@ def _joined(kept: Record, records: Record) -> Record:
 
 @eqx.filter_jit
 def _one_chunk(
-    key: PRNGKeyArray, target: Target, sampler: AbstractSampler, state: PyTree, first: Array
+    key: PRNGKeyArray, target: Target, sampler: AbstractSampler, state: PyTree, first: Any
 ) -> tuple[PyTree, Record]:
     return sampler.chunk(key, target, state, first)
 

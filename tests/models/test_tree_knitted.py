@@ -19,7 +19,7 @@ from bigspatial_jax.models.treed import metropolis, scheme
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
 from bigspatial_jax.models.treed.knitted import modes, strips
 from bigspatial_jax.models.treed.notation import to_arrays
-from bigspatial_jax.models.treed.starts import borders, coupling, knitting, ridges
+from bigspatial_jax.models.treed.starts import borders, coupling, knitting, ridges, search
 from bigspatial_jax.models.treed.starts.climbing import Climber
 from bigspatial_jax.models.treed.starts.scores import Scores
 from bigspatial_jax.models.treed.starts.search import Found
@@ -299,9 +299,25 @@ def test_a_strip_that_only_another_search_found_is_sighted(monkeypatch):
     tree = to_arrays((0, 0.148, (0, 0.1, None, None), None), 2)
     own = np.zeros((4, 1))
     own[tree.region[[4, 5, 3]], 0] = np.log([0.3, 1.0, 0.3])
-    found = borders.survey(climber, others=[Partition(tree, own, np.zeros(0))])[0]
-    assert found.side[:3] == expected.side[:3]
-    assert found.evidence == pytest.approx(expected.evidence, abs=0.3)
+    # Its own cut is tried, however far that is from the survey's.
+    for widths in (borders._WIDTHS, 2):
+        monkeypatch.setattr(borders, "_WIDTHS", widths)
+        found = borders.survey(climber, others=[Partition(tree, own, np.zeros(0))])[0]
+        assert found.side[:3] == expected.side[:3]
+        assert found.evidence == pytest.approx(expected.evidence, abs=0.3)
+
+
+@pytest.mark.slow
+def test_a_search_outlives_a_round_without_a_density(monkeypatch):
+    climber, lost, true = climber_at(three_bands()[0]), [np.nan], search.with_trend
+    monkeypatch.setattr(
+        search, "with_trend", lambda *now: (lost.pop(), np.zeros(1)) if lost else true(*now)
+    )
+    found = search.search(
+        np.random.default_rng(0), climber.target, climber.now.partition, np.zeros(1)
+    )
+    assert not lost
+    assert np.isfinite(found.evidence)
 
 
 def three_bands():

@@ -236,6 +236,11 @@ def test_a_search_keeps_the_splits_that_gain_only_a_few_nats():
     np.testing.assert_allclose(np.sort(tree.cut[tree.axis >= 0]), np.arange(1, 8), atol=0.05)
 
 
+def test_a_search_is_dropped_by_its_distance_from_the_highest():
+    assert settling.origins_of([0.0, -6.0, -12.0, -np.inf], 1, 0.0) == [0, 1, 1, 1]
+    assert settling.origins_of([0.0, -6.0, -3.0], 1, 14.0) == [0, 1, 1]
+
+
 def three_boxes():
     rng = np.random.default_rng(0)
     sites = rng.random((1500, 2))
@@ -254,15 +259,13 @@ def test_searches_from_unlike_starts_find_the_boxes_and_a_saved_run_goes_on(
 ):
     monkeypatch.setattr(scheme, "_SMALL", 1000)
     options = {"model": "treed", "leaves": leaves, "isotropic": True, "progress": False}
-    draws = 100 if leaves == "separate" else 300
-    whole = bsj.fit(three_boxes(), "x,y", "z", draws=draws, **options)
+    whole = bsj.fit(three_boxes(), "x,y", "z", draws=300, **options)
     regions, found = whole.regions(), whole.diagnostics
     np.testing.assert_allclose(regions[["x_to", "y_to"]], [[0.4, 1], [1, 0.7], [1, 1]], atol=0.01)
     assert (found["searches_kept"], found["search_agreement"] > 0.97) == (4, True)
     rhats = np.array([*probes.diagnosed(whole.problem, whole.result.values).values()])[:, 0]
-    # The third box is mostly noise. Once it is knitted, its range wanders far, and slowly.
-    assert np.all(rhats < 1.05, axis=0).mean() >= (0.95 if leaves == "separate" else 0.8)
+    assert np.all(rhats < 1.05, axis=0).mean() >= 0.95
     bsj.fit(three_boxes(), "x,y", "z", draws=25, out=tmp_path / "run", **options)
-    resumed = bsj.resume(tmp_path / "run", draws=draws, progress=False)
+    resumed = bsj.resume(tmp_path / "run", draws=300, progress=False)
     assert resumed.posterior.equals(whole.posterior)
     assert resumed.diagnostics["searches_kept"] == 4

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bigspatial_jax.inference.chains import AbstractSampler, Record
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.models.treed import metropolis, region_moves, tree_moves
+from bigspatial_jax.models.treed import metropolis, region_moves, roaming, tree_moves
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
 from bigspatial_jax.models.treed.knitted import strips
 from bigspatial_jax.models.treed.knitted.modes import Mirrors, reflect
@@ -22,15 +22,17 @@ from bigspatial_jax.runtime import linalg
 # In the order of `tree_moves.MOVES`. A move's must equal that of its reverse.
 _CHANCES = np.array([0.22, 0.22, 0.08, 0.16, 0.04, 0.04, 0.08, 0.08, 0.08])
 # The moves whose tries are among the statistics.
-COUNTED = (*tree_moves.MOVES, "nudge", "peel", "rejoin", "stir", "reflect")
+COUNTED = (*tree_moves.MOVES, "nudge", "peel", "rejoin", "stir", "reflect", "roam")
 # A tree with so many regions has the sampler's `moves` in a draw, on average.
 _USUAL_LEAVES = 4
 # Of the warm-up: the most renewals of the guide, and the part that only seeks a higher density.
 _RENEWALS, _CLIMBING = 8, 0.3
 _TREND_EVERY = 5
-# After a search, the sweeps redraw and slide the regions in turn. They redraw less often if under
-# half of that is accepted.
+# After a search, the sweeps that do not slide redraw. They do so less often if under half of that
+# is accepted.
 _LEAST_REDRAWS = 0.2
+# A sweep ends with so many roams for each region. They cost nothing where the data say enough.
+_ROAMS = 2
 
 
 class TreeTarget(Protocol):
@@ -99,6 +101,10 @@ class RandomTrees(AbstractSampler):
     together: int = eqx.field(static=True, default=1)
     # If strips are peeled: the places of the ranges among a region's parameters.
     strips: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    # If regions roam when their data say little.
+    places: roaming.Places | None = None
+    # Whether every second sweep slides the regions.
+    slides: bool = eqx.field(static=True, default=False)
 
     @property
     def name(self) -> str:
@@ -178,13 +184,18 @@ class RandomTrees(AbstractSampler):
         others: dict[str, Move] = {"nudge": tree_moves.nudge} if nudges else {}
         if chain.mirrors is not None:
             others["reflect"] = partial(reflect, mirrors=chain.mirrors)
+        if self.places is not None:
+            others["roam"] = partial(roaming.roam, places=self.places)
         place = {name: k for k, name in enumerate([*timed, "stay", "all", "region", *others])}
 
         def leaves(loop: _Loop) -> Array:
             return loop.state.partition.tree.leaves
 
+        def before_roams(loop: _Loop) -> Array:
+            return leaves(loop) + nudges * (leaves(loop) - 1)
+
         def sweep_length(loop: _Loop) -> Array:
-            return self.together + leaves(loop) + nudges * (leaves(loop) - 1)
+            return self.together + before_roams(loop) + ("roam" in place) * _ROAMS * leaves(loop)
 
         def swept(loop: _Loop) -> Array:
             return loop.number - 1 - loop.moved
@@ -198,11 +209,12 @@ class RandomTrees(AbstractSampler):
             turn += 1 - self.together
             redrawing = jax.random.bernoulli(jax.random.fold_in(kind_key, 1), redraw_chance)
             redrawing &= (sweep % 2 == 0) & (chain.straightened is not None)
-            sliding = (sweep % 2 == 1) & (self.searches is not None)
+            sliding = (sweep % 2 == 1) & self.slides
             # In the tree's order. That of the regions' numbers would depend on the chain's past.
             region = before.tree.region[jnp.argmax(jnp.cumsum(before.tree.region >= 0) >= turn)]
             kind = jax.random.categorical(kind_key, kinds)
-            phases = {"reflect": turn < 0, "all": turn <= 0, "nudge": turn > leaves(loop)}
+            phases = {"reflect": turn < 0, "all": turn <= 0}
+            phases |= {"roam": turn > before_roams(loop), "nudge": turn > leaves(loop)}
             phases = {name: now for name, now in phases.items() if name in place}
             turns: Any = [place["stay"], jax.random.categorical(which_key, np.log(chances))]
             which = jnp.select(
@@ -217,7 +229,7 @@ class RandomTrees(AbstractSampler):
                     given = key, partition, guide, straight, region
                     redraw = partial(region_moves.redraw_region, *given)
                     found = jax.lax.cond(redrawing, redraw, lambda: found)
-                if self.searches is not None:
+                if self.slides:
                     slide = partial(region_moves.slide_region, key, partition, guide, region)
                     found = jax.lax.cond(sliding, slide, lambda: found)
                 # Far out in the guide's tail, the true ratio may refuse a step up the density.

@@ -15,7 +15,7 @@ from bigspatial_jax.base import Ability, FitError
 from bigspatial_jax.inference.chains import CHUNK, Chains, Record, start_chains
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.knots.sampler import scattered, sweep_length
-from bigspatial_jax.models.treed import notation, region_moves
+from bigspatial_jax.models.treed import notation, region_moves, roaming
 from bigspatial_jax.models.treed.covariance import TreedModel
 from bigspatial_jax.models.treed.guide import Guide, Partition
 from bigspatial_jax.models.treed.sampler import COUNTED, RandomTrees, TreeChain
@@ -93,9 +93,11 @@ def _with_trees(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains]
     screened = n > _SMALL or (len(plan.knots) and not plan.low_rank)
     sampler = RandomTrees(
         moves=0 if fixed else 48,
-        sweeps=2 if n <= _LARGE else 1,
+        sweeps=1 if n > _LARGE else 2 if len(plan.knots) else 4,
         warmup_steps=(25 if fixed else 50) * (2 if n <= _LARGE else 1),
         screen=_SCREEN if screened else 0.0,
+        places=roaming.places_in(target.own_places),
+        slides=bool(target.own.size),
     )
     each = [Point(Partition(tree, pilot.own, pilot.shared), np.nan, trend) for tree in starts]
     points = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
@@ -124,7 +126,8 @@ def _from_searches(
     mirrors, seen, ranges = knitting.mirrors, knitting.sightings, knitting.ranges
     together = (settled.starts[0].coupled is not None) + (mirrors is not None)
     moves = 0 if treed.prior is None else 16
-    sampler = RandomTrees(moves, 4, CHUNK, _SCREEN, found if searching else {}, together, ranges)
+    searches, places = found if searching else {}, roaming.places_in(target.own_places)
+    sampler = RandomTrees(moves, 4, CHUNK, _SCREEN, searches, together, ranges, places, True)
     merit: Any = np.ones((2, len(region_moves.KINDS) + 1))
     starts: list[Any] = settled.starts
     each = [

@@ -27,7 +27,7 @@ _FEWEST_SITES, _GRADIENTS = 30, 7
 # In nats of evidence. A climb ends below the first while the other regions are held, and below the
 # second while the cut is rough. Below the third, a strip is not worth proposing.
 _HOPELESS, _DOUBTFUL, _FAINT = -16.0, -11.0, -8.0
-# The cut is sought site by site wherever the rough ones came within so many nats of their best.
+# The cut is sought site by site, out to the rough ones that fell so many nats below their best.
 _LIKELY = 8.0
 # The share of its profile's contrast that a cut's proposal has.
 _TRUST = 0.85
@@ -204,7 +204,8 @@ def _likeliest(climber: Climber, others: Sequence[Partition], side: Side) -> Str
         return None
     climb = max(climbs, key=lambda each: each.evidence)
     likely = np.flatnonzero(climb.gains > climb.gains.max() - _LIKELY)
-    edges = np.unique(along[(edges[likely[0]] <= along) & (along <= edges[likely[-1] + 1])])
+    tried = np.r_[edges[0], (edges[1:] + edges[:-1]) / 2, edges[-1]]
+    edges = np.unique(along[(tried[likely[0]] <= along) & (along <= tried[likely[-1] + 2])])
     edges = edges[np.unique(np.linspace(0, len(edges) - 1, BINS + 1).round().astype(int))]
     for _ in range(2):
         if climb.profile(edges) < _DOUBTFUL:

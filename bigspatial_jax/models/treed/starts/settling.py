@@ -167,6 +167,12 @@ def _scattered(
     return start._replace(partition=moved) if climber.at(moved).density > -np.inf else start
 
 
+def origins_of(evidence: Sequence[float], best: int, gained: float) -> list[int]:
+    """For each search, itself; or if it is hopeless, the `best`, which has `gained` since."""
+    highest = max(*evidence, evidence[best] + gained)
+    return [k if own > highest - _HOPELESS else best for k, own in enumerate(evidence)]
+
+
 def settle(
     target: TreedTarget,
     rough: Partition,
@@ -191,10 +197,9 @@ def settle(
     shares = [_agreement(found[best].climber, one.climber.now.partition) for one in found]
     others = [one.climber.now.partition for k, one in enumerate(found) if k != best]
     knitting = knit(found[best].climber, modes, each, others, searching) if modes else Knitting()
-    evidence = np.resize([one.evidence for one in found], len(trees))
-    highest = max(evidence.max(), evidence[best] + knitting.gained)
-    near = searching & (evidence > highest - _HOPELESS)
-    origins = np.where(near, np.arange(len(trees)), best)
+    origins = np.resize(
+        origins_of([one.evidence for one in found], best, knitting.gained), len(trees)
+    )
     kept = np.unique(origins)
     # These have the best search's parameters, and can do with its guide.
     alike = [k for k in kept if modes and k != best and shares[k] >= _ALIKE]
