@@ -128,8 +128,12 @@ def on_cores(function: Callable[[Any], Any], items: Iterable[Any], most: int) ->
         with one_device(), numerics():
             return function(item)
 
-    with ThreadPoolExecutor(most) as pool:
+    pool = ThreadPoolExecutor(most)
+    try:
         return list(pool.map(on_one, items))
+    finally:
+        # An interrupted fit is saved at once, without waiting for the work in hand.
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 @contextmanager

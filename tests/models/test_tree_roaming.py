@@ -12,7 +12,10 @@ import bigspatial_jax as bsj
 from bigspatial_jax.models.treed import metropolis, scheme
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
 from bigspatial_jax.models.treed.notation import to_arrays
-from bigspatial_jax.models.treed.roaming import Places, roam
+from bigspatial_jax.models.treed.roaming import Places, places_in, roam
+from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior import Problem
+from tests.support import simulated_frame
 
 # A region's parameters are the logs of its nugget, range and variance.
 ALL = Places(variance=(2,), nugget=(0,), range=(1,))
@@ -61,6 +64,14 @@ def test_only_a_vague_region_roams_and_no_step_stays_put(places):
     moved = np.any(found.partition.own[np.isfinite(found.log_ratio)] != 0, axis=2)
     assert len(moved) > 30
     assert np.all(moved == (np.arange(4) == START.tree.locate(jnp.array([0.8]))))
+
+
+@pytest.mark.parametrize(("fix", "ranges"), [({}, 1), ({"range_1": 0.3}, 1), ({"range": 0.3}, 0)])
+def test_a_range_along_an_axis_counts_as_a_range(fix, ranges):
+    options = Options("x,y", "z", model="treed", max_depth=1, fix=fix)
+    problem = Problem.pose(simulated_frame(), options)
+    places = places_in(scheme.tree_target(problem, problem.model(problem.prepare())))
+    assert [*map(len, (places.variance, places.nugget, places.range))] == [1, 1, ranges]
 
 
 def quadrature(sites, z):

@@ -4,8 +4,6 @@ Its posterior is far from any Gaussian. Only the sum of its variance and nugget 
 field of very short range passes for noise, and so does a faint one of any range.
 """
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bigspatial_jax.models.treed.guide import Guide, Partition
 from bigspatial_jax.models.treed.metropolis import Candidate, candidate
+from bigspatial_jax.models.treed.target import TreedTarget
 from bigspatial_jax.models.treed.tree_moves import pick
 
 # A region never roams if the guide leaves under the first share of the prior's sd, in its variance
@@ -33,9 +32,9 @@ class Places(eqx.Module):
     range: tuple[int, ...]
 
 
-def places_in(own_places: Callable[[str], tuple[int, ...]]) -> Places | None:
-    """By a parameter's name. None if the regions have neither their own variance nor range."""
-    places = Places(*map(own_places, ("variance", "nugget", "range")))
+def places_in(target: TreedTarget) -> Places | None:
+    """None if the regions have neither their own variance nor range."""
+    places = Places(*map(target.own_places, ("variance", "nugget")), target.range_places())
     return places if places.variance + places.range else None
 
 

@@ -103,8 +103,6 @@ class RandomTrees(AbstractSampler):
     strips: tuple[int, ...] | None = eqx.field(static=True, default=None)
     # If regions roam when their data say little.
     places: roaming.Places | None = None
-    # Whether every second sweep slides the regions.
-    slides: bool = eqx.field(static=True, default=False)
 
     @property
     def name(self) -> str:
@@ -180,6 +178,7 @@ class RandomTrees(AbstractSampler):
         kinds = jnp.log(payoff / payoff.sum() + 0.015)
 
         nudges = bool(self.moves) and self.searches is not None
+        slides = bool(chain.partition.own.size)
         timed, chances = self._tree_moves(chain)
         others: dict[str, Move] = {"nudge": tree_moves.nudge} if nudges else {}
         if chain.mirrors is not None:
@@ -209,7 +208,7 @@ class RandomTrees(AbstractSampler):
             turn += 1 - self.together
             redrawing = jax.random.bernoulli(jax.random.fold_in(kind_key, 1), redraw_chance)
             redrawing &= (sweep % 2 == 0) & (chain.straightened is not None)
-            sliding = (sweep % 2 == 1) & self.slides
+            sliding = (sweep % 2 == 1) & slides
             # In the tree's order. That of the regions' numbers would depend on the chain's past.
             region = before.tree.region[jnp.argmax(jnp.cumsum(before.tree.region >= 0) >= turn)]
             kind = jax.random.categorical(kind_key, kinds)
@@ -229,7 +228,7 @@ class RandomTrees(AbstractSampler):
                     given = key, partition, guide, straight, region
                     redraw = partial(region_moves.redraw_region, *given)
                     found = jax.lax.cond(redrawing, redraw, lambda: found)
-                if self.slides:
+                if slides:
                     slide = partial(region_moves.slide_region, key, partition, guide, region)
                     found = jax.lax.cond(sliding, slide, lambda: found)
                 # Far out in the guide's tail, the true ratio may refuse a step up the density.

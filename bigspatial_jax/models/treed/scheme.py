@@ -96,8 +96,7 @@ def _with_trees(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains]
         sweeps=1 if n > _LARGE else 2 if len(plan.knots) else 4,
         warmup_steps=(25 if fixed else 50) * (2 if n <= _LARGE else 1),
         screen=_SCREEN if screened else 0.0,
-        places=roaming.places_in(target.own_places),
-        slides=bool(target.own.size),
+        places=roaming.places_in(target),
     )
     each = [Point(Partition(tree, pilot.own, pilot.shared), np.nan, trend) for tree in starts]
     points = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
@@ -126,8 +125,8 @@ def _from_searches(
     mirrors, seen, ranges = knitting.mirrors, knitting.sightings, knitting.ranges
     together = (settled.starts[0].coupled is not None) + (mirrors is not None)
     moves = 0 if treed.prior is None else 16
-    searches, places = found if searching else {}, roaming.places_in(target.own_places)
-    sampler = RandomTrees(moves, 4, CHUNK, _SCREEN, searches, together, ranges, places, True)
+    searches, places = found if searching else {}, roaming.places_in(target)
+    sampler = RandomTrees(moves, 4, CHUNK, _SCREEN, searches, together, ranges, places)
     merit: Any = np.ones((2, len(region_moves.KINDS) + 1))
     starts: list[Any] = settled.starts
     each = [

@@ -268,6 +268,10 @@ class TreedTarget(eqx.Module):
         places = self.model.space.places().get(name, -1)
         return tuple(np.flatnonzero(np.isin(self.own[0], places)).tolist())
 
+    def range_places(self) -> tuple[int, ...]:
+        """Of a region's own range, or of those along its axes."""
+        return sum(map(self.own_places, ("range", "range_1", "range_2")), ())
+
     def nugget_place(self) -> int | None:
         """Among a region's own parameters, if the nugget is one of them."""
         return next(iter(self.own_places("nugget")), None)

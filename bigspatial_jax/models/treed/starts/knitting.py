@@ -51,7 +51,7 @@ def to_survey(found: list[Found], best: int, within: float) -> int | None:
     """
     climber, highest = found[best]
     target, leaves = climber.target, [int(one.climber.now.partition.tree.leaves) for one in found]
-    if target.treed.separate or not target.own_places("range") or climber.now.density == -np.inf:
+    if target.treed.separate or not target.range_places() or climber.now.density == -np.inf:
         return None
     others = {k: _matching(climber, one.climber) for k, one in enumerate(found) if k != best}
     if leaves[best] > _MANY_REGIONS and max(others.values(), default=0.0) < _MATCHING:
@@ -83,7 +83,7 @@ def knit(
 
     The `others` are where the other searches ended.
     """
-    ranges = None if climber.target.treed.prior is None else climber.target.own_places("range")
+    ranges = None if climber.target.treed.prior is None else climber.target.range_places()
     strips = borders.survey(climber, each, others) if ranges else []
     tree = climber.now.partition.tree
     if gained := borders.adopt(climber, strips) if adopt else 0.0:

@@ -27,7 +27,7 @@ def ridge(
     climber: Climber, steps: dict[int | None, np.ndarray], region: int
 ) -> Float[np.ndarray, "2 all"]:
     """One sd of a region's log range, and a leap in it. Its other parameters follow."""
-    places = region * climber.k + np.array(climber.target.own_places("range"))
+    places = region * climber.k + np.array(climber.target.range_places())
     sd = np.linalg.norm(weights := steps[region][:, places].mean(axis=1))
     return np.outer([1, _LEAP / sd], weights / sd @ steps[region])
 
