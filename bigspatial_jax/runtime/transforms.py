@@ -1,7 +1,7 @@
 """Small JAX transformations that several layers share."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -154,6 +154,24 @@ def fenced(function: Callable[..., Any], *operands: Any) -> Any:
 def floats_to_arrays(tree: PyTree) -> PyTree:
     """Make arrays of Python floats, which `filter_jit` would compile anew for each value."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+
+
+def jit_with(function: Callable[..., Any], first: PyTree) -> Callable[..., Any]:
+    """`function` compiled, with its `first` argument given. The others must be arrays.
+
+    That argument is taken apart only once, which otherwise costs a short call half its time.
+    """
+    leaves, structure = jax.tree.flatten(first)
+    arrays, static = eqx.partition(tuple(leaves), eqx.is_array)
+    return partial(_jit_for(function, structure, static), jax.device_put(arrays))
+
+
+@lru_cache(maxsize=8)
+def _jit_for(function: Callable[..., Any], structure: Any, static: tuple) -> Callable[..., Any]:
+    def joined(arrays: tuple, *others: Any) -> Any:
+        return function(structure.unflatten(eqx.combine(arrays, static)), *others)
+
+    return jax.jit(joined)
 
 
 def to_host(tree: PyTree) -> PyTree:

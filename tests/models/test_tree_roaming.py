@@ -12,7 +12,7 @@ import bigspatial_jax as bsj
 from bigspatial_jax.models.treed import metropolis, scheme
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
 from bigspatial_jax.models.treed.notation import to_arrays
-from bigspatial_jax.models.treed.roaming import Places, places_in, roam
+from bigspatial_jax.models.treed.roaming import Places, places_in, roam, vagueness
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
 from tests.support import simulated_frame
@@ -38,7 +38,7 @@ def test_roaming_gives_the_posterior_of_a_quadrature(weight):
         log_likelihood = -2 * sill**2 - 0.5 * jnp.exp(variance + range_)
         return weight * log_likelihood - 0.5 * (nugget**2 + range_**2 + (variance - 1) ** 2)
 
-    kernel = metropolis.build_kernel(lambda *now: roam(*now, ALL))
+    kernel = metropolis.build_kernel(lambda *now: roam(*now, ALL, jnp.array([0.5, 1, 0, 0])))
     densities = lambda now: log_density(*now.own[:2].T).sum(), lambda *_: (0.0, None)
 
     def chain(key):
@@ -59,10 +59,11 @@ def test_roaming_gives_the_posterior_of_a_quadrature(weight):
 
 @pytest.mark.parametrize("places", [ALL, Places((), (0,), (1, 2)), Places((2,), (), ())])
 def test_only_a_vague_region_roams_and_no_step_stays_put(places):
-    keys = jax.random.split(jax.random.key(0), 200)
-    found = jax.jit(jax.vmap(lambda key: roam(key, START, guide([100.0, 0.0]), places)))(keys)
+    keys, known = jax.random.split(jax.random.key(0), 200), guide([100.0, 0.0])
+    weights = vagueness(START, known, places)
+    found = jax.jit(jax.vmap(lambda key: roam(key, START, known, places, weights)))(keys)
     moved = np.any(found.partition.own[np.isfinite(found.log_ratio)] != 0, axis=2)
-    assert len(moved) > 30
+    assert len(moved) > 40
     assert np.all(moved == (np.arange(4) == START.tree.locate(jnp.array([0.8]))))
 
 

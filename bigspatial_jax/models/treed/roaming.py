@@ -13,10 +13,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from bigspatial_jax.models.treed.guide import Guide, Partition
 from bigspatial_jax.models.treed.metropolis import Candidate, candidate
 from bigspatial_jax.models.treed.target import TreedTarget
-from bigspatial_jax.models.treed.tree_moves import pick
 
 # A region never roams if the guide leaves under the first share of the prior's sd, in its variance
-# and in its ranges. It always does above the second.
+# and in its ranges. It does so most above the second.
 _VAGUE = np.array([0.2, 0.4])
 # The kinds of step: the sd of a trade of variance for nugget, or of a walk of the variance alone;
 # and whether the other parameters are drawn afresh.
@@ -44,15 +43,27 @@ def _traded(pair: Float[Array, "2"], step: Array) -> Float[Array, "2"]:
     return jnp.logaddexp(*pair) - jax.nn.softplus(jnp.stack([-difference, difference]))
 
 
-def roam(key: PRNGKeyArray, partition: Partition, guide: Guide, places: Places) -> Candidate:
-    """A walk of some region's variance and nugget. Its other parameters may come from the prior."""
-    region_key, chance_key, kind_key, normal_key = jax.random.split(key, 4)
-    (count, k), cells = partition.own.shape, guide.cells
-    region = pick(region_key, partition.tree.used(count))
-    now, mean, sd = partition.own[region], cells.prior_mean[:k], cells.prior_precision[:k] ** -0.5
-    left = jnp.linalg.norm(guide.regions(partition).take(region).scale, axis=1) / sd
-    vague = left[np.array(places.variance + places.range)].max()
+def vagueness(partition: Partition, guide: Guide, places: Places) -> Float[Array, " regions"]:
+    """From zero, for a region that need not roam, to one. No roam changes it."""
+    count, k = partition.own.shape
+    left = (
+        jnp.linalg.norm(guide.regions(partition).scale, axis=2)
+        * guide.cells.prior_precision[:k] ** 0.5
+    )
+    most = left[:, np.array(places.variance + places.range)].max(axis=1)
+    return jnp.nan_to_num(jnp.interp(most, _VAGUE, np.arange(2.0))) * partition.tree.used(count)
 
+
+def roam(
+    key: PRNGKeyArray, partition: Partition, guide: Guide, places: Places, weights: Array
+) -> Candidate:
+    """A walk of a region's variance and nugget. Its other parameters may come from the prior.
+
+    The region is drawn by the `weights`.
+    """
+    (region_key, kind_key, normal_key), cells = jax.random.split(key, 3), guide.cells
+    region, k = jax.random.choice(region_key, len(weights), p=weights), partition.own.shape[1]
+    now, mean, sd = partition.own[region], cells.prior_mean[:k], cells.prior_precision[:k] ** -0.5
     trade, walk, afresh = jax.random.choice(kind_key, _KINDS, p=_CHANCES)
     noise, pair = jax.random.normal(normal_key, (k,)), np.array(places.variance + places.nugget)
     renewed = (afresh > 0) & ~np.isin(range(k), pair)
@@ -62,6 +73,5 @@ def roam(key: PRNGKeyArray, partition: Partition, guide: Guide, places: Places) 
         traded = new.at[pair].set(_traded(now[pair], trade * noise[pair[0]]))
         new = jnp.where(trade > 0, traded, new)
     log_ratio = 0.5 * jnp.sum(noise**2 - ((now - mean) / sd) ** 2, where=renewed)
-    possible = (vague > jax.random.uniform(chance_key, (), float, *_VAGUE)) & jnp.any(new != now)
     moved = Partition(partition.tree, partition.own.at[region].set(new), partition.shared)
-    return candidate(moved, jnp.where(possible, log_ratio, -jnp.inf), screened=False)
+    return candidate(moved, jnp.where(jnp.any(new != now), log_ratio, -jnp.inf), screened=False)

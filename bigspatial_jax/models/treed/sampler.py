@@ -31,7 +31,7 @@ _TREND_EVERY = 5
 # After a search, the sweeps that do not slide redraw. They do so less often if under half of that
 # is accepted.
 _LEAST_REDRAWS = 0.2
-# A sweep ends with so many roams for each region. They cost nothing where the data say enough.
+# A draw begins with so many roams for each sweep and each vague region.
 _ROAMS = 2
 
 
@@ -183,21 +183,22 @@ class RandomTrees(AbstractSampler):
         others: dict[str, Move] = {"nudge": tree_moves.nudge} if nudges else {}
         if chain.mirrors is not None:
             others["reflect"] = partial(reflect, mirrors=chain.mirrors)
+        # The last of the opening steps. The first stays put, and any others roam.
+        opening = jnp.asarray(0)
         if self.places is not None:
-            others["roam"] = partial(roaming.roam, places=self.places)
+            weights = roaming.vagueness(chain.partition, guide, self.places)
+            opening = jnp.round(_ROAMS * self.sweeps * weights.sum()).astype(int)
+            others["roam"] = partial(roaming.roam, places=self.places, weights=weights)
         place = {name: k for k, name in enumerate([*timed, "stay", "all", "region", *others])}
 
         def leaves(loop: _Loop) -> Array:
             return loop.state.partition.tree.leaves
 
-        def before_roams(loop: _Loop) -> Array:
-            return leaves(loop) + nudges * (leaves(loop) - 1)
-
         def sweep_length(loop: _Loop) -> Array:
-            return self.together + before_roams(loop) + ("roam" in place) * _ROAMS * leaves(loop)
+            return self.together + leaves(loop) + nudges * (leaves(loop) - 1)
 
         def swept(loop: _Loop) -> Array:
-            return loop.number - 1 - loop.moved
+            return loop.number - 1 - opening - loop.moved
 
         def advance(loop: _Loop) -> _Loop:
             which_key, kind_key, kernel_key, clock_key = jax.random.split(
@@ -212,15 +213,12 @@ class RandomTrees(AbstractSampler):
             # In the tree's order. That of the regions' numbers would depend on the chain's past.
             region = before.tree.region[jnp.argmax(jnp.cumsum(before.tree.region >= 0) >= turn)]
             kind = jax.random.categorical(kind_key, kinds)
-            phases = {"reflect": turn < 0, "all": turn <= 0}
-            phases |= {"roam": turn > before_roams(loop), "nudge": turn > leaves(loop)}
-            phases = {name: now for name, now in phases.items() if name in place}
-            turns: Any = [place["stay"], jax.random.categorical(which_key, np.log(chances))]
-            which = jnp.select(
-                [loop.number == 0, loop.clock < 1, *phases.values()],
-                turns + [place[name] for name in phases],
-                place["region"],
-            )
+            phases = {"stay": loop.number == 0, "roam": loop.number <= opening}
+            phases |= {"timed": loop.clock < 1, "reflect": turn < 0, "all": turn <= 0}
+            phases |= {"nudge": turn > leaves(loop)}
+            numbers = place | {"timed": jax.random.categorical(which_key, np.log(chances))}
+            due = [(now, numbers[name]) for name, now in phases.items() if name in numbers]
+            which = jnp.select(*zip(*due, strict=True), default=place["region"])
 
             def in_region(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
                 found = region_moves.update_region(key, partition, guide, region, kind)
@@ -269,7 +267,8 @@ class RandomTrees(AbstractSampler):
             gained = jax.lax.cond(learning, jump, lambda: jnp.zeros(2))
             merit = loop.merit.at[:, jnp.where(redrawing, -1, kind)].add(gained)
             rate = self.moves * chances.sum() / _USUAL_LEAVES * state.partition.tree.leaves
-            clock = loop.clock + jax.random.exponential(clock_key) / rate
+            wait = jax.random.exponential(clock_key) / rate
+            clock = loop.clock + jnp.where(loop.number >= opening, wait, 0.0)
             moved = loop.moved + (which < place["stay"])
             return _Loop(loop.number + 1, clock, moved, state, tried, accepted, merit)
 

@@ -12,6 +12,7 @@ from bigspatial_jax.models.treed.guide import Partition
 from bigspatial_jax.models.treed.starts.scores import located, summed
 from bigspatial_jax.models.treed.target import TreedTarget, Workings
 from bigspatial_jax.models.treed.tree import Tree
+from bigspatial_jax.runtime.transforms import jit_with
 
 _DIFFERENCE, _SMALL_STEP = 1e-5, 0.01
 # A cut's posterior is taken to be as wide as the gaps between this many of its node's sites.
@@ -34,7 +35,6 @@ class Height(NamedTuple):
         return total if np.isfinite(total) else -np.inf
 
 
-@eqx.filter_jit
 def _evaluated(
     target: TreedTarget, partition: Partition, old: Workings
 ) -> tuple[Array, Array, Workings]:
@@ -76,6 +76,7 @@ class Climber:
         self, target: TreedTarget, partition: Partition, trend: np.ndarray, information: np.ndarray
     ) -> None:
         self.target, self.information, self.k = target, information, partition.own.shape[1]
+        self._evaluated = jit_with(_evaluated, target)
         self.points = np.asarray(target.points)[: len(target.cell_of)]
         self.now = Height(partition, 0.0, -np.inf, _blank(target, partition, jnp.asarray(trend)))
         self.now = self.at(partition)
@@ -83,7 +84,7 @@ class Climber:
     def at(self, partition: Partition, near: Height | None = None) -> Height:
         """Only what differs from `near`, or else from `now`, is computed."""
         known = (near or self.now).workings
-        log_prior, log_likelihood, workings = _evaluated(self.target, partition, known)
+        log_prior, log_likelihood, workings = self._evaluated(partition, known)
         return Height(partition, float(log_prior), float(log_likelihood), workings)
 
     def climbed(self, partition: Partition) -> bool:
