@@ -68,12 +68,21 @@ class AbstractSampler(eqx.Module):
 
         return jax.lax.scan(step, state, first + np.arange(CHUNK))
 
+    def in_threads(self) -> bool:
+        """Whether threads take its chains, on this machine."""
+        return self.threaded and on_cpu() and not hosts.several()
+
+    def compile(self, target: Any, state: PyTree) -> None:
+        """Ahead of a `run` in threads, of chains that are shaped like this one."""
+        program: Any = _one_chunk
+        program.lower(jax.random.key(0), target, self, state, np.asarray(0)).compile()
+
     def run(
         self, key: PRNGKeyArray, target: Target, states: PyTree, first: int, devices: int
     ) -> tuple[PyTree, Record]:
         """`CHUNK` steps of every chain from iteration `first`, as arrays on the host."""
         count, start = len(jax.tree.leaves(states)[0]), np.asarray(first)
-        if not (self.threaded and on_cpu()) or hosts.several():
+        if not self.in_threads():
             return to_host(run_chunk(key, target, self, states, start, math.gcd(devices, count)))
         keys = jax.random.split(key, count)
 

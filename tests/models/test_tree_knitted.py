@@ -355,7 +355,7 @@ def test_a_survey_finds_a_strip_with_the_odds_of_a_quadrature():
 
     # Peels by its sighting weigh up to the same odds, also after it is saved.
     arrays = {}
-    seen = decode(encode(borders.sightings(before.partition.tree, [strip]), arrays), arrays)
+    seen = decode(encode(borders.sightings(before.partition, 2, [strip]), arrays), arrays)
     cells, way = climber.target.cells, strips.Way(on_device(seen), jnp.asarray(0), (0,))
     guide, peel = Guide(cells, jnp.zeros((len(cells.sizes), 1, 2))), eqx.filter_jit(strips.peel)
     start, keys = on_device(before.partition), jax.random.split(jax.random.key(0), 100)

@@ -17,6 +17,7 @@ import bigspatial_jax as bsj
 from bigspatial_jax.fitting import probes
 from bigspatial_jax.models.treed import metropolis, region_moves, scheme
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
+from bigspatial_jax.models.treed.sampler import RandomTrees
 from bigspatial_jax.models.treed.starts import coupling, search, settling
 from bigspatial_jax.models.treed.starts.boxes import Spans, Subtrees, box_sums
 from bigspatial_jax.models.treed.starts.climbing import Climber
@@ -241,6 +242,13 @@ def test_a_search_is_dropped_by_its_distance_from_the_highest():
     assert settling.origins_of([0.0, -6.0, -3.0], 1, 14.0) == [0, 1, 1]
 
 
+def counted(monkeypatch, name):
+    """A list that grows at each call of the sampler's method."""
+    calls, method = [], getattr(RandomTrees, name)
+    monkeypatch.setattr(RandomTrees, name, lambda *given: calls.append(name) or method(*given))
+    return calls
+
+
 def three_boxes():
     rng = np.random.default_rng(0)
     sites = rng.random((1500, 2))
@@ -259,7 +267,10 @@ def test_searches_from_unlike_starts_find_the_boxes_and_a_saved_run_goes_on(
 ):
     monkeypatch.setattr(scheme, "_SMALL", 1000)
     options = {"model": "treed", "leaves": leaves, "isotropic": True, "progress": False}
+    ahead, traced = (counted(monkeypatch, name) for name in ("compile", "chunk"))
     whole = bsj.fit(three_boxes(), "x,y", "z", draws=300, **options)
+    # The chains ran the program that was compiled beside the searches.
+    assert (len(ahead), len(traced)) == (1, 1)
     regions, found = whole.regions(), whole.diagnostics
     np.testing.assert_allclose(regions[["x_to", "y_to"]], [[0.4, 1], [1, 0.7], [1, 1]], atol=0.01)
     assert (found["searches_kept"], found["search_agreement"] > 0.97) == (4, True)

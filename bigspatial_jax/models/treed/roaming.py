@@ -33,7 +33,9 @@ class Places(eqx.Module):
 
 def places_in(target: TreedTarget) -> Places | None:
     """None if the regions have neither their own variance nor range."""
-    places = Places(*map(target.own_places, ("variance", "nugget")), target.range_places())
+    places = Places(
+        target.own_places("variance"), target.own_places("nugget"), target.range_places()
+    )
     return places if places.variance + places.range else None
 
 

@@ -96,7 +96,7 @@ class RandomTrees(AbstractSampler):
     warmup_steps: int = eqx.field(static=True)
     screen: float = eqx.field(static=True)
     # Of the searches, if the chains start with guides from those, which then stay as they are.
-    searches: dict[str, float] | None = None
+    searches: dict[str, Any] | None = None
     # A sweep begins with so many steps of all the regions together. Of two, the first reflects.
     together: int = eqx.field(static=True, default=1)
     # If strips are peeled: the places of the ranges among a region's parameters.
@@ -216,9 +216,9 @@ class RandomTrees(AbstractSampler):
             phases = {"stay": loop.number == 0, "roam": loop.number <= opening}
             phases |= {"timed": loop.clock < 1, "reflect": turn < 0, "all": turn <= 0}
             phases |= {"nudge": turn > leaves(loop)}
-            numbers = place | {"timed": jax.random.categorical(which_key, np.log(chances))}
-            due = [(now, numbers[name]) for name, now in phases.items() if name in numbers]
-            which = jnp.select(*zip(*due, strict=True), default=place["region"])
+            numbers: Any = place | {"timed": jax.random.categorical(which_key, np.log(chances))}
+            due = {name: now for name, now in phases.items() if name in numbers}
+            which = jnp.select([*due.values()], [numbers[name] for name in due], place["region"])
 
             def in_region(key: PRNGKeyArray, partition: Partition, guide: Guide) -> Candidate:
                 found = region_moves.update_region(key, partition, guide, region, kind)

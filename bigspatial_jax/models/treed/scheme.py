@@ -1,6 +1,7 @@
 """The scheme of a treed model's Gibbs sampler: starting it, and reading its statistics."""
 
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -25,7 +26,7 @@ from bigspatial_jax.models.treed.tree import Tree
 from bigspatial_jax.models.treed.with_knots import TreesAndKnots
 from bigspatial_jax.posterior import MOST_DRAWS, Draws, GaussianModel, Result, Scheme
 from bigspatial_jax.posterior.problem import Problem, suited_plan
-from bigspatial_jax.runtime import device_count, progress, transforms
+from bigspatial_jax.runtime import device_count, numerics, one_device, progress, transforms
 
 # With a fixed tree and at most this many parameters, the usual samplers are the faster.
 _FEW_PARAMETERS = 16
@@ -119,30 +120,38 @@ def _from_searches(
     searching = treed.prior is not None and options.tree is None
     progress.announce(show and searching, f"searching for trees, from {options.chains} starts")
     trees = _starting_trees(problem, target)
-    settled = settling.settle(target, pilot, trees, trend, options.seed, searching)
+
+    def compile_ahead() -> None:
+        with one_device(), numerics():
+            sampler, (state,) = _settled_chains(target, settling.foreseen(target, pilot), searching)
+            if sampler.in_threads():
+                sampler.compile(target, state)
+
+    # Much of compiling takes one core, and so does much of a search. If the former fails, the
+    # chains compile for themselves, and report any error.
+    with ThreadPoolExecutor(1) as pool:
+        if searching and device_count() > 1 and len(plan.coords) <= _LARGE:
+            pool.submit(compile_ahead)
+        settled = settling.settle(target, pilot, trees, trend, options.seed, searching)
+    sampler, each = _settled_chains(target, settled, searching)
+    return suited, Chains(sampler, jax.tree.map(lambda *leaves: np.stack(leaves), *each), 0, None)
+
+
+def _settled_chains(
+    target: TreedTarget, settled: settling.Settled, searched: bool
+) -> tuple[RandomTrees, list[TreeChain]]:
     found = {"searches_kept": settled.kept, "search_agreement": settled.agreement}
-    knitting = settled.knitting
-    mirrors, seen, ranges = knitting.mirrors, knitting.sightings, knitting.ranges
-    together = (settled.starts[0].coupled is not None) + (mirrors is not None)
-    moves = 0 if treed.prior is None else 16
-    searches, places = found if searching else {}, roaming.places_in(target)
-    sampler = RandomTrees(moves, 4, CHUNK, _SCREEN, searches, together, ranges, places)
-    merit: Any = np.ones((2, len(region_moves.KINDS) + 1))
+    # As arrays, they are no part of the compiled program.
+    searches = jax.tree.map(np.asarray, found) if searched else {}
     starts: list[Any] = settled.starts
-    each = [
-        TreeChain(
-            s.partition,
-            s.trend,
-            s.terms,
-            merit,
-            s.straightened,
-            s.coupled,
-            mirrors,
-            seen,
-        )
+    *_, mirrors, seen, ranges = settled.knitting
+    together = (starts[0].coupled is not None) + (mirrors is not None)
+    moves, places = 0 if target.treed.prior is None else 16, roaming.places_in(target)
+    merit: Any = np.ones((2, len(region_moves.KINDS) + 1))
+    return RandomTrees(moves, 4, CHUNK, _SCREEN, searches, together, ranges, places), [
+        TreeChain(s.partition, s.trend, s.terms, merit, s.straightened, s.coupled, mirrors, seen)
         for s in starts
     ]
-    return suited, Chains(sampler, jax.tree.map(lambda *leaves: np.stack(leaves), *each), 0, None)
 
 
 def _starting_trees(problem: Problem, target: TreedTarget) -> list[Tree]:
@@ -203,7 +212,8 @@ def move_rates(statistics: Draws) -> dict[str, Any]:
 def _with_rates(problem: Problem, chains: Chains, result: Result) -> Result:
     sampler = chains.sampler.trees if isinstance(chains.sampler, TreesAndKnots) else chains.sampler
     assert isinstance(sampler, RandomTrees)
-    found = result.diagnostics | move_rates(result.statistics) | (sampler.searches or {})
+    searches = {name: np.asarray(each).item() for name, each in (sampler.searches or {}).items()}
+    found = result.diagnostics | move_rates(result.statistics) | searches
     warnings = result.warnings
     if (share := found.get("search_agreement", 1.0)) < _LEAST_AGREEMENT:
         warnings += (

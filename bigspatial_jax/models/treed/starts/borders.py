@@ -245,14 +245,16 @@ def adopt(climber: Climber, strips: list[Strip]) -> float:
     return gained
 
 
-def sightings(tree: Tree, strips: list[Strip]) -> Sightings | None:
-    """For the chains to propose: most often those that are as likely as not."""
-    if not (strips := sorted(strips, key=lambda strip: abs(strip.evidence))[:_MOST_SIGHTINGS]):
-        return None
-    chances = np.exp(-np.abs([strip.evidence for strip in strips]) / _FADING)
-    rows = [
+def sightings(whole: Partition, axes: int, strips: list[Strip]) -> Sightings:
+    """For the chains to propose: most often those that are as likely as not, never a spare one."""
+    strips, k = sorted(strips, key=lambda s: abs(s.evidence))[:_MOST_SIGHTINGS], whole.own.shape[1]
+    rows: list[tuple] = [
         (s.side.corners.mean(axis=0), *s.side[1:3], s.edges, s.masses, s.own, s.precision, s.steps)
         for s in strips
     ]
+    shapes: Any = BINS + 1, BINS, k, (k, k), whole.own.shape
+    rows += [(np.zeros(axes), 0, 0, *map(np.zeros, shapes))] * (_MOST_SIGHTINGS - len(rows))
+    chances = np.zeros(_MOST_SIGHTINGS)
+    chances[: len(strips)] = np.exp(-np.abs([strip.evidence for strip in strips]) / _FADING)
     columns = (*zip(*rows, strict=True), _SIGHTED * chances / max(chances.sum(), 1))
-    return Sightings(tree, *map(np.array, columns))
+    return Sightings(whole.tree, *map(np.array, columns))

@@ -13,6 +13,7 @@ from bigspatial_jax.models.treed.starts import borders, ridges
 from bigspatial_jax.models.treed.starts.climbing import Climber, Height
 from bigspatial_jax.models.treed.starts.scores import located
 from bigspatial_jax.models.treed.starts.search import Found
+from bigspatial_jax.models.treed.target import TreedTarget
 
 # In nats. Chains start in turn from the modes that are within so much of the best.
 _RIVAL = 5.0
@@ -42,6 +43,11 @@ def _matching(one: Climber, other: Climber) -> float:
     return min(table.max(axis=0).sum(), table.max(axis=1).sum()) / table.sum()
 
 
+def pulls_ranges_apart(target: TreedTarget) -> bool:
+    """Whether neighbours may gain by unlike ranges."""
+    return bool(target.range_places()) and not target.treed.separate
+
+
 def to_survey(found: list[Found], best: int, within: float) -> int | None:
     """The search in which to seek modes and strips, which come of neighbours' unlike ranges.
 
@@ -50,8 +56,8 @@ def to_survey(found: list[Found], best: int, within: float) -> int | None:
     that is like the `best`, and `within` so many nats of it.
     """
     climber, highest = found[best]
-    target, leaves = climber.target, [int(one.climber.now.partition.tree.leaves) for one in found]
-    if target.treed.separate or not target.range_places() or climber.now.density == -np.inf:
+    leaves = [int(one.climber.now.partition.tree.leaves) for one in found]
+    if not pulls_ranges_apart(climber.target) or climber.now.density == -np.inf:
         return None
     others = {k: _matching(climber, one.climber) for k, one in enumerate(found) if k != best}
     if leaves[best] > _MANY_REGIONS and max(others.values(), default=0.0) < _MATCHING:
@@ -83,9 +89,8 @@ def knit(
 
     The `others` are where the other searches ended.
     """
-    ranges = None if climber.target.treed.prior is None else climber.target.range_places()
-    strips = borders.survey(climber, each, others) if ranges else []
-    tree = climber.now.partition.tree
+    strips = [] if climber.target.treed.prior is None else borders.survey(climber, each, others)
+    surveyed = climber.now.partition
     if gained := borders.adopt(climber, strips) if adopt else 0.0:
         before, modes = climber.now.density, ridges.modes(climber, each)
         gained += (rise := climber.now.density - before)
@@ -94,5 +99,15 @@ def knit(
         strips = [s._replace(evidence=s.evidence + rise * (s.evidence > 0)) for s in strips]
     top, *lower = (mode.partition for mode in modes if mode.density > modes[0].density - _RIVAL)
     rivals = tuple(Partition(top.tree, other.own - top.own, top.shared) for other in lower)
-    mirrors, seen = ridges.mirrors(climber, modes[1:]), borders.sightings(tree, strips)
-    return Knitting(gained, rivals, mirrors, seen, ranges)
+    return moves_for(climber, modes[1:], surveyed, strips)._replace(gained=gained, rivals=rivals)
+
+
+def moves_for(
+    climber: Climber, modes: list[Height], surveyed: Partition, strips: list[borders.Strip]
+) -> Knitting:
+    """To the climber's other `modes`, and of the strips. Its shapes depend on neither."""
+    target, mirrors = climber.target, ridges.mirrors(climber, modes)
+    if target.treed.prior is None:
+        return Knitting(mirrors=mirrors)
+    seen = borders.sightings(surveyed, len(target.cells.low), strips)
+    return Knitting(mirrors=mirrors, sightings=seen, ranges=target.range_places())

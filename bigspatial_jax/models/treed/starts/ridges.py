@@ -86,14 +86,12 @@ def modes(climber: Climber, each: Callable[..., Iterable] = map) -> list[Height]
     return found
 
 
-def mirrors(climber: Climber, others: list[Height]) -> Mirrors | None:
-    """Halfway from the climber's mode to each of the others."""
-    if not others:
-        return None
-    top, gaps = climber.now.partition, [climber.now.density - other.density for other in others]
-    steps = np.stack([climber.towards(top, other.partition) for other in others])
-    normals, chances = (
-        np.stack([*map(climber.pulls, steps)]),
-        _CHANCE * np.exp(-np.array(gaps) / _FADING),
-    )
+def mirrors(climber: Climber, others: list[Height]) -> Mirrors:
+    """Halfway from the climber's mode to each of the others. Spare ones are never tried."""
+    top, chances = climber.now.partition, np.zeros(_MOST_MIRRORS)
+    steps, normals = np.zeros((2, _MOST_MIRRORS, *top.own.shape))
+    for k, other in enumerate(others):
+        steps[k] = climber.towards(top, other.partition)
+        normals[k] = climber.pulls(steps[k])
+        chances[k] = _CHANCE * np.exp((other.density - climber.now.density) / _FADING)
     return Mirrors(top.tree, top.own + steps / 2, normals, steps, chances / max(chances.sum(), 1))

@@ -13,7 +13,14 @@ from bigspatial_jax.models.treed.guide import Partition
 from bigspatial_jax.models.treed.region_moves import Coupled, Straightened
 from bigspatial_jax.models.treed.starts.climbing import Climber, Height, with_trend
 from bigspatial_jax.models.treed.starts.coupling import coupled
-from bigspatial_jax.models.treed.starts.knitting import Knitting, in_best_mode, knit, to_survey
+from bigspatial_jax.models.treed.starts.knitting import (
+    Knitting,
+    in_best_mode,
+    knit,
+    moves_for,
+    pulls_ranges_apart,
+    to_survey,
+)
 from bigspatial_jax.models.treed.starts.scores import Scores, expansion, located, summed
 from bigspatial_jax.models.treed.starts.search import Found, search
 from bigspatial_jax.models.treed.target import TreedTarget
@@ -171,6 +178,13 @@ def origins_of(evidence: Sequence[float], best: int, gained: float) -> list[int]
     """For each search, itself; or if it is hopeless, the `best`, which has `gained` since."""
     highest = max(*evidence, evidence[best] + gained)
     return [k if own > highest - _HOPELESS else best for k, own in enumerate(evidence)]
+
+
+def foreseen(target: TreedTarget, rough: Partition) -> Settled:
+    """One start with the shapes that `settle` gives, unless it leaves out the surveys."""
+    climber, start = _guided(target, rough)
+    knitting = moves_for(climber, [], rough, []) if pulls_ranges_apart(target) else Knitting()
+    return Settled([start], 1, 1.0, knitting)
 
 
 def settle(
