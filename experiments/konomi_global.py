@@ -63,7 +63,7 @@ def measure(cell: Cell) -> Outcome:
         entries["regions"] = arrays["counts"].mean()
     if options.random_tree:
         arrays |= _on_grid(fitted)
-    from bigspatial_jax.models.treed.tree_moves import MOVES
+    from bigspatial_jax.models.treed.moves.tree_moves import MOVES
 
     rates = {name: fitted.diagnostics.get(f"{name}_acceptance_rate") for name in MOVES}
     rates["parameters"] = fitted.diagnostics.get("acceptance_rate")

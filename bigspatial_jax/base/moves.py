@@ -24,9 +24,10 @@ evaluation.scores > prediction.*
 evaluation.thinning > inference.*
 evaluation.variogram > data.*
 evaluation.{mixture,rescaled} > families.*
-inference.partition_kernel > models.treed.metropolis
+inference.partition_kernel > models.treed.moves.metropolis
 inference.random_trees > models.treed.sampler
-inference.{guide,region_moves,tree_moves} > models.treed.*
+inference.guide > models.treed.*
+inference.{region_moves,tree_moves} > models.treed.moves.*
 io.geo > io.grids.reading io.vectors
 models.collapsed > models.spectral.*
 models.distribution > api.*

@@ -11,13 +11,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from bigspatial_jax.models.treed import metropolis as partition_kernel
-from bigspatial_jax.models.treed import region_moves, tree_moves
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition, normal
+from bigspatial_jax.models.treed.moves import metropolis as partition_kernel
+from bigspatial_jax.models.treed.moves import region_moves, tree_moves
+from bigspatial_jax.models.treed.moves.tree_moves import Rule
 from bigspatial_jax.models.treed.notation import to_arrays
 from bigspatial_jax.models.treed.prior import TreePrior
 from bigspatial_jax.models.treed.tree import Chart
-from bigspatial_jax.models.treed.tree_moves import Rule
 
 DEPTH, LEAST = 3, 3
 RNG = np.random.default_rng(0)

@@ -15,9 +15,10 @@ from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
 from bigspatial_jax.io.codec import decode, encode
-from bigspatial_jax.models.treed import metropolis, scheme
+from bigspatial_jax.models.treed import scheme
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
 from bigspatial_jax.models.treed.knitted import modes, strips
+from bigspatial_jax.models.treed.moves import metropolis
 from bigspatial_jax.models.treed.notation import to_arrays
 from bigspatial_jax.models.treed.starts import borders, coupling, knitting, ridges, search
 from bigspatial_jax.models.treed.starts.climbing import Climber

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
 from bigspatial_jax.models.treed import scheme as tree_chains
-from bigspatial_jax.models.treed import tree_moves
+from bigspatial_jax.models.treed.moves import tree_moves
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
 

@@ -9,10 +9,11 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
-from bigspatial_jax.models.treed import metropolis, scheme
+from bigspatial_jax.models.treed import scheme
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
+from bigspatial_jax.models.treed.moves import metropolis
+from bigspatial_jax.models.treed.moves.roaming import Places, places_in, roam, vagueness
 from bigspatial_jax.models.treed.notation import to_arrays
-from bigspatial_jax.models.treed.roaming import Places, places_in, roam, vagueness
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
 from tests.support import simulated_frame

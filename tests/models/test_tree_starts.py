@@ -15,8 +15,9 @@ from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
 from bigspatial_jax.fitting import probes
-from bigspatial_jax.models.treed import metropolis, region_moves, scheme
+from bigspatial_jax.models.treed import scheme
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
+from bigspatial_jax.models.treed.moves import metropolis, region_moves
 from bigspatial_jax.models.treed.sampler import RandomTrees
 from bigspatial_jax.models.treed.starts import coupling, search, settling
 from bigspatial_jax.models.treed.starts.boxes import Spans, Subtrees, box_sums

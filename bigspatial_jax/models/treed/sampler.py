@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bigspatial_jax.inference.chains import AbstractSampler, Record
 from bigspatial_jax.inference.target import Point
-from bigspatial_jax.models.treed import metropolis, region_moves, roaming, tree_moves
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition
 from bigspatial_jax.models.treed.knitted import strips
 from bigspatial_jax.models.treed.knitted.modes import Mirrors, reflect
-from bigspatial_jax.models.treed.metropolis import Candidate, Move, PartitionState
+from bigspatial_jax.models.treed.moves import metropolis, region_moves, roaming, tree_moves
+from bigspatial_jax.models.treed.moves.metropolis import Candidate, Move, PartitionState
 from bigspatial_jax.runtime import linalg
 
 # In the order of `tree_moves.MOVES`. A move's must equal that of its reverse.

@@ -16,9 +16,10 @@ from bigspatial_jax.base import Ability, FitError
 from bigspatial_jax.inference.chains import CHUNK, Chains, Record, start_chains
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.knots.sampler import scattered, sweep_length
-from bigspatial_jax.models.treed import notation, region_moves, roaming
+from bigspatial_jax.models.treed import notation
 from bigspatial_jax.models.treed.covariance import TreedModel
 from bigspatial_jax.models.treed.guide import Guide, Partition
+from bigspatial_jax.models.treed.moves import region_moves, roaming
 from bigspatial_jax.models.treed.sampler import COUNTED, RandomTrees, TreeChain
 from bigspatial_jax.models.treed.starts import settling
 from bigspatial_jax.models.treed.target import TreedTarget

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Float, PRNGKeyArray
 
 from bigspatial_jax.models.treed.guide import Guide, Partition
-from bigspatial_jax.models.treed.metropolis import Candidate, candidate
-from bigspatial_jax.models.treed.region_moves import chosen, steps_by_region
+from bigspatial_jax.models.treed.moves.metropolis import Candidate, candidate
+from bigspatial_jax.models.treed.moves.region_moves import chosen, steps_by_region
 from bigspatial_jax.models.treed.tree import Tree
 from bigspatial_jax.runtime import AnyArray
 

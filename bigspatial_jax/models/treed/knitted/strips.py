@@ -16,10 +16,17 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bigspatial_jax.models.treed.guide import Cells, Guide, Normal, Partition, normal
-from bigspatial_jax.models.treed.metropolis import Candidate, Move, candidate
-from bigspatial_jax.models.treed.region_moves import chosen, steps_by_region
+from bigspatial_jax.models.treed.moves.metropolis import Candidate, Move, candidate
+from bigspatial_jax.models.treed.moves.region_moves import chosen, steps_by_region
+from bigspatial_jax.models.treed.moves.tree_moves import (
+    Rule,
+    growable,
+    merged,
+    pick,
+    prunable,
+    split,
+)
 from bigspatial_jax.models.treed.tree import Tree
-from bigspatial_jax.models.treed.tree_moves import Rule, growable, merged, pick, prunable, split
 from bigspatial_jax.runtime import AnyArray
 
 # A strip has less than this share of its region's width, and its cut is proposed in so many bins.

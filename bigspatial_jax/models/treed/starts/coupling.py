@@ -7,7 +7,7 @@ its blocks D on the diagonal. Those are the first generalised eigenvectors of th
 import numpy as np
 from scipy.linalg import block_diag, eigh
 
-from bigspatial_jax.models.treed.region_moves import Coupled
+from bigspatial_jax.models.treed.moves.region_moves import Coupled
 from bigspatial_jax.models.treed.starts.climbing import Climber, Height, stepped
 
 _DIRECTIONS = 8

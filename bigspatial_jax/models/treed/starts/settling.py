@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from bigspatial_jax.base import FitError
 from bigspatial_jax.models.treed.guide import Partition
-from bigspatial_jax.models.treed.region_moves import Coupled, Straightened
+from bigspatial_jax.models.treed.moves.region_moves import Coupled, Straightened
 from bigspatial_jax.models.treed.starts.climbing import Climber, Height, with_trend
 from bigspatial_jax.models.treed.starts.coupling import coupled
 from bigspatial_jax.models.treed.starts.knitting import (

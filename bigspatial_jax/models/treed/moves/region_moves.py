@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from bigspatial_jax.models.treed.guide import Guide, Partition, normal, times
-from bigspatial_jax.models.treed.metropolis import Candidate, candidate
+from bigspatial_jax.models.treed.moves.metropolis import Candidate, candidate
 from bigspatial_jax.models.treed.tree import Tree
 from bigspatial_jax.runtime import AnyArray
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from bigspatial_jax.models.treed.guide import BINS, Guide, Normal, Partition, normal, times
-from bigspatial_jax.models.treed.metropolis import Candidate, Move, candidate
+from bigspatial_jax.models.treed.moves.metropolis import Candidate, Move, candidate
 from bigspatial_jax.models.treed.tree import Tree
 from bigspatial_jax.runtime.transforms import AnyArray
 

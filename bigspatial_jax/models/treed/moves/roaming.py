@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bigspatial_jax.models.treed.guide import Guide, Partition
-from bigspatial_jax.models.treed.metropolis import Candidate, candidate
+from bigspatial_jax.models.treed.moves.metropolis import Candidate, candidate
 from bigspatial_jax.models.treed.target import TreedTarget
 
 # A region never roams if the guide leaves under the first share of the prior's sd, in its variance
