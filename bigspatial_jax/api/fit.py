@@ -1,12 +1,13 @@
 """A fitted model: what a user predicts from, summarises and saves."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, wraps
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -28,6 +29,7 @@ from bigspatial_jax.posterior import Problem, Result, Values, as_datatree, summa
 from bigspatial_jax.prediction import effects, grids, maps, outputs, totals
 from bigspatial_jax.prediction.predictor import Choice, Predictor
 from bigspatial_jax.runtime import hosts, numerics
+from bigspatial_jax.runtime.placement import on_device
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,6 +41,22 @@ _HOMES = "bigspatial_jax.fitting.sampling", *FAMILIES.values(), "bigspatial_jax.
 codec.DEFINERS += [partial(resolve_name, each) for each in _HOMES]
 codec.DEFINERS += [part.home for part in reversed(MODELS.values())]
 
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def on_its_device(
+    function: Callable[Concatenate["Fit", P], R],
+) -> Callable[Concatenate["Fit", P], R]:
+    """Make a function of a fit compute on the device that the fit was made or loaded for."""
+
+    @wraps(function)
+    def placed(fitted: "Fit", /, *arguments: P.args, **named: P.kwargs) -> R:
+        with jax.default_device(fitted._device), on_device(None):
+            return function(fitted, *arguments, **named)
+
+    return placed
+
 
 class Fit:
     """A spatial model's posterior, with the data that prediction needs. See `fit` and `load`."""
@@ -48,6 +66,8 @@ class Fit:
     ) -> None:
         self.problem, self.plan, self.result, self.chains = problem, plan, result, chains
         self.predictor = Predictor(problem, plan, result)
+        # The plan is laid out for one kind of device. None stands for JAX's default.
+        self._device = jax.config.jax_default_device
 
     def __reduce__(self) -> tuple[Any, ...]:
         # JAX's own arrays would come back in float32, in a process that has not been configured.
@@ -99,6 +119,7 @@ class Fit:
         """
         return summary_table(self.problem, self.result)
 
+    @on_its_device
     def predict(
         self,
         sites: Table,
@@ -124,6 +145,7 @@ class Fit:
         given = response, latent, choice, threshold, quantiles
         return outputs.predicted(self.predictor, frame, *given)
 
+    @on_its_device
     def score(
         self,
         test: Table,
@@ -141,6 +163,7 @@ class Fit:
         choice = Choice(parameter_draws, map_tree, separate_leaves)
         return outputs.scored(self.predictor, self.table(test), response, choice)
 
+    @on_its_device
     def sample(
         self,
         sites: Table,
@@ -163,6 +186,7 @@ class Fit:
         given = response, latent, choice, draws, seed, n_frequencies
         return outputs.sampled(self.predictor, frame, *given)
 
+    @on_its_device
     def aggregate(
         self,
         sites: Table,
@@ -197,6 +221,7 @@ class Fit:
         drawing = Choice(parameter_draws), draws, seed, n_frequencies
         return outputs.aggregated(self.predictor, *given, drawing, total)
 
+    @on_its_device
     def effects(self) -> pd.DataFrame:
         """A row for each `level` of a group, and for 100 `value`s along each spline.
 
@@ -291,6 +316,7 @@ class Fit:
         frame = self.table(sites)
         return self._with_local(frame, frame, parameter_draws)
 
+    @on_its_device
     def _with_local(
         self, table: pd.DataFrame, sites: pd.DataFrame, count: int | None
     ) -> pd.DataFrame:
@@ -303,6 +329,7 @@ class Fit:
         values = outputs.spread(found.to_numpy().T, sites, kept).T
         return with_columns(table, list(found.columns), values)
 
+    @on_its_device
     def local_maps(self, sites: Table | None = None) -> "Figure":
         """Maps of those that vary, at `sites` or else at the training sites."""
         if sites is None:
@@ -315,10 +342,12 @@ class Fit:
         """The model's own parameters in the one draw that best stands for all."""
         return self.predictor.parameters(Choice(1))[0]
 
+    @on_its_device
     def regions(self) -> pd.DataFrame:
         """The regions of a treed fit's MAP tree: their limits, sites and parameters."""
         return view(self.problem, self.result, "regions")
 
+    @on_its_device
     def tree_maps(self) -> "Figure":
         """A treed fit's partitions, boundaries, number of regions and profiles of parameters."""
         return view(self.problem, self.result, "tree_maps")
@@ -327,6 +356,8 @@ class Fit:
         """Write a run folder, which is enough by itself to predict."""
         folder = RunFolder(path)
         with folder.created(self.problem, overwrite):
+            if device := self.result.diagnostics.get("device"):
+                folder.name_device(device)
             folder.write("plan", self.plan.stored())
             if self.chains is not None:
                 folder.write("checkpoint", self.chains)

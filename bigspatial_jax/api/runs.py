@@ -2,7 +2,8 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,8 @@ from bigspatial_jax.options.declared import KEYWORDS
 from bigspatial_jax.posterior import Problem, Result
 from bigspatial_jax.prediction import residuals
 from bigspatial_jax.prediction.predictor import Predictor
-from bigspatial_jax.runtime import hosts, memory, numerics
+from bigspatial_jax.runtime import announce, hosts, memory, numerics
+from bigspatial_jax.runtime.placement import device_name, on_device
 
 # With fewer, a fit leaves too little behind to be worth a collection.
 _MANY_SITES = 50_000
@@ -37,27 +39,39 @@ def fit(
     config: str | Path | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    device: str | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a spatial regression to a table: a data frame, an xarray or a file.
 
     The further keywords are the options of `bigspatial fit` (see docs/reference.md), and
     `priors` and `covariance`; `model` and `family` may be your own. They take precedence over a
-    YAML file in `config`. With `out`, the run is saved there as it goes.
+    YAML file in `config`. With `out`, the run is saved there as it goes. `device` is "auto", "cpu"
+    or "gpu", and the fit that is returned predicts there too.
     """
-    chosen = checked_options(coords, response, config=config, **options)
+    keywords = _keywords(config, options | ({} if device is None else {"device": device}))
+    chosen = _model_options(coords, response, keywords)
     folder = None if out is None else RunFolder(out)
     if folder:
         folder.require_free(overwrite)
     memory.release_programs()
-    with numerics():
+    with on_device(keywords.get("device")), numerics():
         problem = _posed(as_frame(data, chosen.coords, chosen.crs), chosen, progress)
         hosts.agree("their data", problem.data.response, problem.data.rows.sites)
         plan = problem.prepare()
+        announce(progress, f"fitting on the {device_name()}")
         if folder is None:
             return _complete(problem, plan, None, progress)
-        with folder.created(problem, overwrite):
+        with folder.created(problem, overwrite), _resumable(folder):
             return _complete(problem, plan, folder, progress)
+
+
+@contextmanager
+def _resumable(folder: RunFolder) -> Iterator[None]:
+    """Name the device in the run, and say how to go on if that device runs out of memory."""
+    folder.name_device(device_name())
+    with on_device(None, f"What was saved is intact; go on with: bigspatial resume {folder.path}"):
+        yield
 
 
 def _posed(frame: pd.DataFrame, options: Options, show: bool) -> Problem:
@@ -82,12 +96,25 @@ def checked_options(
     **options: Any,
 ) -> Options:
     """The keywords of `fit` that define a model, as one object."""
-    for name in options.keys() - KEYWORDS:
+    return _model_options(coords, response, _keywords(config, options))
+
+
+def _keywords(config: str | Path | None, options: dict[str, Any]) -> dict[str, Any]:
+    """The `options`, laid over those in a config file."""
+    for name in options.keys() - {*KEYWORDS, "device"}:
         raise InputError(f"fit has no option {name!r}. The options are {', '.join(KEYWORDS)}.")
     if config is not None:
         from bigspatial_jax.options.config import overlay, read_config
 
-        options = overlay(read_config(config), options)
+        return overlay(read_config(config), options)
+    return options
+
+
+def _model_options(
+    coords: str | Sequence[str], response: str | Sequence[str], keywords: dict[str, Any]
+) -> Options:
+    # The device is no part of the model, so a run may go on, and predict, on another.
+    options = {name: value for name, value in keywords.items() if name != "device"}
     if isinstance(response, list | tuple):
         names = list(map(str, response))
         response, options["responses"] = ",".join(names), names if len(names) > 1 else ()
@@ -95,14 +122,16 @@ def checked_options(
     return Options(**options)
 
 
-def resume(path: str | Path, *, draws: int | None = None, progress: bool = True) -> Fit:
+def resume(
+    path: str | Path, *, draws: int | None = None, progress: bool = True, device: str | None = None
+) -> Fit:
     """Finish an interrupted run with the draws that it would have had; load a finished one.
 
-    With `draws`, its chains go on until each has so many.
+    With `draws`, its chains go on until each has so many. `device` is as for `fit`.
     """
     folder = RunFolder(path)
     folder.require_readable()
-    with numerics():
+    with on_device(device), numerics():
         if draws is None and _finished(folder):
             return load(path)
         with locked(folder.path):
@@ -111,10 +140,12 @@ def resume(path: str | Path, *, draws: int | None = None, progress: bool = True)
             hosts.agree("how far the run has come", np.asarray(chains.iteration if chains else -1))
             if draws is not None:
                 problem = _extended(problem, chains, draws, folder)
-            if chains is None:
-                return _complete(problem, problem.prepare(), folder, progress)
-            plan = _read_plan(problem, folder)
-            return _finish(_sample(problem, plan, chains, folder, progress), folder)
+            announce(progress, f"resuming on the {device_name()}")
+            with _resumable(folder):
+                if chains is None:
+                    return _complete(problem, problem.prepare(), folder, progress)
+                plan = _read_plan(problem, folder)
+                return _finish(_sample(problem, plan, chains, folder, progress), folder)
 
 
 def _finished(folder: RunFolder) -> bool:
@@ -140,13 +171,13 @@ def _extended(problem: Problem, chains: Chains | None, draws: int, folder: RunFo
     return problem
 
 
-def load(path: str | Path) -> Fit:
-    """Open a finished run."""
+def load(path: str | Path, *, device: str | None = None) -> Fit:
+    """Open a finished run, to predict on the `device`: "auto", "cpu" or "gpu"."""
     folder = RunFolder(path)
     folder.require_readable()
     if not folder.has("result"):
         raise RunError(f"The run in {path} is not finished. Go on with: bigspatial resume {path}")
-    with numerics():
+    with on_device(device), numerics():
         problem = folder.read("problem")
         return _finish(Fit(problem, _read_plan(problem, folder), folder.read("result")), None)
 
@@ -186,7 +217,11 @@ def _sample(
 
 def _checked(problem: Problem, plan: Plan, result: Result) -> Result:
     result = precision.checked(problem, plan, result)
-    return dataclasses.replace(result, doubts=residuals.doubts(Predictor(problem, plan, result)))
+    return dataclasses.replace(
+        result,
+        diagnostics=result.diagnostics | {"device": device_name()},
+        doubts=residuals.doubts(Predictor(problem, plan, result)),
+    )
 
 
 def _finish(fitted: Fit, folder: RunFolder | None) -> Fit:

@@ -25,15 +25,23 @@ def _dispatch(arguments: Namespace) -> None:
         print(digests.json_text(kept[1]) if arguments.json else kept[0])
         return
 
-    from bigspatial_jax.runtime import devices, hosts
+    import jax
 
+    from bigspatial_jax.runtime import devices, hosts, placement
+
+    if (device := getattr(arguments, "device", None)) == "cpu":
+        # Merely starting a GPU's backend takes some of its memory from other programs.
+        jax.config.update("jax_platforms", "cpu")
     devices.configure(cache=True)
     if arguments.command not in ("run", "reproduce", "demo"):
         hosts.distribute_from_environment()
     # Importing the commands starts JAX, so it comes last.
     from bigspatial_jax.cli import commands
 
-    with redirect_stdout(sys.stdout if hosts.leads() else io.StringIO()):
+    with (
+        redirect_stdout(sys.stdout if hosts.leads() else io.StringIO()),
+        placement.on_device(device),
+    ):
         getattr(commands, arguments.command)(arguments)
 
 

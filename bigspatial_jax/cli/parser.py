@@ -224,6 +224,11 @@ def build_parser() -> argparse.ArgumentParser:
         "--set", action="append", default=[], metavar="KEY=VALUE", help="as for run; repeatable"
     )
 
+    for name, child in commands.choices.items():
+        if name != "summary":
+            where = "where to compute (default auto: a GPU, if JAX finds one)"
+            child.add_argument("--device", choices=("auto", "cpu", "gpu"), help=where)
+
     # Hydra parses the arguments of this one; see `main`.
     commands.add_parser("run", help="Run an experiment: run experiment=NAME profile=quick.")
     return parser

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from bigspatial_jax.api.fit import Fit
+from bigspatial_jax.api.fit import Fit, on_its_device
 from bigspatial_jax.approximation.options import UNUSED_BY_APPROX
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base import Ability, InputError
@@ -26,6 +26,7 @@ _DRAWS, _SITES = 400, 1000
 _PARAMETER_SHIFT, _MEAN_SHIFT, _SD_CHANGE = 0.5, 0.1, 0.05
 
 
+@on_its_device
 def check_approximation(fitted: Fit) -> dict[str, Any]:
     """Find the mode again under a closer approximation, and see what moves.
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bigspatial_jax.api.fit import Fit
+from bigspatial_jax.api.fit import Fit, on_its_device
 from bigspatial_jax.base import Ability, InputError
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.evaluation import evidence
@@ -30,6 +30,7 @@ _MOST_POINTS, _CELLS, _MOST_TRACES = 20_000, 6000, 18
 _FEW_DRAWS = Choice(8)
 
 
+@on_its_device
 def report(fitted: Fit, path: str | Path, *, test: Table | None = None) -> None:
     """Write one self-contained HTML page. Calibration is judged on `test`, if it is given."""
     path, options = Path(path), fitted.problem.options

@@ -1,11 +1,7 @@
 """Methods laplace and map for any family but the Gaussian: Laplace integrates the field out."""
 
 import dataclasses
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -35,6 +31,7 @@ from bigspatial_jax.latent.marginal import Marginal
 from bigspatial_jax.posterior import GaussianModel, Problem, Result, constrained
 from bigspatial_jax.posterior.latent import WEIGHTS, in_units
 from bigspatial_jax.runtime import announce, progress_bar
+from bigspatial_jax.runtime.devices import Threads
 
 _MOST_REHEARSED = 100_000
 _ROUGH_STEPS, _ROUNDS, _STEPS = 10, 5, 25
@@ -50,10 +47,9 @@ _WORST_DISTORTION = 0.1
 def _rough(problem: Problem, marginal: Marginal, free: np.ndarray) -> Evaluated:
     # Every other guess differs only in having much noise.
     guesses = [problem.space.unconstrain(guess) for guess in problem.guesses()[::2]]
-    with ThreadPoolExecutor(1) as pool:
+    with Threads(1) as pool:
         wanted = guesses[: len(free) > 0 and len(marginal.model.plan.coords) <= _MOST_REHEARSED]
-        run: Callable[..., Any] = copy_context().run
-        rehearsals = [pool.submit(run, marginal.rehearse, at) for at in wanted]
+        rehearsals = [pool.submit(marginal.rehearse, at) for at in wanted]
         starts = evaluate_many(marginal, np.array(guesses), 1)
     for each in rehearsals:
         each.result()

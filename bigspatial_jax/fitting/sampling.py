@@ -212,7 +212,7 @@ def by_chains(
     save: Callable[[Chains], None],
     show: bool,
 ) -> Result:
-    """Run the chains to their end, and `save` them every few seconds and when interrupted."""
+    """Run the chains to their end, and `save` them every few seconds and when they are stopped."""
     scheme = next(each for each in _schemes(problem) if isinstance(chains.sampler, each.sampler))
     wanted, (target, devices) = problem.options.draws, scheme.target(problem, model, chains)
     if len(problem.data.response) > direct.LARGE:
@@ -231,7 +231,7 @@ def by_chains(
                     save(chains)
                     slowness = max(1.0, (time.monotonic() - begun) / _QUICK_WRITE)
                     due = begun + _CHECKPOINT_SECONDS * slowness
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, jax.errors.JaxRuntimeError):
             save(chains)
             raise
     if verdict == "stalled":

@@ -82,10 +82,20 @@ class RunFolder:
                 self.require_free(overwrite)
                 for name in (*(f"{part}.npz" for part in _PARTS), _POSTERIOR, digests.FILE):
                     (self.path / name).unlink(missing_ok=True)
-            manifest = {"format_version": FORMAT_VERSION, "packages": package_versions()}
-            write_whole(self.path / _MANIFEST, json.dumps(manifest, indent=2) + "\n")
+            self._write_manifest({"format_version": FORMAT_VERSION, "packages": package_versions()})
             self.write("problem", problem)
             yield
+
+    def name_device(self, name: str) -> None:
+        """Say in the manifest which device makes, or last made, the run's draws."""
+        if hosts.leads():
+            self._write_manifest(
+                json.loads((self.path / _MANIFEST).read_bytes()) | {"device": name}
+            )
+
+    def _write_manifest(self, manifest: dict[str, Any]) -> None:
+        with self._writing():
+            write_whole(self.path / _MANIFEST, json.dumps(manifest, indent=2) + "\n")
 
     def has(self, part: str) -> bool:
         """Whether that part has been written."""

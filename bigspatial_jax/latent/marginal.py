@@ -22,7 +22,7 @@ from bigspatial_jax.inference.optimize import Evaluated, Vector, evaluate_on_hos
 from bigspatial_jax.inference.target import Point
 from bigspatial_jax.latent import krylov, newton
 from bigspatial_jax.posterior.latent import LatentModel, Prior
-from bigspatial_jax.runtime import numerics, one_device, total_memory
+from bigspatial_jax.runtime import numerics, on_cpu, one_device, total_memory
 from bigspatial_jax.runtime.devices import in_threads
 
 # Up to so many sites: the probes, and the most steps of Lanczos's method.
@@ -121,16 +121,14 @@ class Marginal:
 
     def rehearse(self, position: Vector) -> None:
         """Compile the gradient, which takes longest, on blanks: another core may be free for it."""
-        with jax.enable_x64(True):
-            prior = eqx.filter_eval_shape(self.model.prior, jnp.asarray(position))
-            latent = eqx.filter_eval_shape(newton.whole, self.model, prior, self.effects)
-            prior, latent = jax.tree.map(
-                lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), (prior, latent)
-            )
-            _gradient(
-                self.model, np.asarray(position), prior, self.effects, prior, latent, self.effects
-            )
-            _determinant_slopes(self.model, prior, latent, self.probes)
+        model, effects = self.model, self.effects
+        prior = eqx.filter_eval_shape(model.prior, jnp.asarray(position))
+        latent = eqx.filter_eval_shape(newton.whole, model, prior, effects)
+        prior, latent = jax.tree.map(
+            lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), (prior, latent)
+        )
+        _gradient(model, np.asarray(position), prior, effects, prior, latent, effects)
+        _determinant_slopes(model, prior, latent, self.probes)
 
     def each(self, function: Callable[["Marginal", Any], Any], items: Sequence[Any]) -> list[Any]:
         """`function(copy of this, item)`, side by side: a sweep uses only one core."""
@@ -140,7 +138,7 @@ class Marginal:
                 return function(copy.copy(self), item)
 
         room = _MEMORY_SHARE * total_memory() / (_SITE_BYTES * len(self.model.plan.coords))
-        return in_threads(one, items, int(room) if jax.default_backend() == "cpu" else 1)
+        return in_threads(one, items, int(room) if on_cpu() else 1)
 
 
 evaluate_on_host.register(Marginal, Marginal.evaluated)

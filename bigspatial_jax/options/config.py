@@ -42,6 +42,7 @@ class ModelConfig:
     approximation: ApproximationGroup = field(default_factory=ApproximationGroup)
     sampler: SamplerGroup = field(default_factory=SamplerGroup)
     seed: int = 0
+    device: str = "auto"
 
 
 def fit_options(config: ModelConfig) -> dict[str, Any]:
@@ -125,4 +126,4 @@ def read_config(path: str | Path) -> dict[str, Any]:
     config = typed(ModelConfig, composed("user_model", []))
     if config.approximation.knots_file is not None:
         config.approximation.knots_file = str(Path(path).parent / config.approximation.knots_file)
-    return fit_options(config)
+    return fit_options(config) | ({} if config.device == "auto" else {"device": config.device})

@@ -4,9 +4,9 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from pathlib import Path
 from typing import Any
 
@@ -77,13 +77,35 @@ def available_cores() -> int:
     return min([cores or 1, *quotas.core_limits()])
 
 
+class Threads(ThreadPoolExecutor):
+    """A pool whose tasks compute on the device, and in the precision, of whoever submits them.
+
+    JAX keeps those settings for each thread, so a plain pool's tasks would fall back to defaults.
+    """
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future:
+        device, double = jax.config.jax_default_device, jax.config.jax_enable_x64
+        accelerator, memory = _AS_ACCELERATOR.value, _PRETENDED_BYTES.value
+
+        def task() -> Any:
+            with (
+                jax.default_device(device),
+                jax.enable_x64(double),
+                _AS_ACCELERATOR(accelerator),
+                _PRETENDED_BYTES(memory),
+            ):
+                return function(*arguments, **named)
+
+        return super().submit(copy_context().run, task)
+
+
 def in_threads(
     function: Callable[[Any], Any], items: Sequence[Any], most: int = sys.maxsize
 ) -> list[Any]:
     """`function` of each item, on at `most` all the cores, for work that lets others run."""
     if min(len(items), most) < 2:
         return [*map(function, items)]
-    with ThreadPoolExecutor(min(available_cores(), most)) as pool:
+    with Threads(min(available_cores(), most)) as pool:
         return list(pool.map(function, items))
 
 
@@ -106,9 +128,16 @@ def one_device() -> Iterator[None]:
         _ONE_DEVICE.reset(token)
 
 
+def current_device() -> jax.Device:
+    """The device that gets this thread's new arrays, which `jax.default_device` may have set."""
+    default = jax.config.jax_default_device
+    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+
+
 def all_devices() -> list[jax.Device]:
-    """This process's devices, and those of any that share its work."""
-    return list(jax.devices() if hosts.several() else jax.local_devices())
+    """This process's devices of the current kind, and those of any process that shares its work."""
+    kind = current_device().platform
+    return list(jax.devices(kind) if hosts.several() else jax.local_devices(backend=kind))
 
 
 def device_count() -> int:
@@ -118,7 +147,7 @@ def device_count() -> int:
 
 def on_cpu() -> bool:
     """Whether to use the code that suits a CPU. The rest can be tried on one, too."""
-    return jax.default_backend() == "cpu" and not _AS_ACCELERATOR.value
+    return current_device().platform == "cpu" and not _AS_ACCELERATOR.value
 
 
 def on_cores(function: Callable[[Any], Any], items: Iterable[Any], most: int) -> list[Any]:
@@ -128,7 +157,7 @@ def on_cores(function: Callable[[Any], Any], items: Iterable[Any], most: int) ->
         with one_device(), numerics():
             return function(item)
 
-    pool = ThreadPoolExecutor(most)
+    pool = Threads(most)
     try:
         return list(pool.map(on_one, items))
     finally:

@@ -12,7 +12,7 @@ import jax
 import psutil
 
 from bigspatial_jax.runtime import quotas
-from bigspatial_jax.runtime.devices import pretended_memory
+from bigspatial_jax.runtime.devices import current_device, pretended_memory
 
 _SLACK_BYTES = 400e6
 
@@ -65,10 +65,10 @@ def trimming() -> Iterator[None]:
 
 def total_memory() -> int:
     """The bytes that a device can have: its own, or the host's within any job's limit."""
-    own = pretended_memory() or (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    own = pretended_memory() or (current_device().memory_stats() or {}).get("bytes_limit")
     return own or min([psutil.virtual_memory().total, *quotas.memory_limits()])
 
 
 def free_memory() -> int:
     """Those of them that no array holds."""
-    return total_memory() - (jax.local_devices()[0].memory_stats() or {}).get("bytes_in_use", 0)
+    return total_memory() - (current_device().memory_stats() or {}).get("bytes_in_use", 0)

@@ -1,7 +1,6 @@
 """The scheme of a treed model's Gibbs sampler: starting it, and reading its statistics."""
 
 import dataclasses
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -28,6 +27,7 @@ from bigspatial_jax.models.treed.with_knots import TreesAndKnots
 from bigspatial_jax.posterior import MOST_DRAWS, Draws, GaussianModel, Result, Scheme
 from bigspatial_jax.posterior.problem import Problem, suited_plan
 from bigspatial_jax.runtime import device_count, numerics, one_device, progress, transforms
+from bigspatial_jax.runtime.devices import Threads
 
 # With a fixed tree and at most this many parameters, the usual samplers are the faster.
 _FEW_PARAMETERS = 16
@@ -130,7 +130,7 @@ def _from_searches(
 
     # Much of compiling takes one core, and so does much of a search. If the former fails, the
     # chains compile for themselves, and report any error.
-    with ThreadPoolExecutor(1) as pool:
+    with Threads(1) as pool:
         if searching and device_count() > 1 and len(plan.coords) <= _LARGE:
             pool.submit(compile_ahead)
         settled = settling.settle(target, pilot, trees, trend, options.seed, searching)
