@@ -1,9 +1,12 @@
 import gc
 import importlib
 import os
+import sys
 import tempfile
 
 import hypothesis
+import jax
+import numpy as np
 import pytest
 
 import bigspatial_jax as bsj
@@ -22,8 +25,27 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    text = "give the package other random draws, as another device would; the data stay the same"
+    parser.addoption("--seed", type=int, default=0, help=text)
+
+
+def reseed(offset):
+    """Shift every JAX key, and every NumPy generator that the package makes."""
+    jax.config.update("jax_random_seed_offset", offset)
+    default_rng = np.random.default_rng
+
+    def shifted(seed=None):
+        ours = sys._getframe(1).f_globals["__name__"].startswith("bigspatial_jax")
+        return default_rng([*np.ravel(seed), offset] if ours else seed)
+
+    np.random.default_rng = shifted
+
+
 def pytest_configure(config):
     """Much of the time goes in compiling, so workers and subprocesses share what they compile."""
+    if offset := config.getoption("seed"):
+        reseed(offset)
     if not hasattr(config, "workerinput"):
         # Workers that import ArviZ 0.x together race to write its stamp of the day.
         importlib.import_module("arviz")
