@@ -13,6 +13,7 @@ from bigspatial_jax.options.columns import ColumnOptions
 from bigspatial_jax.options.covariance import CovarianceOptions, read_smoothness
 from bigspatial_jax.options.declared import CHOICES, DECLARED, KEYWORDS, SHARED
 from bigspatial_jax.options.table import MODEL_NAMES, MODELS
+from bigspatial_jax.runtime import capacity
 from bigspatial_jax.terms.options import TermOptions
 
 P = TypeVar("P", bound=Part)
@@ -63,6 +64,8 @@ class Options(eqx.Module):
             given[name] = _one_of(name, given[name])
         for name in (name for name in given if DECLARED[name][1].metadata["kind"] is NAMES):
             given[name] = name_list(given[name])
+        # A stored run's own options are never refused, whatever the limits are today.
+        capacity.require_options({name: given[name] for name in given.keys() & keywords.keys()})
         self.parts = _grouped(given)
         check_options(self, [name for name in given if is_set(given[name])])
 
