@@ -6,6 +6,8 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from bigspatial_jax.base.terminal import printable
+
 FILE = "summary.json"
 # How the diagnostics are shown in a table.
 FORMATS = {"rhat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
@@ -15,7 +17,13 @@ _SOURCES = ("run.json", "problem.npz", "plan.npz", "result.npz")
 def table_text(table: Any, digits: int = 5) -> str:
     """A data frame, with a dash for what does not apply."""
     number = f"{{:.{digits}g}}".format
+    table = table.rename(index=_shown, columns=_shown)
+    table = table.apply(lambda column: column.map(_shown) if column.dtype.kind == "O" else column)
     return table.to_string(float_format=number, formatters=FORMATS, na_rep="-", index_names=False)
+
+
+def _shown(cell: Any) -> Any:
+    return printable(cell) if isinstance(cell, str) else cell
 
 
 def json_text(data: dict[str, Any]) -> str:
@@ -33,7 +41,7 @@ def rendered(model: str, table: Any, diagnostics: dict[str, Any]) -> str:
     """The model, its parameters, and the method's own checks."""
     checks = {k: v for k, v in diagnostics.items() if k not in ("method", "warnings")}
     words = (f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in checks.items())
-    return "\n".join([model, table_text(table), ", ".join(words)])
+    return printable("\n".join([model, table_text(table), ", ".join(words)]))
 
 
 def summarized(model: str, table: Any, diagnostics: dict[str, Any]) -> dict[str, Any]:
@@ -53,6 +61,7 @@ def stored(run: Path) -> tuple[str, dict[str, Any]] | None:
     """A run's summary in both forms, unless it has none or has changed since."""
     try:
         found = json.loads((run / FILE).read_bytes())
-        return (found["text"], found["summary"]) if found["checksum"] == checksum(run) else None
+        current = found["checksum"] == checksum(run)
+        return (printable(found["text"]), found["summary"]) if current else None
     except (OSError, ValueError, KeyError, TypeError):
         return None

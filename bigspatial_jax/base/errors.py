@@ -6,9 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from bigspatial_jax.base.terminal import printable
+
 
 class BigspatialError(Exception):
     """Base of the errors whose message is written for the user."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class InputError(BigspatialError, ValueError):
@@ -44,6 +49,7 @@ _NOTES: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 def warn_of_data(message: str) -> None:
     """Issue a `DataWarning`, and note it for whoever is `noting`."""
+    message = printable(message)
     if (notes := _NOTES.get()) is not None:
         notes.append(message)
     warnings.warn(message, DataWarning, stacklevel=2)
