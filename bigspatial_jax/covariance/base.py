@@ -3,7 +3,7 @@
 import abc
 import numbers
 from functools import reduce
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -22,6 +22,21 @@ Local = Any
 SETTING, SIGNED = {"setting": True}, {"signed": True}
 # Under this context distances are rounded to float32. Rounding the sites would lose far more.
 SINGLE_DISTANCES = jax.make_user_context(False)
+
+
+class Summand(NamedTuple):
+    """One of the independent terms of a field: at site i it is weights[i] · f(sites[i, columns]).
+
+    The field f has this `covariance`. Which columns it reads never depends on the parameters.
+    """
+
+    covariance: "AbstractCovariance"
+    columns: tuple[int, ...]
+    weights: Float[Array, " n"]
+
+    def scaled(self, factors: Float[Array, " n"]) -> "Summand":
+        """The same term, multiplied by a factor at each site."""
+        return self._replace(weights=self.weights * factors)
 
 
 class AbstractCovariance(eqx.Module):
@@ -46,6 +61,13 @@ class AbstractCovariance(eqx.Module):
     @abc.abstractmethod
     def pair(self, a: Local, b: Local) -> Value:
         """The covariance of two localized sites."""
+
+    def summands(self, sites: Float[Array, "n d"]) -> list[Summand]:
+        """The independent terms whose sum is this field at the sites. By default there is one.
+
+        A large simulation draws each term apart, since no one set of neighbours suits them all.
+        """
+        return [Summand(self, tuple(range(sites.shape[1])), jnp.ones(len(sites)))]
 
     def __call__(self, a: ArrayLike, b: ArrayLike) -> Value:
         """The covariance of two sites."""
@@ -80,12 +102,22 @@ class Sum(_AbstractCombination):
     def pair(self, a: Local, b: Local) -> Value:
         return self.left.pair(a[0], b[0]) + self.right.pair(a[1], b[1])
 
+    def summands(self, sites: Float[Array, "n d"]) -> list[Summand]:
+        return self.left.summands(sites) + self.right.summands(sites)
+
 
 class Product(_AbstractCombination):
     """left × right."""
 
     def pair(self, a: Local, b: Local) -> Value:
         return self.left.pair(a[0], b[0]) * self.right.pair(a[1], b[1])
+
+
+class WhiteNoise(AbstractCovariance):
+    """One between equal sites, and zero between any others."""
+
+    def pair(self, a: Site, b: Site) -> Value:
+        return 1.0 * jnp.all(a == b)
 
 
 def precomputed(covariance: AbstractCovariance) -> AbstractCovariance:
