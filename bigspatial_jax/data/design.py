@@ -266,8 +266,12 @@ class Design(eqx.Module):
         with_noise: bool = True,
         response: int = 0,
         sample: np.ndarray | int = 0,
+        with_terms: bool = True,
     ) -> Rows:
-        """The frame's sites, covariates and, `with_noise`, known errors or sizes of counts."""
+        """The frame's sites, covariates and, `with_noise`, known errors or sizes of counts.
+
+        Unless `with_terms`, the only covariate is the constant.
+        """
         known = np.zeros(len(frame))
         if (name := self.noise_column(response)) is not None and with_noise:
             known = columns.numbers(series := columns.column(frame, name))
@@ -279,7 +283,7 @@ class Design(eqx.Module):
             sites[:, place] = own
         unseen = [np.maximum(own - len(g.levels), 0) for g, own in codes if not g.coded]
         positions = sites[:, : len(self.coords) + self.lonlat]
-        terms = [term.values(frame, positions) for term in self.terms]
+        terms = [term.values(frame, positions) for term in self.terms if with_terms]
         covariates = np.column_stack([np.ones(len(frame)), *terms])
         size = self.sizes(frame, with_noise) if self.sized else None
         rows = self.as_rows(sites, covariates, known**2, size, response)

@@ -12,6 +12,7 @@ from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.io import columns
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.options.columns import ColumnOptions
+from bigspatial_jax.runtime import capacity
 from bigspatial_jax.runtime.transforms import concatenate
 from bigspatial_jax.terms.options import TermOptions
 
@@ -153,6 +154,9 @@ def _warn_of_values(
 def _design(frame: pd.DataFrame, options: Options, written: pd.DataFrame | None = None) -> Design:
     """`written` has these rows with any limits as they were given."""
     design, responses = Design.learn(frame, options), options.of(ColumnOptions).response_names
+    capacity.require_design(
+        rows=len(frame) * len(responses), coefficients=len(design.coefficient_names)
+    )
     named = [*responses, *design.coords, *design.covariates, *design.vary_with]
     named += filter(None, [design.offset])
     named += filter(None, map(design.noise_column, range(len(responses))))

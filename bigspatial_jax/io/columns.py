@@ -222,4 +222,7 @@ def with_columns(
         message = f"The sites' own column {name!r} is kept as {kept[name]!r}."
         warn_of_data(message)
     added = pd.DataFrame(values, columns=list(names), index=frame.index)
-    return pd.concat([frame.rename(columns=kept), added], axis=1)
+    joined = pd.concat([frame.rename(columns=kept), added], axis=1)
+    if frame.attrs.get("untyped"):
+        joined.attrs["untyped"] = True
+    return joined

@@ -61,9 +61,10 @@ def read_table(
 ) -> pd.DataFrame:
     """Read delimited text, a workbook, Parquet, NetCDF, GeoTIFF, GeoPackage, Shapefile or GeoJSON.
 
-    The cells of the first two stay text. The keywords settle what a file leaves open: a `sheet` or
-    layer, an `encoding`, a `decimal` "point" or "comma", and `dates` "day-first" or "month-first".
-    Without a `sheet`, a workbook is read from the first that has the `needed` columns.
+    The cells of the first two stay text, and the frame's `attrs` call it "untyped". The keywords
+    settle what a file leaves open: a `sheet` or layer, an `encoding`, a `decimal` "point" or
+    "comma", and `dates` "day-first" or "month-first". Without a `sheet`, a workbook is read from
+    the first that has the `needed` columns.
     """
     path = Path(path)
     if (kind := _kind(path)) is None:
@@ -73,6 +74,7 @@ def read_table(
         else:
             frame = sheets.from_text(path, text, decimal)
             frame = writing.unguarded(frame) if "'" in text else frame
+            frame.attrs["untyped"] = True
     else:
         try:
             frame = _read_binary(path, kind, sheet, decimal, needed)
@@ -102,7 +104,9 @@ def _read_binary(
     if kind == "workbook" and vectors.zipped_shapefiles(path):
         return vectors.read_zipped_shapefile(path, sheet)
     if kind == "workbook":
-        return sheets.from_workbook(path, sheet, decimal, needed)
+        frame = sheets.from_workbook(path, sheet, decimal, needed)
+        frame.attrs["untyped"] = True
+        return frame
     if kind == "GeoTIFF":
         return gridded.read_geotiff(path)
     if kind in ("GeoPackage", "Shapefile"):

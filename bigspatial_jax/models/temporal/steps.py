@@ -4,10 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Distribution
 
-from bigspatial_jax.covariance.base import AbstractCovariance, Site, Value
+from bigspatial_jax.covariance.base import AbstractCovariance, Site, Summand, Value, WhiteNoise
 from bigspatial_jax.covariance.fields import AbstractField, LeadingField
 from bigspatial_jax.covariance.spacetime import Separable
 from bigspatial_jax.data import Observations, Scales
@@ -62,6 +62,9 @@ class Unchanging(AbstractCovariance):
 
     def pair(self, a: Site, b: Site) -> Value:
         return 1 + 0 * (a[0] + b[0])
+
+    def summands(self, sites: Float[Array, "n 1"]) -> list[Summand]:
+        return [Summand(WhiteNoise(), (), jnp.ones(len(sites)))]
 
 
 class SteppedModel(AbstractWrapper):
