@@ -1,7 +1,7 @@
 """Small JAX transformations that several layers share."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import equinox as eqx
@@ -26,6 +26,8 @@ def shard(function: Callable[[Any, Any], Any], shared: Any, split: Any, devices:
     """Call `function(shared, part)` on each device's part of `split`, and join along axis 0."""
     if devices == 1:
         return function(shared, split)
+    if not jax.sharding.get_abstract_mesh().empty:
+        return _parts_in_turn(function, shared, split, devices)
     mesh, gathered = Mesh(np.array(all_devices()), ("parts",)), hosts.several()
     if devices < mesh.size:
         return _shard_among_some(function, shared, split, devices, mesh.size)
@@ -43,6 +45,27 @@ def shard(function: Callable[[Any, Any], Any], shared: Any, split: Any, devices:
     whole, parted = PartitionSpec(), PartitionSpec("parts")
     specs: Any = {"in_specs": (whole, parted), "out_specs": whole if gathered else parted}
     return jax.shard_map(run, mesh=mesh, check_vma=False, **specs)(list(distinct.values()), split)
+
+
+def _parts_in_turn(function: Callable[[Any, Any], Any], shared: Any, split: Any, parts: int) -> Any:
+    """Give the result of `shard` without a mesh, for a caller that has its own, as `pmap` has."""
+    stacked = jax.tree.map(lambda leaf: leaf.reshape(parts, -1, *leaf.shape[1:]), split)
+    results = jax.lax.map(lambda part: function(shared, part), stacked)
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), results)
+
+
+def varying_alike(tree: PyTree) -> PyTree:
+    """Inside a caller's `shard_map`, make every array vary across devices if any of them does.
+
+    There JAX checks that a loop's carry, and a custom gradient, keep to the same mesh axes. An
+    operation gives its result the axes of all its operands. Anywhere else this does nothing.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    arrays, static = eqx.partition(tree, eqx.is_array)
+    flags = (jnp.zeros_like(leaf, shape=(), dtype=bool) for leaf in jax.tree.leaves(arrays))
+    never = reduce(jnp.logical_or, flags)
+    return eqx.combine(jax.tree.map(lambda leaf: jax.lax.select(never, leaf, leaf), arrays), static)
 
 
 def _gathered(result: Any) -> Any:
@@ -73,8 +96,14 @@ def _shard_among_some(
 
 def _or_zeros(wanted: Array, function: Callable[..., Any], *operands: Any) -> Any:
     shapes = jax.eval_shape(function, *operands)
-    zeros = partial(jax.tree.map, lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return jax.lax.cond(wanted, function, lambda *_: zeros(), *operands)
+
+    def zeros(*_: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def typed(branch: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *given: varying_alike((branch(*given), given))[0]
+
+    return jax.lax.cond(wanted, typed(function), typed(zeros), *operands)
 
 
 def map_batch(function: Callable[[Any, Any], Any], shared: Any, batch: Any, devices: int) -> Any:
