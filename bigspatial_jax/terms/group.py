@@ -11,6 +11,7 @@ from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.io import columns
 from bigspatial_jax.terms.base import AbstractTerm, parameter_name
 from bigspatial_jax.terms.levels import in_order, respelt, warn_of_twins
+from bigspatial_jax.terms.stations import Stations
 
 # Added to a code, it stands for that level's effect alone, without the field.
 ALONE = 0.25
@@ -21,7 +22,8 @@ class Group(AbstractTerm):
 
     They are columns of the trend, unless they are `coded`: then a site carries its level's code,
     and the covariance has the effects. A group `within` another has a level for each pair of
-    their labels, PARENT/OWN, and its `own_labels` are those of its column alone.
+    their labels, PARENT/OWN, and its `own_labels` are those of its column alone. A group of
+    `stations` reads no column: a row's level is its place.
     """
 
     column: str
@@ -29,6 +31,7 @@ class Group(AbstractTerm):
     coded: bool = False
     within: "Group | None" = None
     own_labels: tuple[str, ...] = ()
+    stations: Stations | None = None
 
     @classmethod
     def learn(cls, frame: pd.DataFrame, name: str, within: "Group | None" = None) -> Self:
@@ -67,6 +70,8 @@ class Group(AbstractTerm):
 
         Without the column, every row has a new level if one is `needed`, and otherwise none: 0.
         """
+        if self.stations is not None:
+            return self.stations.codes(frame, needed)
         if not columns.has_column(frame, self.column):
             return needed * (1 + len(self.levels) + np.arange(len(frame)))
         labels = self.labels(frame)

@@ -14,6 +14,8 @@ from bigspatial_jax.base import (
 )
 
 _HIGHEST_DEGREE = 40
+# Among the groups, this name stands for the distinct places, unless the table has such a column.
+STATIONS = "station_effect"
 
 
 class TermOptions(Part):

@@ -10,6 +10,8 @@ from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.geometry.sites import distinct
 from bigspatial_jax.io import columns
 from bigspatial_jax.terms.group import Group
+from bigspatial_jax.terms.options import STATIONS
+from bigspatial_jax.terms.stations import Stations
 
 # Columns are exact, and cost the square of their number: always so many; or up to the second
 # number, while the table of them has at most so many entries.
@@ -18,11 +20,17 @@ _FEW, _MOST, _ENTRIES = 40, 600, 1_000_000
 _SOME, _LARGE_ENTRIES = 100, 10_000_000
 
 
-def _named(frame: pd.DataFrame, names: Sequence[str]) -> list[Group]:
+def _named(
+    frame: pd.DataFrame, names: Sequence[str], coords: tuple[str, ...], lonlat: bool
+) -> list[Group]:
     """A/B stands for A, and B within it; unless the table has a column of that name."""
     found: dict[str, Group] = {}
     for name in names:
         whole, parent = columns.has_column(frame, name), None
+        if name == STATIONS and not whole:
+            stations = Stations.learn(frame, coords, lonlat)
+            found[name] = Group(name, stations.labels, stations=stations)
+            continue
         for part in [name] if whole else map(str.strip, name.split("/")):
             if part not in found:
                 found[part] = Group.learn(frame, part, parent)
@@ -33,10 +41,15 @@ def _named(frame: pd.DataFrame, names: Sequence[str]) -> list[Group]:
 
 
 def learn_groups(
-    frame: pd.DataFrame, names: Sequence[str], positions: np.ndarray, may_code: bool
+    frame: pd.DataFrame,
+    names: Sequence[str],
+    positions: np.ndarray,
+    may_code: bool,
+    coords: tuple[str, ...] = (),
+    lonlat: bool = False,
 ) -> tuple[Group, ...]:
     """Those with many levels are coded, as are those whose every level is at one place."""
-    groups = _named(frame, names)
+    groups = _named(frame, names, coords, lonlat)
     for k, group in enumerate(groups):
         count = len(group.levels)
         if count == len(frame):
