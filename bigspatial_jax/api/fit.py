@@ -26,7 +26,7 @@ from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.models.base import view
 from bigspatial_jax.options.table import MODELS
 from bigspatial_jax.posterior import Problem, Result, Values, as_datatree, summary_table
-from bigspatial_jax.prediction import effects, grids, maps, outputs, totals
+from bigspatial_jax.prediction import effects, grids, maps, outputs, regional, totals
 from bigspatial_jax.prediction.predictor import Choice, Predictor
 from bigspatial_jax.runtime import hosts, numerics
 from bigspatial_jax.runtime.placement import on_device
@@ -139,7 +139,7 @@ class Fit:
         fit can predict from its `map_tree` alone, or with `separate_leaves`, each from its own
         data. A `threshold` adds `exceedance`, the chance of a value above it, and `quantiles` add
         columns such as q0.1. Several responses each have their columns, as NAME_mean and so on; or
-        one `response` has the plain names. A polygon gets the noise-free mean over its area.
+        one `response` has the plain names. A polygon gets the mean over its area.
         """
         frame, choice = self.table(sites), Choice(parameter_draws, map_tree, separate_leaves)
         given = response, latent, choice, threshold, quantiles
@@ -192,9 +192,9 @@ class Fit:
         sites: Table,
         by: str | Sequence[str] | None = None,
         *,
-        weights: str | None = None,
+        weights: str | float | None = None,
         threshold: float | None = None,
-        draws: int = 200,
+        draws: int | None = None,
         seed: int = 0,
         parameter_draws: int | None = None,
         n_frequencies: int | None = None,
@@ -202,24 +202,40 @@ class Fit:
         regions: Table | None = None,
         total: bool = False,
     ) -> pd.DataFrame:
-        """The mean of the noise-free field over all `sites`, or over each label in a column `by`.
+        """The mean of the expected response over all `sites`, or over each label in a column `by`.
 
-        It has a mean, sd, lower and upper (95%). A `threshold` adds the chance that the mean is
-        above it, and the share of the sites that are. A column of `weights` gives their areas.
-        The `sites` may be polygons. Or polygons in `regions` group them, and have the column `by`.
+        It has a mean, sd, lower and upper (95%), and a cv. A `threshold` adds the chance that the
+        mean is above it, and the share of the sites that are. The `sites` may be polygons. Or
+        polygons in `regions` group them, and have the column `by`.
 
-        A `total` is the weighted sum of the expected response, with its centre of gravity. `by`
-        may list several columns. Sites that lack the time, or a factor in `by`, are taken at each
-        of its fitted values.
+        `weights` are the sites' areas: a column, one number, or "area" for the areas on the ground
+        of a grid's cells or of polygons. A mean uses those unless it is given others, and weighs
+        scattered sites equally. A `total` is the weighted sum, with its centre of gravity, and
+        needs `weights` unless the sites are polygons. `attrs["units"]` has its units.
+
+        `by` may list several columns. Sites that lack a factor in `by` are taken at each of its
+        fitted values, and each time has a total of its own. Unless their number is given as
+        `draws`, maps are drawn until the Monte Carlo errors, mcse_mean and mcse_sd, are small.
         """
-        require_count("draws", draws, LEAST_DRAWS)
-        polygons = None if regions is None else as_frame(regions)
-        frame = self.table(sites)
-        if total:
-            totals.warn_of_slips(self.problem, frame, by, weights)
-        given = frame, polygons, by, weights, threshold, response
-        drawing = Choice(parameter_draws), draws, seed, n_frequencies
-        return outputs.aggregated(self.predictor, *given, drawing, total)
+        if draws is not None:
+            require_count("draws", draws, LEAST_DRAWS)
+        number, *others = outputs.prefixes(self.problem.options, response)
+        if others:
+            raise InputError("A regional mean is of one response; name it in response.")
+        return regional.aggregated(
+            self.predictor,
+            self.table(sites),
+            regions=None if regions is None else as_frame(regions),
+            by=by,
+            weights=weights,
+            total=total,
+            threshold=threshold,
+            response=number,
+            choice=Choice(parameter_draws),
+            draws=draws,
+            seed=seed,
+            n_frequencies=n_frequencies,
+        )
 
     @on_its_device
     def effects(self) -> pd.DataFrame:

@@ -40,6 +40,11 @@ class Gaussian(AbstractLikelihood):
     def distributions(self, predictor: Mixture, size: Any, latent: bool) -> Distributions:
         yield slice(None), Rescaled(predictor, self.transform) if self.transform else predictor
 
+    def expected(self, predictor: np.ndarray, nugget: np.ndarray) -> np.ndarray:
+        if self.transform is None:
+            return predictor
+        return SCALES[self.transform].moments(predictor, nugget)[0]
+
 
 def transformed(series: pd.Series, values: np.ndarray, transform: str | None) -> np.ndarray:
     """A column's values on the scale on which they are modelled."""

@@ -44,8 +44,8 @@ def is_rotated(crs: str) -> bool:
     return in_degrees(crs) and "DERIVINGCONVERSION" in crs
 
 
-def _horizontal(text: str) -> Any:
-    """Without any height, or any way to reach another datum."""
+def horizontal(text: str) -> Any:
+    """Give a system as a pyproj CRS, without any height or any way to reach another datum."""
     crs = parse_crs(text)
     while crs.is_compound or crs.is_bound:
         crs = crs.sub_crs_list[0] if crs.is_compound else crs.source_crs
@@ -57,7 +57,7 @@ def _same_plane(one: str, other: str) -> bool:
 
     A PROJ string or a CF mapping may name no datum, and is then judged by its projection alone.
     """
-    pair = _horizontal(one), _horizontal(other)
+    pair = horizontal(one), horizontal(other)
     if pair[0].equals(pair[1], ignore_axis_order=True):
         return True
     named = [
@@ -108,7 +108,7 @@ def require_same_crs(frame: pd.DataFrame, crs: str | None) -> None:
 
 def _described(text: str) -> str:
     crs = parse_crs(text)
-    how = _horizontal(text).coordinate_operation
+    how = horizontal(text).coordinate_operation
     if crs.name.lower() not in ("unknown", "undefined") or how is None:
         return str(crs.name)
     return f"{how.method_name} ({', '.join(f'{each.value:g}' for each in how.params)})"

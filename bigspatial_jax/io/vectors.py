@@ -14,6 +14,7 @@ from jaxtyping import Bool
 
 from bigspatial_jax.base import InputError, optional, warn_of_data
 from bigspatial_jax.io import columns, geo, limits, sheets
+from bigspatial_jax.io.earth import polygons
 
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 
@@ -83,11 +84,19 @@ def are_polygons(frame: Any) -> Bool[np.ndarray, " n"]:
     return (frame.geom_type.isin(["Polygon", "MultiPolygon"]) & ~frame.is_empty).to_numpy()
 
 
-def shapes(frame: Any, names: Sequence[str], crs: str | None) -> Any:
-    """The geometry, in the system of a fit whose coordinates have these `names`."""
+def shapes(
+    frame: Any, names: Sequence[str], crs: str | None, longitudes: np.ndarray | None = None
+) -> Any:
+    """Give the geometry in the system of a fit whose coordinates have these `names`.
+
+    The `longitudes` of the fit's data settle which way round the globe a long edge runs.
+    """
     degrees = {"lon", "lat"} & {*map(geo.axis_of, names)}
     target = geo.WGS84 if degrees and not (crs and geo.in_degrees(crs)) else crs
-    return frame.geometry if None in (target, frame.crs) else frame.geometry.to_crs(target)
+    geometry = frame.geometry
+    if longitudes is not None:
+        geometry = polygons.with_long_edges_settled(geometry, target, longitudes)
+    return polygons.reprojected(geometry, target)
 
 
 def with_coordinates(frame: Any, names: Sequence[str], crs: str | None) -> pd.DataFrame:
@@ -95,17 +104,18 @@ def with_coordinates(frame: Any, names: Sequence[str], crs: str | None) -> pd.Da
 
     A polygon stands at its centroid.
     """
-    frame, polygons = frame.copy(), are_polygons(frame)
+    frame = frame.copy()
     axes = {name: geo.axis_of(name) for name in names if not columns.has_column(frame, name)}
     axes = {name: axis for name, axis in axes.items() if axis}
     points = shapes(frame, list(axes), crs) if axes else frame.geometry
     if axes:
         kinds = points.geom_type.reset_index(drop=True).rename("geometry")
-        bad = ((kinds != "Point").to_numpy() | points.is_empty.to_numpy()) & ~polygons
+        # Some programs store every point as a MultiPoint of one.
+        single = kinds.isin(["Point", "MultiPoint"]) & (points.count_coordinates().to_numpy() == 1)
+        bad = ~single.to_numpy() & ~are_polygons(frame)
         columns.refuse_rows(
             kinds, bad, "is not a point or a polygon", "Drop it, or use a centroid."
         )
-    if axes and polygons.any():
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Geometry is in a geographic CRS")
             points = points.centroid

@@ -9,15 +9,20 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from bigspatial_jax.base import InputError, optional, warn_of_data
+from bigspatial_jax.geometry.sphere import longitude_near
 from bigspatial_jax.io import columns, geo, vectors
+from bigspatial_jax.io.earth import ground
 from bigspatial_jax.posterior import Problem
-from bigspatial_jax.prediction import grids
+from bigspatial_jax.prediction import cells, grids
 
 # The points in one polygon, for each training site in its box; and in all polygons together.
 _A_SITE, _FEWEST, _MOST, _IN_ALL = 8, 200, 20_000, 200_000
 _LEAST_EVER, _MOST_TRIED = 16, 2_000_000
 # Of the maps from which a mean's uncertainty is found.
 DRAWS = 400
+# A site on a border is shared by so many points around it, at this share of the regions' extent.
+_AROUND = 8
+_NEAR = 1e-7
 
 
 class Filling(NamedTuple):
@@ -27,9 +32,13 @@ class Filling(NamedTuple):
     owner: Int[np.ndarray, " points"]
     areas: Float[np.ndarray, " points"]
 
+    def shares(self) -> Float[np.ndarray, " points"]:
+        """Give the part of its polygon's area that each point stands for."""
+        return self.areas / np.bincount(self.owner, self.areas)[self.owner]
+
     def means(self, values: Float[np.ndarray, "k points"]) -> Float[np.ndarray, "k polygons"]:
         """Over each polygon."""
-        shares = self.areas / np.bincount(self.owner, self.areas)[self.owner]
+        shares = self.shares()
         return values @ sparse.csr_array((shares, (np.arange(len(shares)), self.owner)))
 
     def drawn(self, maps: Iterable[tuple[slice, np.ndarray]], draws: int) -> np.ndarray:
@@ -41,16 +50,29 @@ class Filling(NamedTuple):
 
 
 def _plane(problem: Problem) -> Sequence[str]:
-    """The names of the coordinates that run east and north."""
-    names = problem.design.coords[:2]
-    if len(names) < 2:
+    if len(problem.design.coords) < 2:
         raise InputError("Polygons need a fit with two coordinates or more.")
-    return names if problem.design.lonlat else geo.east_first(names)
+    return cells.plane(problem)
+
+
+def _training(problem: Problem) -> Float[np.ndarray, "n 2"]:
+    """Give the east and north coordinates of the training rows, or of very many of them."""
+    found = grids.coordinates(problem.design, problem.data.rows.positions[::-1][:50_000])
+    return found[:, [problem.design.coords.index(name) for name in _plane(problem)]]
 
 
 def _in_plane(problem: Problem, frame: Any, crs: str | None) -> Any:
-    shapes = vectors.shapes(frame, _plane(problem), crs).reset_index(drop=True)
-    return shapes.make_valid().set_crs(None, allow_override=True)
+    """Give the frame's shapes in the fit's coordinates, spelling longitudes as its data do."""
+    training = _training(problem)
+    longitudes = ground.longitudes(training, crs)
+    shapes = vectors.shapes(frame, _plane(problem), crs, longitudes).reset_index(drop=True)
+    shapes = shapes.make_valid().set_crs(None, allow_override=True)
+    if crs is not None and geo.in_degrees(crs):
+        middles = shapes.bounds[["minx", "maxx"]].mean(axis=1)
+        turns = np.round((longitude_near(middles, training[:, 0].mean()) - middles) / 360)
+        for turn in np.unique(turns[turns.abs() > 0]):
+            shapes[turns == turn] = shapes[turns == turn].translate(xoff=360 * turn)
+    return shapes
 
 
 def _inside(shape: Any, count: float) -> Float[np.ndarray, "m 2"]:
@@ -66,17 +88,16 @@ def _inside(shape: Any, count: float) -> Float[np.ndarray, "m 2"]:
     return points if len(points) else shapely.get_coordinates(shape.representative_point())
 
 
-def fill(problem: Problem, frame: pd.DataFrame, crs: str | None) -> Filling:
+def fill(problem: Problem, frame: pd.DataFrame) -> Filling:
     """For a table that has the fit's coordinates. A row that is no polygon is its own one point."""
-    names, shapes = _plane(problem), _in_plane(problem, frame, crs)
-    polygons = vectors.are_polygons(frame)
+    names, crs = _plane(problem), cells.system(problem, frame)
+    shapes, polygons = _in_plane(problem, frame, crs), vectors.are_polygons(frame)
     if crs is None and not vectors.lies_within(frame[polygons], names, shapes[polygons]):
         raise InputError(
             f"The polygons do not lie at the table's {' and '.join(names)}, and the fit has no "
             f"coordinate system to bring them to. Reproject them, or fit with --crs."
         )
-    training = grids.coordinates(problem.design, problem.data.rows.positions[::-1][:50_000])
-    training = training[:, [problem.design.coords.index(name) for name in names]]
+    training = _training(problem)
     every = len(problem.data.response) / len(training)
     boxes = shapes.bounds.to_numpy().reshape(-1, 2, 2)
     seen = np.array(
@@ -89,8 +110,7 @@ def fill(problem: Problem, frame: pd.DataFrame, crs: str | None) -> Filling:
     sizes, points = np.array([*map(len, found)]), np.concatenate(found)
     owner = np.repeat(np.arange(len(frame)), sizes)
     areas = np.where(polygons & (shapes.area > 0), shapes.area / sizes, 1.0)[owner]
-    if problem.design.lonlat or (crs and geo.in_degrees(crs)):
-        areas *= np.cos(np.radians(points[:, 1]))
+    areas *= ground.area_scale(points, crs)
     table = pd.DataFrame(columns.numbered(frame)).drop(columns=frame.active_geometry_name)
     table = table.iloc[owner].rename_axis(columns.ROW_NUMBERS)
     for name, values in zip(names, points.T, strict=True):
@@ -107,22 +127,38 @@ def labels(frame: pd.DataFrame, by: str | None) -> np.ndarray:
 
 def members(
     problem: Problem, sites: pd.DataFrame, regions: Any, by: str | None, crs: str | None
-) -> tuple[Int[np.ndarray, " pairs"], np.ndarray]:
-    """Each site that lies in one of the polygons of `regions`, with that one's label."""
+) -> tuple[Int[np.ndarray, " pairs"], np.ndarray, Float[np.ndarray, " pairs"]]:
+    """List each site that lies in a region, the region's label, and its share of the site.
+
+    Regions that meet at a site divide it between them. Regions that overlap each have all of it.
+    """
     if not len(regions) or not vectors.are_polygons(regions).all():
         raise InputError("Every row of the regions must be a polygon.")
     shapely, shapes = optional("shapely", "A polygon"), _in_plane(problem, regions, crs)
     points, names = columns.matrix(sites, _plane(problem)), labels(regions, by)
-    turns = (0, -360, 360) if problem.design.lonlat else (0,)
-    pairs = [
-        shapes.sindex.query(shapely.points(np.add(points, [turn, 0])), "intersects")
-        for turn in turns
-    ]
-    site, polygon = np.hstack(pairs)
-    found = pd.DataFrame({"polygon": polygon, "site": site, "label": names[polygon]})
-    found = found.sort_values(["polygon", "site"]).drop_duplicates(["site", "label"])
+    turns = (0, -360, 360) if crs is not None and geo.in_degrees(crs) else (0,)
+
+    def located(points: np.ndarray) -> pd.DataFrame:
+        spelt = (shapely.points(np.add(points, [turn, 0])) for turn in turns)
+        point, polygon = np.hstack([shapes.sindex.query(each, "intersects") for each in spelt])
+        pairs = pd.DataFrame({"polygon": polygon, "point": point, "label": names[polygon]})
+        return pairs.sort_values(["polygon", "point"]).drop_duplicates(["point", "label"])
+
+    found = located(points).set_index(["point", "label"]).assign(share=1.0)
     if found.empty:
         raise InputError("No site lies in any of the regions. Check their coordinate system.")
+    point_of = found.index.get_level_values("point")
+    if len(contested := np.unique(point_of[point_of.duplicated()])):
+        angles = 2 * np.pi * (np.arange(_AROUND) + 0.5) / _AROUND
+        radius = _NEAR * np.ptp(shapes.total_bounds.reshape(2, 2), axis=0).max()
+        around = points[contested, None] + radius * np.c_[np.cos(angles), np.sin(angles)]
+        near = located(around.reshape(-1, 2)).rename(columns={"point": "nearby"})
+        near["point"] = contested[near["nearby"] // _AROUND]
+        within = near.groupby(["point", "label"]).size().reindex(found.index, fill_value=0)
+        covered = near[near.set_index(["point", "label"]).index.isin(found.index)]
+        in_any = covered.groupby("point")["nearby"].nunique().reindex(point_of).to_numpy()
+        found["share"] = (within / in_any).fillna(1.0)
+    found = found[found["share"] > 0].reset_index()
     if empty := sorted({*names} - {*found["label"]}):
         warn_of_data(f"{len(empty):,} regions hold no site and are left out, such as {empty[0]!r}.")
-    return found["site"].to_numpy(), found["label"].to_numpy()
+    return found["point"].to_numpy(), found["label"].to_numpy(), found["share"].to_numpy()

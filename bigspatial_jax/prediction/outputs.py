@@ -10,9 +10,9 @@ from jaxtyping import Float
 from bigspatial_jax.base.errors import InputError, require_count, warn_of_data
 from bigspatial_jax.inference.diagnostics import INTERVAL
 from bigspatial_jax.io import vectors
-from bigspatial_jax.io.columns import column, has_values, numbered, with_columns
+from bigspatial_jax.io.columns import has_values, numbered, with_columns
 from bigspatial_jax.options.assembly import Options
-from bigspatial_jax.prediction import aggregates, areas, grids, limit_scores, scores, totals
+from bigspatial_jax.prediction import aggregates, areas, grids, limit_scores, scores
 from bigspatial_jax.prediction.predictor import Choice, Predictor, tabulated
 from bigspatial_jax.runtime.transforms import concatenate
 
@@ -54,8 +54,15 @@ def predicted(
             batches = _watched(predictor.distributions(new, latent, choice))
             table[:, ~polygons] = tabulated(batches, len(new.sites), levels, threshold)
         if polygons.any():
-            given = kept[polygons], number, choice, levels, threshold
-            table[:, polygons] = _over_areas(predictor, *given)
+            table[:, polygons] = _over_areas(
+                predictor,
+                kept[polygons],
+                response=number,
+                latent=latent,
+                choice=choice,
+                levels=levels,
+                threshold=threshold,
+            )
     added = [prefix + name for prefix in wanted.values() for name in names]
     return with_columns(frame, added, spread(np.concatenate(tables), frame, kept).T)
 
@@ -85,72 +92,32 @@ def _watched(batches: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
 def _over_areas(
     predictor: Predictor,
     frame: pd.DataFrame,
+    *,
     response: int,
+    latent: bool,
     choice: Choice,
     levels: Sequence[float],
     threshold: float | None,
 ) -> Float[np.ndarray, "figures polygons"]:
-    """As `tabulated`, for each polygon's mean. Its expectation is exact, and the rest simulated."""
-    filling = areas.fill(predictor.problem, frame, predictor.problem.crs)
-    rows = predictor.rows(filling.points, True, response)
-    batches = _watched(predictor.distributions(rows, True, choice))
-    mean = filling.means(tabulated(batches, len(rows.sites))[:1])
-    drawn = filling.drawn(predictor.maps(rows, True, choice, areas.DRAWS, 0, None), areas.DRAWS)
+    """As `tabulated`, for each polygon's mean. Its expectation is exact, and the rest simulated.
+
+    The mean is of the expected response, which includes any nugget, unless it is `latent`.
+    """
+    filling, design = areas.fill(predictor.problem, frame), predictor.problem.design
+    rows = measured = predictor.rows(filling.points, True, response)
+    if not latent:
+        # The mean of a measurement is the same with any known error, and is for a unit size.
+        plain = {design.noise_column(response): 0.0, design.size: 1.0}
+        points = filling.points.assign(**{name: value for name, value in plain.items() if name})
+        measured = predictor.rows(points, False, response)
+    means = np.empty((1, len(rows.sites)))
+    for numbers, each in _watched(predictor.distributions(measured, latent, choice)):
+        means[0, numbers] = each.mean()
+    maps = predictor.maps(rows, True, choice, areas.DRAWS, 0, None, expected=not latent)
+    drawn = filling.drawn(maps, areas.DRAWS)
     above = [] if threshold is None else [np.mean(drawn > threshold, axis=0)]
-    return np.vstack([mean, drawn.std(axis=0, ddof=1), np.quantile(drawn, levels, axis=0), *above])
-
-
-def aggregated(
-    predictor: Predictor,
-    frame: pd.DataFrame,
-    regions: pd.DataFrame | None,
-    by: str | Sequence[str] | None,
-    weights: str | None,
-    threshold: float | None,
-    response: str | None,
-    drawing: tuple[Choice, int, int, int | None],
-    total: bool = False,
-) -> pd.DataFrame:
-    """See `Fit.aggregate`. `drawing` is the last arguments of `Predictor.maps`."""
-    problem, frame = predictor.problem, frame.reset_index(drop=True)
-    number, *others = prefixes(problem.options, response)
-    if others:
-        raise InputError("A regional mean is of one response; name it in response.")
-    names = totals.by_columns(frame if regions is None else regions, by)
-    frame, repeated = totals.for_each_time(problem, frame, names, total)
-    names = [*names, *(name for name in repeated if name not in names)]
-    keys: list[str | None] = [*names] or [None]
-    kept = grids.with_data(problem, frame)
-    if regions is not None:
-        first = next((name for name in names if name not in repeated), None)
-        sites, own = areas.members(problem, kept, regions, first, problem.crs)
-        kept, weight = kept.iloc[sites], aggregates.weights_in(kept.iloc[sites], weights)
-        names = names if first else ["region", *names]
-        labels = [own if n == (first or "region") else aggregates.labels_in(kept, n) for n in names]
-    elif vectors.are_polygons(kept).any():
-        if not vectors.are_polygons(kept).all():
-            raise InputError("Some rows are polygons and some are not; give one kind.")
-        filling = areas.fill(problem, kept, problem.crs)
-        labels = [np.asarray(aggregates.labels_in(kept, n))[filling.owner] for n in keys]
-        weight = filling.areas
-        if weights is not None:
-            own = aggregates.weights_in(kept, weights) / np.bincount(filling.owner, weight)
-            weight = weight * own[filling.owner]
-        elif total and problem.design.lonlat:
-            raise InputError("A total over polygons in degrees needs their areas, as weights.")
-        kept = filling.points
-    else:
-        if "axes" in kept.attrs:
-            for name in filter(None, (*names, weights)):
-                kept = kept[column(kept, name).notna()]
-        labels = [aggregates.labels_in(kept, name) for name in keys]
-        weight = aggregates.weights_in(kept, weights)
-    rows = predictor.rows(kept, True, number)
-    drawn = (some for _, some in predictor.maps(rows, True, *drawing, expected=total))
-    index = labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels, names=names)
-    centres = totals.Centres(problem.design, rows.positions) if total else None
-    table = aggregates.over_regions(index, weight, threshold, drawn, centres)
-    return table if len(labels) == 1 else table.rename_axis(names)
+    sd, quantiles = drawn.std(axis=0, ddof=1), np.quantile(drawn, levels, axis=0)
+    return np.vstack([filling.means(means), sd, quantiles, *above])
 
 
 def scored(
@@ -185,11 +152,12 @@ def sampled(
     problem, wanted = predictor.problem, prefixes(predictor.problem.options, response)
     require_count("draws", draws, 1)
     points = kept = grids.with_data(problem, frame)
-    if filling := vectors.are_polygons(kept).any() and areas.fill(problem, kept, problem.crs):
-        points, latent = filling.points, True
+    expected = False
+    if filling := vectors.are_polygons(kept).any() and areas.fill(problem, kept):
+        points, latent, expected = filling.points, True, not latent
     rows = concatenate([predictor.rows(points, latent, k) for k in wanted], axis=0)
     found = np.empty((draws, len(wanted), len(kept)))
-    for which, some in predictor.maps(rows, latent, choice, draws, seed, n_frequencies):
+    for which, some in predictor.maps(rows, latent, choice, draws, seed, n_frequencies, expected):
         some = some.reshape(-1, len(points))
         found[which] = (filling.means(some) if filling else some).reshape(-1, *found.shape[1:])
     found = spread(found, frame, kept)

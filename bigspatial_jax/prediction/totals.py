@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -117,28 +117,47 @@ def _at_their_times(problem: Problem, clock: Clock, values: pd.DataFrame) -> np.
     return kept
 
 
-def warn_of_slips(
-    problem: Problem, frame: pd.DataFrame, by: str | Sequence[str] | None, weights: str | None
-) -> None:
-    """Of a total that is unlikely to be the one that is meant."""
-    design = problem.design
-    if design.size and weights is None and columns.has_column(frame, design.size):
-        warn_of_data(
-            f"The total is for one trial or unit of exposure in each cell. For the expected count "
-            f"over the cells' own, add --weights {design.size}."
-        )
-    apart = [*design.coords, *(n for n in by_columns(frame, by) if columns.has_column(frame, n))]
-    if not all(columns.has_column(frame, name) for name in apart):
-        return
-    cells = pd.DataFrame({k: columns.column(frame, n).to_numpy() for k, n in enumerate(apart)})
-    distinct = len(cells.drop_duplicates())
-    time = [design.clock.column] if design.clock else []
-    for name in (*time, *design.levels, *(group.column for group in design.groups)):
-        if distinct < len(cells) and columns.has_column(frame, name):
-            own = cells.assign(own=columns.column(frame, name).to_numpy())
-            if len(own.drop_duplicates()) > distinct:
+def layers(
+    problem: Problem, frame: pd.DataFrame, by: Sequence[str], sizes: Float[np.ndarray, " rows"]
+) -> list[str]:
+    """Name the further columns, such as the time, for each of whose values a total is due.
+
+    They are the time, if it runs in steps, and any column for whose values the same cells are
+    listed again with the same `sizes`. A sum over those would count each cell many times.
+    """
+    design, clock = problem.design, problem.design.clock
+
+    def split(groups: np.ndarray, values: Any) -> np.ndarray:
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        return pd.factorize(groups * len(distinct) + codes)[0]
+
+    named = [*design.coords, *(name for name in by if columns.has_column(frame, name))]
+    cell = np.zeros(len(frame), dtype=int)
+    for name in named:
+        cell = split(cell, columns.column(frame, name))
+    time = [clock.column] if clock else []
+    own = [*time, *design.levels, *(group.column for group in design.groups)]
+    found = []
+    for name in dict.fromkeys([*own, *frame.attrs.get("axes", ()), *map(str, frame.columns)]):
+        repeated = cell.max() + 1 < len(frame)
+        if not (repeated or name in time) or not columns.has_column(frame, name):
+            continue
+        series = columns.column(frame, name)
+        if series.dtype.name == "geometry" or any(columns.same_name(name, n) for n in named):
+            continue
+        finer, values = split(cell, series), series.nunique(dropna=False)
+        parts, alike = finer.max() > cell.max(), split(cell, sizes).max() == cell.max()
+        if clock is not None and name in time:
+            wanted = parts or (clock.step is not None and values > 1)
+        elif name in own:
+            wanted = parts and alike
+            if parts and not alike:
                 warn_of_data(
                     f"The same cells are listed for several values of {name!r}, and a total adds "
                     f"those together. Add {name} to --by, for a total at each."
                 )
-                return
+        else:
+            wanted = parts and alike and finer.max() + 1 == (cell.max() + 1) * values > values
+        if wanted:
+            found, named, cell = [*found, name], [*named, name], finer
+    return found

@@ -170,7 +170,9 @@ def test_a_total_is_the_sum_of_lognormal_means_for_each_fitted_time(tmp_path):
         assert row["sd"] == pytest.approx(variance**0.5, rel=0.1)
         assert row["centre_x"] == pytest.approx(np.average(cells["x"], weights=parts), abs=0.015)
     cells.to_csv(file := tmp_path / "cells.csv", index=False)
-    words = f"aggregate {run} {file} --total --by boat --out {file}.csv --plot {file}.png"
+    words = (
+        f"aggregate {run} {file} --total --weights 1 --by boat --out {file}.csv --plot {file}.png"
+    )
     assert not main(words.split())
     table = pd.read_csv(f"{file}.csv")
     assert len(table) == len(table.groupby(["boat", "year"])) == 3 * cells["boat"].nunique()

@@ -10,7 +10,7 @@ from bigspatial_jax.api.runs import checked_options
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.plots.terms import effect_plots, series_plot
 from bigspatial_jax.posterior import Problem
-from bigspatial_jax.prediction import grids, totals
+from bigspatial_jax.prediction import grids, regional, totals
 from bigspatial_jax.prediction.stations import station_effects
 from bigspatial_jax.terms.linear import Linear
 from bigspatial_jax.terms.shrunk import learn_groups
@@ -159,19 +159,18 @@ def test_a_rounded_time_has_the_field_of_the_fitted_one(monthly):
     assert {*monthly.problem.design.clock(repeated)} == {*monthly.problem.data.times()}
 
 
-def test_a_total_may_weigh_nothing_and_warns_of_cells_counted_twice(monthly):
+def test_a_total_may_weigh_nothing_and_is_made_for_each_time(monthly):
     cells = CELLS.assign(**{"mg/l": 0.5}, part=[*"aabb"], area=[1, 1, 0, 0])
     cells = pd.concat([cells.assign(t=2001.083), cells.assign(t=2001.167)])
-    with pytest.warns(bsj.DataWarning, match="Add t to --by"):
-        found = monthly.aggregate(cells, "part", weights="area", total=True)
-    assert found.loc["b", "upper"] == 0 < found.loc["a", "upper"]
-    assert np.isnan(found.loc["b", "centre_x"])
+    found = monthly.aggregate(cells, "part", weights="area", total=True, draws=50)
+    assert (found.index.names, found["sites"].tolist()) == (["part", "t"], [2] * 4)
+    assert found.loc["b", "upper"].max() == 0 < found.loc["a", "upper"].min()
+    assert found.loc["b", "centre_x"].isna().all()
 
 
-def test_a_total_of_rates_beside_their_exposures_is_warned_of():
+def test_a_total_of_rates_asks_whether_their_exposures_are_the_weights():
     problem = posed(table(z=[0, 1, 4]), family="poisson", exposure="effort")
-    with pytest.warns(bsj.DataWarning, match="--weights effort"):
-        totals.warn_of_slips(problem, table(), None, None)
+    assert "--weights effort" in regional._ask_for_weights(problem, table(), None)
 
 
 def test_a_series_runs_along_its_dates_wherever_they_are_in_by():
