@@ -21,6 +21,7 @@ from bigspatial_jax.inference.chains import Chains
 from bigspatial_jax.inference.options import LEAST_DRAWS
 from bigspatial_jax.io import codec, geo, rasters, vectors
 from bigspatial_jax.io.columns import with_columns
+from bigspatial_jax.io.earth import systems
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import Table, as_frame
 from bigspatial_jax.models.base import view
@@ -28,7 +29,7 @@ from bigspatial_jax.options.table import MODELS
 from bigspatial_jax.posterior import Problem, Result, Values, as_datatree, summary_table
 from bigspatial_jax.prediction import effects, grids, maps, outputs, regional, totals
 from bigspatial_jax.prediction.predictor import Choice, Predictor
-from bigspatial_jax.runtime import hosts, numerics
+from bigspatial_jax.runtime import capacity, hosts, numerics
 from bigspatial_jax.runtime.placement import on_device
 
 if TYPE_CHECKING:
@@ -100,6 +101,11 @@ class Fit:
         return [*self.result.warnings, *self.result.doubts]
 
     @property
+    def map_warnings(self) -> list[str]:
+        """The warnings that every map carries: those about the data, and then `warnings`."""
+        return list(dict.fromkeys([*self.problem.notes, *self.warnings]))
+
+    @property
     def posterior(self) -> xr.DataTree:
         """The draws, in ArviZ's layout."""
         return as_datatree(self.problem, self.result)
@@ -131,6 +137,7 @@ class Fit:
         threshold: float | None = None,
         response: str | None = None,
         quantiles: Sequence[float] = (),
+        missing: Sequence[float] | float | str | None = None,
     ) -> pd.DataFrame:
         """The rows of `sites`, with mean, sd, lower and upper (95%) for a new observation.
 
@@ -140,10 +147,13 @@ class Fit:
         data. A `threshold` adds `exceedance`, the chance of a value above it, and `quantiles` add
         columns such as q0.1. Several responses each have their columns, as NAME_mean and so on; or
         one `response` has the plain names. A polygon gets the mean over its area.
+
+        A transformed response also has its `median`. Sites whose covariate has a value in
+        `missing` get no prediction; "none" keeps them all. `attrs["warnings"]` has the fit's.
         """
-        frame, choice = self.table(sites), Choice(parameter_draws, map_tree, separate_leaves)
+        frame, choice = self._as_given(sites), Choice(parameter_draws, map_tree, separate_leaves)
         given = response, latent, choice, threshold, quantiles
-        return outputs.predicted(self.predictor, frame, *given)
+        return self._with_warnings(outputs.predicted(self.predictor, frame, *given, missing))
 
     @on_its_device
     def score(
@@ -176,6 +186,7 @@ class Fit:
         separate_leaves: bool = False,
         n_frequencies: int | None = None,
         response: str | None = None,
+        missing: Sequence[float] | float | str | None = None,
     ) -> Float[np.ndarray, "draws sites *responses"]:
         """Joint posterior draws at all of `sites`, one map a row.
 
@@ -184,7 +195,7 @@ class Fit:
         """
         frame, choice = self.table(sites), Choice(parameter_draws, map_tree, separate_leaves)
         given = response, latent, choice, draws, seed, n_frequencies
-        return outputs.sampled(self.predictor, frame, *given)
+        return outputs.sampled(self.predictor, frame, *given, missing)
 
     @on_its_device
     def aggregate(
@@ -201,6 +212,7 @@ class Fit:
         response: str | None = None,
         regions: Table | None = None,
         total: bool = False,
+        missing: Sequence[float] | float | str | None = None,
     ) -> pd.DataFrame:
         """The mean of the expected response over all `sites`, or over each label in a column `by`.
 
@@ -222,20 +234,22 @@ class Fit:
         number, *others = outputs.prefixes(self.problem.options, response)
         if others:
             raise InputError("A regional mean is of one response; name it in response.")
-        return regional.aggregated(
+        table = regional.aggregated(
             self.predictor,
-            self.table(sites),
+            self._as_given(sites),
             regions=None if regions is None else as_frame(regions),
             by=by,
             weights=weights,
             total=total,
             threshold=threshold,
             response=number,
+            missing=missing,
             choice=Choice(parameter_draws),
             draws=draws,
             seed=seed,
             n_frequencies=n_frequencies,
         )
+        return self._with_warnings(table)
 
     @on_its_device
     def effects(self) -> pd.DataFrame:
@@ -247,7 +261,15 @@ class Fit:
         return effects.effects(self.predictor)
 
     def table(self, sites: Table) -> pd.DataFrame:
-        """`sites` as a data frame that has the fit's coordinates."""
+        """`sites` as a data frame that has the fit's coordinates, on its datum and in its unit."""
+        return systems.shifted(self._as_given(sites), self.problem.options.coords, self.crs)
+
+    def _with_warnings(self, table: pd.DataFrame) -> pd.DataFrame:
+        table.attrs["warnings"] = self.map_warnings
+        return table
+
+    def _as_given(self, sites: Table) -> pd.DataFrame:
+        """Read the sites without shifting them, so that a map keeps their own grid."""
         frame = as_frame(sites, self.problem.options.coords, self.crs)
         if not len(frame):
             raise InputError("The table of sites has no rows.")
@@ -280,22 +302,28 @@ class Fit:
         `seed` add joint draws. Other keywords are those of `predict`. Sites that lack the fit's
         time get a layer for each fitted time.
         """
-        frame = self.table(sites).reset_index(drop=True)
+        frame = self._as_given(sites).reset_index(drop=True)
         if vectors.are_polygons(frame).any():
             raise InputError("Polygons do not make a raster; write a table, or predict on a grid.")
-        geo.warn_of_relabelling(crs, self.crs)
-        crs = crs or self.crs or frame.attrs.get("crs")
-        empty = rasters.empty_raster(frame, self.problem.options.coords, crs)
+        coords, own = self.problem.options.coords, frame.attrs.get("crs")
+        if self.crs and not (own and systems.differs(own, self.crs)):
+            own = self.crs
+        geo.warn_of_relabelling(crs, own)
+        if crs is not None:
+            systems.require_area_of_use(frame, coords, crs)
+        empty = rasters.empty_raster(frame, coords, crs or own)
         if time := totals.lacking_time(self.problem, frame):
             frame = totals.for_each_time(self.problem, frame, [time], False)[0]
         frame = grids.with_covariates(self.problem.design, frame)
         table = self.predict_all(frame, local=local, **options)
         names = list(table.columns[frame.shape[1] :])
-        return (
+        raster = (
             rasters.layered(empty, table, names, time)
             if time
             else rasters.filled(empty, table, names)
         )
+        said = "\n".join(self.map_warnings)
+        return raster.assign_attrs(warnings=said) if said else raster
 
     def predict_all(
         self,
@@ -311,7 +339,8 @@ class Fit:
         """The columns of `predict`; then any `local` parameters, and joint `draws` as draw_1, …."""
         if local and shared.get("map_tree"):
             raise InputError("--local averages over all the trees; leave out it or --map-tree.")
-        sites = self.table(sites)
+        sites = self._as_given(sites)
+        capacity.require_predictions(sites=len(sites), draws=draws)
         table = self.predict(sites, threshold=threshold, quantiles=quantiles, **shared)
         if local:
             table = self._with_local(table, sites, shared.get("parameter_draws"))
@@ -320,7 +349,7 @@ class Fit:
             prefixes = outputs.prefixes(self.problem.options, shared.get("response")).values()
             names = [f"{each}draw_{k + 1}" for each in prefixes for k in range(draws)]
             table = with_columns(table, names, np.moveaxis(drawn, 0, -1).reshape(len(table), -1))
-        return table
+        return self._with_warnings(table)
 
     def local_parameters(self, sites: Table, *, parameter_draws: int | None = None) -> pd.DataFrame:
         """The rows of `sites`, with the covariance's parameters there.
@@ -329,8 +358,8 @@ class Fit:
         knots add their intensity, and a random tree the chance of a boundary. Varying coefficients
         have their mean, NAME_sd, NAME_lower and NAME_upper, and stand for a stationary covariance.
         """
-        frame = self.table(sites)
-        return self._with_local(frame, frame, parameter_draws)
+        frame = self._as_given(sites)
+        return self._with_warnings(self._with_local(frame, frame, parameter_draws))
 
     @on_its_device
     def _with_local(
@@ -348,11 +377,14 @@ class Fit:
     @on_its_device
     def local_maps(self, sites: Table | None = None) -> "Figure":
         """Maps of those that vary, at `sites` or else at the training sites."""
+        from bigspatial_jax.plots.saving import with_warnings
+
         if sites is None:
             places = maps.shown_sites(self.problem)
         else:
             places = maps.local_sites(self.problem, self.table(sites))
-        return maps.local_maps(self.problem, places, maps.local_columns(self.predictor, places))
+        figure = maps.local_maps(self.problem, places, maps.local_columns(self.predictor, places))
+        return with_warnings(figure, self.map_warnings)
 
     def typical_values(self) -> Values:
         """The model's own parameters in the one draw that best stands for all."""
@@ -366,7 +398,9 @@ class Fit:
     @on_its_device
     def tree_maps(self) -> "Figure":
         """A treed fit's partitions, boundaries, number of regions and profiles of parameters."""
-        return view(self.problem, self.result, "tree_maps")
+        from bigspatial_jax.plots.saving import with_warnings
+
+        return with_warnings(view(self.problem, self.result, "tree_maps"), self.map_warnings)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write a run folder, which is enough by itself to predict."""

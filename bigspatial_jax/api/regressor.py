@@ -93,7 +93,7 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The mean of a new observation at each row; and its sd, with `return_std`."""
         check_is_fitted(self)
-        mean, sd = self.fit_.predict(self._frame(X, reset=False)).iloc[:, -4:-2].to_numpy().T
+        mean, sd = self.fit_.predict(self._frame(X, reset=False))[["mean", "sd"]].to_numpy().T
         return (mean, sd) if return_std else mean
 
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:

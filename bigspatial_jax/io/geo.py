@@ -11,6 +11,7 @@ from bigspatial_jax.base import InputError, optional, warn_of_data
 from bigspatial_jax.io import columns
 
 WGS84 = "EPSG:4326"
+_METRES = {"metre": 1.0, "kilometre": 1000.0}
 _WORDS = {
     "lon": ("lon", "long", "lng", "longitude"),
     "lat": ("lat", "latitude"),
@@ -91,17 +92,47 @@ def warn_of_relabelling(given: str | None, own: str | None) -> None:
         warn_of_data(f"The fit has another coordinate system than {given}; nothing is reprojected.")
 
 
+def on_wgs84(crs: str) -> bool:
+    """Tell whether a system in degrees is that of WGS 84, without any package."""
+    return crs == WGS84 or bool(re.search(r'GEOGCR?S\["(GCS_)?WGS.(19)?84', crs))
+
+
+def unit_length(crs: str) -> float:
+    """Give the length in metres of a projected system's unit."""
+    return float(horizontal(crs).axis_info[0].unit_conversion_factor)
+
+
+def with_unit(crs: str, unit: str) -> str:
+    """Give the projection of `crs` with axes in another `unit`, the metre or the kilometre."""
+    metres, system = _METRES[unit], parse_crs(crs)
+    if not system.is_projected or unit_length(crs) == metres:
+        return crs
+    described = (horizontal(crs) if system.is_compound else system).to_json_dict()
+    projection = described.get("source_crs", described)
+    # The code would stand for the system in its old unit.
+    for key in ("id", "ids"):
+        projection.pop(key, None)
+    projection["name"] = f"{projection['name'].removesuffix(' in kilometres')} in {unit}s"
+    for axis in projection["coordinate_system"]["axis"]:
+        axis["unit"] = {"type": "LinearUnit", "name": unit, "conversion_factor": metres}
+    projection["coordinate_system"].pop("id", None)
+    return str(type(system).from_json_dict(described).to_wkt())
+
+
 def require_same_crs(frame: pd.DataFrame, crs: str | None) -> None:
-    """Refuse sites that are known to be in another system than the fit's."""
+    """Refuse sites that are known to be in another system than the fit's.
+
+    Degrees on another datum pass, as do kilometres for metres: `systems.shifted` converts those.
+    """
     own = frame.attrs.get("crs")
     if not isinstance(own, str) or crs is None or own == crs:
         return
     if all(in_degrees(each) and not is_rotated(each) for each in (own, crs)):
-        if not all(each == WGS84 or re.search(r'\["WGS.(19)?84', each) for each in (own, crs)):
-            warn_of_data(
-                "The sites' degrees may be on another datum than the fit's; none is shifted."
-            )
-    elif not _same_plane(own, crs):
+        return
+    pair = [own, crs]
+    if _METRES["kilometre"] in map(unit_length, pair):
+        pair = [with_unit(each, "metre") for each in pair]
+    if not _same_plane(*pair):
         theirs, ours = map(_described, (own, crs))
         raise InputError(f"The sites are in {theirs}, and the fit in {ours}; reproject.")
 
@@ -109,7 +140,7 @@ def require_same_crs(frame: pd.DataFrame, crs: str | None) -> None:
 def _described(text: str) -> str:
     crs = parse_crs(text)
     how = horizontal(text).coordinate_operation
-    if crs.name.lower() not in ("unknown", "undefined") or how is None:
+    if not crs.name.lower().startswith(("unknown", "undefined")) or how is None:
         return str(crs.name)
     return f"{how.method_name} ({', '.join(f'{each.value:g}' for each in how.params)})"
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bigspatial_jax.base import InputError, optional, warn_of_data
 from bigspatial_jax.io import atomic, columns, geo, limits, writing
+from bigspatial_jax.io.grids import conventions
 
 SUFFIXES = (".nc", ".tif", ".tiff")
 # In cells.
@@ -65,7 +66,7 @@ def _axis_labels(crs: str) -> list[tuple[str, str]]:
         return [("grid_longitude", "degrees"), ("grid_latitude", "degrees")]
     if geo.in_degrees(crs):
         return [("longitude", "degrees_east"), ("latitude", "degrees_north")]
-    metres = geo.parse_crs(crs).axis_info[0].unit_conversion_factor
+    metres = geo.unit_length(crs)
     units = {1: "m", 1000: "km"}.get(metres, f"{metres:.15g} m")
     return [(f"projection_{axis}_coordinate", units) for axis in "xy"]
 
@@ -86,6 +87,8 @@ def layered(raster: xr.Dataset, frame: pd.DataFrame, names: Sequence[str], by: s
     layers = {label: filled(raster, own, names) for label, own in frame.groupby(by, sort=False)}
     numbers = pd.to_numeric(labels := pd.Index(list(layers), dtype=object), errors="coerce")
     axis = pd.Index(labels if numbers.hasnans else numbers, name=by)
+    if labels.astype(str).str.match(r"\d{4}-\d\d-\d\d(T|$)").all():
+        axis = pd.to_datetime(axis, format="ISO8601", utc=True).tz_localize(None)
     return xr.concat(list(layers.values()), axis, data_vars=list(names))
 
 
@@ -93,7 +96,7 @@ def write_raster(raster: xr.Dataset, path: str | Path) -> None:
     """NetCDF for a name that ends in .nc; for .tif, a GeoTIFF with a named band a variable."""
     path = Path(path)
     require_raster(path, len(raster.sizes))
-    atomic.write_whole(path, _netcdf(raster) if path.suffix.lower() == ".nc" else _geotiff(raster))
+    atomic.deliver(path, _netcdf(raster) if path.suffix.lower() == ".nc" else _geotiff(raster))
 
 
 def _netcdf(raster: xr.Dataset) -> memoryview:
@@ -106,15 +109,16 @@ def _netcdf(raster: xr.Dataset) -> memoryview:
 
 def _geotiff(raster: xr.Dataset) -> bytes:
     rasterio = optional("rasterio", "Writing a GeoTIFF")
+    raster = _north_up(raster)
     bands = {str(name): each for name, each in raster.data_vars.items() if each.ndim}
     y, x = (raster[axis].to_numpy() for axis in next(iter(bands.values())).dims)
     dx, dy = np.ptp(x) / (len(x) - 1), np.ptp(y) / (len(y) - 1)
-    crs = raster["crs"].attrs["crs_wkt"] if "crs" in raster else None
+    crs = conventions.system(raster, list(raster.dims))
     if crs and geo.is_rotated(crs):
         raise InputError("A GeoTIFF cannot hold a rotated pole; use .nc.")
     dtype = "float32" if _fits_single({n: b.to_numpy() for n, b in bands.items()}) else "float64"
     profile = {
-        "transform": rasterio.Affine(dx, 0, x[0] - dx / 2, 0, -dy, y[-1] + dy / 2),
+        "transform": rasterio.Affine(dx, 0, x[0] - dx / 2, 0, -dy, y[0] + dy / 2),
         "crs": crs,
         "dtype": dtype,
         "nodata": np.nan,
@@ -124,9 +128,27 @@ def _geotiff(raster: xr.Dataset) -> bytes:
     with rasterio.MemoryFile() as memory:
         with memory.open("GTiff", len(x), len(y), len(bands), **profile) as file:
             for k, (name, band) in enumerate(bands.items(), start=1):
-                file.write(band.to_numpy()[::-1].astype(dtype), k)
+                file.write(band.to_numpy().astype(dtype), k)
                 file.set_band_description(k, name)
+            file.update_tags(**{k: v for k, v in raster.attrs.items() if k == "warnings"})
         return bytes(memory.getbuffer())
+
+
+def _north_up(raster: xr.Dataset) -> xr.Dataset:
+    """Lay a dataset out as an image: rows from north to south, and columns from west to east."""
+    dims = next((each.dims for each in raster.data_vars.values() if each.ndim), ())
+    if len(dims) != 2 or not all(name in raster.indexes for name in dims):
+        raise InputError("A GeoTIFF needs variables along two axes, each with its coordinates.")
+    east, north = geo.east_first([str(name) for name in dims[::-1]])
+    if raster[north].attrs.get("axis") == "X" or raster[east].attrs.get("axis") == "Y":
+        east, north = north, east
+    raster = raster.sortby(east).sortby(north, ascending=False).transpose(north, east)
+    for name in (east, north):
+        axis = raster[name].to_numpy()
+        even, step = np.linspace(axis[0], axis[-1], len(axis), retstep=True)
+        if not np.abs(axis - even).max() <= _TOLERANCE * abs(step):
+            raise InputError(f"A GeoTIFF needs two or more evenly spaced {name!r}; use .nc.")
+    return raster
 
 
 def _fits_single(bands: dict[str, np.ndarray]) -> bool:

@@ -26,7 +26,16 @@ def read_geopackage(path: Path, layer: str | None) -> pd.DataFrame:
     layer = sheets.choose_part(path, [name for name, _ in pyogrio.list_layers(path)], layer)
     about = pyogrio.read_info(path, layer)
     limits.require_values(path, about["features"] * (len(about["fields"]) + 2))
-    return pyogrio.read_dataframe(path, layer)
+    frame = pyogrio.read_dataframe(path, layer, fid_as_index=True)
+    for name, dtype in zip(about["fields"], about["dtypes"], strict=True):
+        if dtype == "int64" and frame[name].dtype.kind == "f":
+            # A blank turns the column into floats, which round a long ID. The rest are exact.
+            quoted = name.replace('"', '""')
+            where = f'"{quoted}" IS NOT NULL'
+            only = {"columns": [name], "read_geometry": False, "fid_as_index": True}
+            filled = pyogrio.read_dataframe(path, layer, where=where, **only)
+            frame[name] = filled[name].astype("Int64")
+    return frame.reset_index(drop=True)
 
 
 def zipped_shapefiles(path: Path) -> dict[str, str]:
@@ -65,11 +74,22 @@ def from_geojson(path: Path, text: str) -> pd.DataFrame:
         crs = geo.WGS84 if named.endswith("CRS84") else geo.parse_crs(named)
         features = [{"properties": None} | each for each in features]
         if features:
-            return geopandas.GeoDataFrame.from_features(features, crs)
+            return _with_exact_integers(
+                geopandas.GeoDataFrame.from_features(features, crs), features
+            )
     except Exception as error:
         # Shapely has its own errors for a damaged geometry.
         raise InputError(f"Cannot read {path} as GeoJSON: {error}") from None
     raise InputError(f"{path} is empty.")
+
+
+def _with_exact_integers(frame: pd.DataFrame, features: list[dict[str, Any]]) -> pd.DataFrame:
+    """Restore the columns of whole numbers that a blank has turned into floats."""
+    for name in frame.select_dtypes(float):
+        values = [(each["properties"] or {}).get(name) for each in features]
+        if pd.api.types.infer_dtype(values) == "integer":
+            frame[name] = pd.array(values)
+    return frame
 
 
 def has_geometry(frame: pd.DataFrame) -> bool:

@@ -13,7 +13,10 @@ from bigspatial_jax.covariance.base import require_positive
 from bigspatial_jax.data import Design, fills
 from bigspatial_jax.geometry.sphere import cartesian_to_lonlat
 from bigspatial_jax.io import columns, limits
+from bigspatial_jax.io.earth import systems
 from bigspatial_jax.posterior.problem import Problem
+from bigspatial_jax.prediction import piles
+from bigspatial_jax.runtime import capacity
 from bigspatial_jax.terms.factor import Factor
 from bigspatial_jax.terms.offset import Offset
 
@@ -88,6 +91,7 @@ def covering(
             f"coordinate, and at most {limits.MOST_CELLS:,} in all. Each may have its own "
             f"resolution, as in 50,50,2."
         )
+    capacity.require_predictions(sites=int(cells))
     along = zip(low, resolution, counts, strict=True)
     axes = [start + side * (np.arange(n) + 0.5) for start, side, n in along]
     if design.lonlat:
@@ -151,21 +155,36 @@ def _no_class(factor: Factor, frame: pd.DataFrame, missing: fills.Missing) -> np
     return np.isin(which, np.flatnonzero(filled))
 
 
-def with_data(problem: Problem, frame: pd.DataFrame) -> pd.DataFrame:
-    """The rows at which there can be a prediction: not a grid's cells without data, or fills."""
+def with_data(problem: Problem, frame: pd.DataFrame, missing: Any = None) -> pd.DataFrame:
+    """Give the rows at which there can be a prediction, with their coordinates as the fit's are.
+
+    Those leave out a grid's cells without data, fills, and the codes in `missing`. If that is
+    "none", every value is kept, even in a pile beyond the training range.
+    """
     design, frame = problem.design, columns.numbered(frame).rename_axis(columns.ROW_NUMBERS)
     offset = [name for name in [design.offset] if name and columns.has_column(frame, name)]
-    missing = problem.options.missing
-    lacking = fills.blanked(frame, [*design.numeric_covariates, *offset], (), missing)[1]
+    measured = [*design.numeric_covariates, *offset]
+    codes = None if missing is None else problem.options.replace(missing=missing).missing
+    declared = problem.options.missing
+    if isinstance(codes, str) or (codes and isinstance(declared, str)):
+        declared = codes
+    elif codes:
+        declared = (*(declared or ()), *codes)
+    lacking = np.zeros(len(frame), dtype=bool)
+    if codes and measured and not isinstance(codes, str):
+        lacking = piles.marked(frame, measured, codes)
+    lacking[~lacking] = fills.blanked(frame[~lacking], measured, (), declared)[1]
     for name in (name for name in design.measured_covariates if name in design.levels):
-        lacking |= _no_class(Factor(name, design.levels[name]), frame, missing)
+        lacking |= _no_class(Factor(name, design.levels[name]), frame, declared)
     kept = frame[~lacking] if lacking.any() else frame
     kept = with_covariates(design, kept) if "axes" in frame.attrs else kept
     if not len(kept):
         raise InputError(f"No site has a value of each of {', '.join(other_columns(design))}.")
+    if not isinstance(declared, str):
+        piles.require_none(problem, kept)
     if len(kept) < len(frame):
         warn_of_data(f"{len(frame) - len(kept):,} sites have no data, and so no prediction.")
-    return kept
+    return systems.shifted(kept, design.coords, problem.crs)
 
 
 def lonlat_grid(
@@ -177,6 +196,9 @@ def lonlat_grid(
     """
     require_positive("lat_step", lat_step, 180.0)
     require_positive("lon_step", lon_step, 360.0)
+    rows = math.ceil(np.clip(north - south, lat_step, 180) / lat_step)
+    count = max(math.ceil(180 / lat_step), rows * math.ceil(360 / lon_step))
+    capacity.require_at_most("The number of cells", count, limits.MOST_CELLS, "Use larger steps.")
     lat = np.arange(lat_step / 2 - 90, 90, lat_step)
     lat = lat[(south <= lat) & (lat <= north)]
     if not len(lat):

@@ -12,6 +12,7 @@ from bigspatial_jax.base import Ability, InputError
 from bigspatial_jax.geometry.sphere import east_and_north
 from bigspatial_jax.inference.diagnostics import INTERVAL
 from bigspatial_jax.io.columns import numbered
+from bigspatial_jax.io.earth import systems
 from bigspatial_jax.posterior import Draws, Problem, Values, wrap_axes
 from bigspatial_jax.posterior.local import local_parameters
 from bigspatial_jax.prediction import grids
@@ -37,7 +38,8 @@ def _in_order(names: Collection[str]) -> list[str]:
 
 def local_sites(problem: Problem, frame: pd.DataFrame) -> Float[np.ndarray, "n e"]:
     """As much of each row as `local_columns` reads."""
-    return problem.design.sites(numbered(frame), None)
+    frame = systems.shifted(numbered(frame), problem.design.coords, problem.crs)
+    return problem.design.sites(frame, None)
 
 
 def local_columns(

@@ -8,12 +8,14 @@ import pandas as pd
 from jaxtyping import Float
 
 from bigspatial_jax.base.errors import InputError, require_count, warn_of_data
+from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.inference.diagnostics import INTERVAL
 from bigspatial_jax.io import vectors
 from bigspatial_jax.io.columns import has_values, numbered, with_columns
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.prediction import aggregates, areas, grids, limit_scores, scores
 from bigspatial_jax.prediction.predictor import Choice, Predictor, tabulated
+from bigspatial_jax.runtime import capacity
 from bigspatial_jax.runtime.transforms import concatenate
 
 PREDICTED = ("mean", "sd", "lower", "upper")
@@ -37,15 +39,18 @@ def predicted(
     choice: Choice,
     threshold: float | None,
     quantiles: Sequence[float],
+    missing: Any = None,
 ) -> pd.DataFrame:
     """See `Fit.predict`."""
+    capacity.require_predictions(sites=len(frame))
     aggregates.require_threshold(threshold)
     wanted = prefixes(predictor.problem.options, response)
     if threshold is not None and len(wanted) > 1:
         raise InputError("A threshold is for one response; name it in response.")
-    extra = _probabilities(quantiles)
+    transformed = predictor.problem.options.of(FamilyOptions).transform is not None
+    extra = ({"median": 0.5} if transformed else {}) | _probabilities(quantiles)
     names = (*PREDICTED, *extra, *["exceedance"] * (threshold is not None))
-    kept, levels = grids.with_data(predictor.problem, frame), (*INTERVAL, *extra.values())
+    kept, levels = grids.with_data(predictor.problem, frame, missing), (*INTERVAL, *extra.values())
     polygons = vectors.are_polygons(kept)
     tables = np.empty((len(wanted), len(names), len(kept)))
     for table, number in zip(tables, wanted, strict=True):
@@ -147,11 +152,13 @@ def sampled(
     draws: int,
     seed: int,
     n_frequencies: int | None,
+    missing: Any = None,
 ) -> Float[np.ndarray, "draws sites *responses"]:
     """See `Fit.sample`."""
     problem, wanted = predictor.problem, prefixes(predictor.problem.options, response)
     require_count("draws", draws, 1)
-    points = kept = grids.with_data(problem, frame)
+    capacity.require_predictions(sites=len(frame) * len(wanted), draws=draws)
+    points = kept = grids.with_data(problem, frame, missing)
     expected = False
     if filling := vectors.are_polygons(kept).any() and areas.fill(problem, kept):
         points, latent, expected = filling.points, True, not latent

@@ -9,10 +9,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from bigspatial_jax.base import InputError
-from bigspatial_jax.io import columns, vectors
+from bigspatial_jax.io import columns, geo, vectors
+from bigspatial_jax.io.earth import systems
 from bigspatial_jax.posterior import Problem
 from bigspatial_jax.prediction import aggregates, areas, cells, grids, totals
 from bigspatial_jax.prediction.predictor import Choice, Predictor
+from bigspatial_jax.runtime import capacity
 
 # As `weights`, unless a column has that name, it stands for each cell's or polygon's own area.
 OWN_AREA = "area"
@@ -37,6 +39,7 @@ def aggregated(
     total: bool,
     threshold: float | None,
     response: int,
+    missing: Any,
     choice: Choice,
     draws: int | None,
     seed: int,
@@ -50,7 +53,7 @@ def aggregated(
     if crs is None and regions is not None and vectors.has_geometry(regions) and regions.crs:
         # The sites can only be in the regions' system, since nothing says how to reproject them.
         crs = regions.crs.to_wkt()
-    kept = grids.with_data(problem, frame)
+    kept = grids.with_data(problem, frame, missing)
     weights = _understood(frame, weights)
     if "axes" in kept.attrs:
         for name in (*names, *([weights] if isinstance(weights, str) else ())):
@@ -71,6 +74,8 @@ def aggregated(
         return (some for _, some in drawn)
 
     index: Any = pd.MultiIndex.from_arrays(list(labels.values()), names=list(labels))
+    if draws is not None:
+        capacity.require_aggregates(regions=len(index.unique()), draws=draws)
     table = aggregates.over_regions(
         index if len(labels) > 1 else next(iter(labels.values())),
         weighted.weights[points] * shares,
@@ -140,7 +145,10 @@ def _weighted(
         return given._replace(points=filling.points, weights=shared)
     if given is not None:
         return given
-    # Cells without data still show where the others end.
+    # Cells without data still show where the others end. Degrees stay on their own datum, since a
+    # shift would bend the rows and leave the areas as they are.
+    if crs is not None and not geo.in_degrees(crs):
+        frame = systems.shifted(frame, problem.design.coords, crs)
     found = cells.cell_areas(problem, frame, crs)
     if total and weights is None:
         raise InputError(_ask_for_weights(problem, frame, found))

@@ -93,7 +93,7 @@ def system(data: xr.Dataset, axes: list[Any]) -> str | None:
     every = [each.attrs for each in data.variables.values()]
     for attrs in every[::-1]:
         if text := attrs.get("crs_wkt") or attrs.get("spatial_ref"):
-            return str(text)
+            return _in_units_of_axes(str(text), data, axes)
     for attrs in (each for each in every if "grid_mapping_name" in each):
         if attrs["grid_mapping_name"] == "latitude_longitude":
             return geo.WGS84
@@ -106,10 +106,21 @@ def system(data: xr.Dataset, axes: list[Any]) -> str | None:
                 f"({error}), so the coordinate system is not checked."
             )
             return None
-        if any(data[axis].attrs.get("units") == "km" for axis in axes) and found.is_projected:
-            found = found.to_json_dict()
-            for axis in found.get("source_crs", found)["coordinate_system"]["axis"]:
-                axis["unit"] = {"type": "LinearUnit", "name": "kilometre", "conversion_factor": 1e3}
-            found = pyproj.CRS.from_json_dict(found)
-        return str(found.to_wkt())
+        return _in_units_of_axes(str(found.to_wkt()), data, axes)
     return None
+
+
+def _in_units_of_axes(crs: str, data: xr.Dataset, axes: list[Any]) -> str:
+    """Under CF, the eastward axis has the last word on whether a projection is in kilometres."""
+    if geo.in_degrees(crs):
+        return crs
+    for name in axes:
+        attrs = data[name].attrs
+        roles = geo.axis_of(str(name)), geo.axis_of(str(attrs.get("standard_name")))
+        if "x" in roles or attrs.get("axis") == "X":
+            units = str(attrs.get("units")).strip().lower()
+            if re.fullmatch(r"km|kilomet(er|re)s?|1000 ?m", units):
+                return geo.with_unit(crs, "kilometre")
+            if re.fullmatch(r"m|met(er|re)s?", units) and "kilomet" in crs:
+                return geo.with_unit(crs, "metre")
+    return crs
