@@ -77,13 +77,15 @@ class Schedule(eqx.Module):
     slot_of: Int[Array, " n"]
     term: ChunkGram = eqx.field(static=True)
 
-    def __init__(self, plan: Plan, lanewise: bool = True) -> None:
+    def __init__(self, plan: Plan, lanewise: bool = True, chunk: int | None = None) -> None:
+        """A `chunk` counts the blocks in a step of a sweep; by default, the device decides."""
         layout, count = plan.layout, len(plan.layout.blocks)
         tuning = choose_tuning(count, plan.system, len(plan.knots), often=True, devices=1)
         lanes = width = tuning.lanes
         if plan.neighbors:
             width = min(width, _CPU_LANES) if on_cpu() else width
             lanes = min(width, 4 << (count // _DEPTH).bit_length())
+        lanes = chunk or lanes
         places = _places(layout, len(plan.coords), lanes)
         order = np.full(places.max() // lanes * lanes + lanes, count)
         order[places] = np.arange(count)
