@@ -14,7 +14,7 @@ from bigspatial_jax.base.errors import InputError, require_count
 from bigspatial_jax.covariance.base import require_positive
 from bigspatial_jax.geometry.knots import kmeans_knots
 from bigspatial_jax.geometry.sites import as_sites
-from bigspatial_jax.runtime import total_memory, warn_of_float32
+from bigspatial_jax.runtime import capacity, warn_of_float32
 
 # Matrices of a system's size that are alive at once in a gradient.
 _MATRICES, _BASES = 10, 4
@@ -128,6 +128,7 @@ def _prepare(
     metric = np.eye(dimension) if metric is None else as_sites(metric, dimension)
     if taper is None:
         require_memory(min(n, block_size + neighbors), "sites in one block")
+        capacity.require_blocks(sites=n, block_size=block_size, neighbors=neighbors)
     if neighbors:
         # With neighbours, the knots' basis is kept for every site.
         require_memory(_count(knots), "knots", n * _BASES / _MATRICES)
@@ -150,9 +151,8 @@ def _place(knots: int | ArrayLike, sites: Float[np.ndarray, "n d"]) -> Float[np.
 
 def require_memory(size: int, what: str, rows: float | None = None) -> None:
     """Refuse at once a dense matrix, square by default, that the machine cannot work with."""
-    needed, available = _MATRICES * 8 * size * (rows or size), total_memory()
-    if needed > available:
-        raise InputError(
-            f"{size:,} {what} need about {needed / 1e9:,.0f} GB, and this machine has "
-            f"{available / 1e9:.0f} GB. Use the blocked approximation (approx auto) instead."
-        )
+    capacity.require_room(
+        f"{size:,} {what}",
+        _MATRICES * 8 * size * (rows or size),
+        "Use the blocked approximation (approx auto) instead.",
+    )

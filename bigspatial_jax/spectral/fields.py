@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from bigspatial_jax.base.errors import InputError, require_count
 from bigspatial_jax.covariance.base import AbstractCovariance, Site, precomputed
 from bigspatial_jax.geometry.sites import as_sites
+from bigspatial_jax.runtime import capacity
 from bigspatial_jax.runtime.devices import device_count, on_cpu, warn_of_float32
 from bigspatial_jax.runtime.transforms import AnyArray, fenced, floats_to_arrays, map_batch
 from bigspatial_jax.spectral.cosine import cos_turns
@@ -152,6 +153,7 @@ def simulate(
         raise InputError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
     warn_of_float32("cannot resolve distances under a thousandth of the range", 2)
     sites = _checked(coords)
+    capacity.require_simulation(sites=len(sites), draws=draws or 1, n_frequencies=n_frequencies)
     keys = key[None] if draws is None else jax.random.split(key, draws)
     fields = draw_fields(keys, floats_to_arrays(covariance), sites, n_frequencies, device_count())
     return fields[0] if draws is None else fields
