@@ -24,7 +24,7 @@ from bigspatial_jax.covariance.basis import has_basis
 from bigspatial_jax.geometry import conditioning
 from bigspatial_jax.geometry.neighbors import balanced_neighbors
 from bigspatial_jax.geometry.sites import as_sites
-from bigspatial_jax.runtime.transforms import floats_to_arrays, map_rows, size_class
+from bigspatial_jax.runtime.transforms import floats_to_arrays, map_rows, size_class, varying_alike
 
 
 class Plan(eqx.Module):
@@ -333,6 +333,7 @@ class Plan(eqx.Module):
 def _condition_compiled(
     plan: Plan, covariance: AbstractCovariance, nugget: Array, y: Array
 ) -> tuple[Array, SplitProcess, Weights]:
+    plan, covariance, nugget, y = varying_alike((plan, covariance, nugget, y))
     process = plan.process(covariance)
     log_density, weights = plan._conditioned(process, nugget, y)
     return log_density, process, weights

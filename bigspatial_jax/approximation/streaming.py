@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from bigspatial_jax.runtime.transforms import shard
+from bigspatial_jax.runtime.transforms import shard, varying_alike
 
 Index = Int[Array, "chunks system lanes"]
 Term = Callable[[PyTree, PyTree, Bool[Array, "system lanes"]], PyTree]
@@ -22,6 +22,7 @@ def _accumulate(
 
     def run(shared: PyTree, part: Index) -> PyTree:
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), start)
+        zeros, part = varying_alike((zeros, part))
         total, _ = jax.lax.scan(
             lambda total, chunk: (step(shared, total, chunk), None), zeros, part
         )
@@ -102,7 +103,8 @@ sum_of_scalars: Any = eqx.filter_custom_vjp(_sum)
 def _with_gradient(
     perturbed: PyTree, inputs: PyTree, index: Index, term: Term, devices: int
 ) -> PyTree:
-    return _pulled_back(jnp.ones(()), perturbed, inputs, index, term, devices)
+    one, index = varying_alike((jnp.ones(()), index))
+    return _pulled_back(one, perturbed, inputs, index, term, devices)
 
 
 @sum_of_scalars.def_bwd

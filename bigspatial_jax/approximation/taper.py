@@ -16,6 +16,7 @@ from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.covariance.stationary import kanter
 from bigspatial_jax.runtime import linalg, total_memory
+from bigspatial_jax.runtime.transforms import varying_alike
 
 # Sizes are rounded up to a multiple of this, so that similar data sets share one compilation.
 _ROUNDING = 8
@@ -86,7 +87,7 @@ class TaperedPairs(eqx.Module):
         values = jnp.pad(values, ((0, -n % slab), (0, 0)))
         slabs = tuple(each.reshape(-1, slab, each.shape[1]) for each in (band, values))
         start = (jnp.eye(slab), jnp.zeros_like(slabs[1][0]))
-        whitened, log_determinants = jax.lax.scan(_eliminate, start, slabs)[1]
+        whitened, log_determinants = jax.lax.scan(_eliminate, *varying_alike((start, slabs)))[1]
         whitened = whitened.reshape(values.shape)
         return Gram(whitened.T @ whitened, log_determinants.sum())
 
