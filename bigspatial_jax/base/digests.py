@@ -12,6 +12,7 @@ FILE = "summary.json"
 # How the diagnostics are shown in a table.
 FORMATS = {"rhat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
 _SOURCES = ("run.json", "problem.npz", "plan.npz", "result.npz")
+_OWN = (*_SOURCES, "checkpoint.npz", "posterior.nc", FILE)
 
 
 def table_text(table: Any, digits: int = 5) -> str:
@@ -47,6 +48,11 @@ def rendered(model: str, table: Any, diagnostics: dict[str, Any]) -> str:
 def summarized(model: str, table: Any, diagnostics: dict[str, Any]) -> dict[str, Any]:
     """The same, for `json_text`."""
     return {"parameters": table.to_dict(orient="index"), "model": model, "diagnostics": diagnostics}
+
+
+def is_part_of_run(file: Path) -> bool:
+    """Whether it is one of the files that a run folder consists of."""
+    return file.name in _OWN and (file.parent / _SOURCES[0]).is_file()
 
 
 def checksum(run: Path) -> int:

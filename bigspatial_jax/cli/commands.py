@@ -1,6 +1,7 @@
 """What each subcommand does."""
 
 import itertools
+import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,13 +11,16 @@ import pandas as pd
 
 from bigspatial_jax.api import runs
 from bigspatial_jax.api.fit import Fit
-from bigspatial_jax.base import InputError, digests, name_list
-from bigspatial_jax.cli import printing, simulation
+from bigspatial_jax.base import InputError, digests, name_list, noting
+from bigspatial_jax.base.terminal import printable
+from bigspatial_jax.cli import destinations, printing, simulation
+from bigspatial_jax.cli.destinations import FIGURES, require_destination
 from bigspatial_jax.cli.parser import MATERN_DEFAULTS, READING
-from bigspatial_jax.io import atomic, rasters, times
+from bigspatial_jax.io import atomic, numerals, rasters, replaceable, times, workbooks
 from bigspatial_jax.io.columns import renamed
+from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import read_table
-from bigspatial_jax.io.writing import require_place, require_writable, write_table
+from bigspatial_jax.io.writing import TABLES, ending, require_writable, write_table
 from bigspatial_jax.options.declared import NAMED_MODELS
 from bigspatial_jax.options.table import MODEL_NAMES
 from bigspatial_jax.prediction import grids, totals
@@ -56,9 +60,15 @@ def _keywords(given: dict[str, Any], *others: str) -> dict[str, Any]:
     return options | ({"fix": dict(options["fix"])} if "fix" in options else {})
 
 
-def _require_other(out: Path | None, source: Path | None, what: str) -> None:
-    if out and source and out.exists() and source.exists() and out.samefile(source):
-        raise InputError(f"--out would replace the {what} in {source}; choose another file.")
+def _loaded(arguments: Namespace, *flags: str) -> Fit:
+    """The fit in RUN, once it is known that the files which these flags name may be replaced."""
+    fitted = runs.load(arguments.run)
+    design, responses = fitted.problem.design, fitted.problem.options.response_names
+    measured = [*responses, *grids.other_columns(design)]
+    measured += filter(None, map(design.noise_column, range(len(responses))))
+    for flag in flags:
+        destinations.require_replaceable(arguments, flag, measured)
+    return fitted
 
 
 def fit(arguments: Namespace) -> None:
@@ -75,16 +85,15 @@ def resume(arguments: Namespace) -> None:
 def cv(arguments: Namespace) -> None:
     from bigspatial_jax.evaluation.validation import cross_validate, named_models
 
-    options = _keywords(vars(arguments), "data", "compare", "out", "json")
+    options = _keywords(vars(arguments), "data", "compare", "out", "json", "overwrite")
     listed = {name: [f"--{k} {v}" for k, v in each.items()] for name, each in NAMED_MODELS.items()}
     flags = {name: " ".join(each).replace(" True", "") for name, each in listed.items()}
     if "compare" in arguments:
         own = {name: _keywords(each) for name, _, each in arguments.compare}
         flags |= {name: words for name, words, _ in arguments.compare}
         options["models"] = named_models(options.get("models", MODEL_NAMES[0])) | own
-    if arguments.out is not None:
-        require_writable(arguments.out)
-        _require_other(arguments.out, arguments.data, "data")
+    require_destination(arguments, "out", TABLES)
+    destinations.require_replaceable(arguments, "out")
     table = cross_validate(
         _read(arguments.data, arguments), progress=not arguments.quiet, **options
     )
@@ -105,7 +114,10 @@ def cv(arguments: Namespace) -> None:
 def report(arguments: Namespace) -> None:
     from bigspatial_jax.evaluation import reporting
 
-    fitted, out = runs.load(arguments.run), arguments.out or arguments.run / "report.html"
+    RunFolder(arguments.run).require_readable()
+    out = arguments.out = arguments.out or arguments.run / "report.html"
+    require_destination(arguments, "out", reporting.PAGES)
+    fitted = _loaded(arguments, "out")
     reporting.report(
         fitted,
         out,
@@ -133,8 +145,6 @@ def _predicting(arguments: Namespace) -> dict[str, Any]:
 
 
 def _sites(arguments: Namespace, fitted: Fit | None = None) -> pd.DataFrame:
-    """The table in SITES, which --out may not replace."""
-    _require_other(arguments.out, arguments.sites, "sites")
     return _read(arguments.sites, arguments, fitted.problem.design.coords if fitted else ())
 
 
@@ -144,9 +154,8 @@ def predict(arguments: Namespace) -> None:
         raise InputError("Give either a table of SITES or --grid RESOLUTION.")
     if arguments.grid is None and arguments.bounds:
         raise InputError("--bounds is for --grid.")
-    (require_place if gridded else require_writable)(out)
-    _require_other(out, arguments.sites, "sites")
-    fitted = runs.load(arguments.run)
+    require_destination(arguments, "out", TABLES + rasters.SUFFIXES)
+    fitted = _loaded(arguments, "out")
     sites = None if arguments.sites is None else _sites(arguments, fitted)
     at = dict(arguments.at or ())
     if sites is None:
@@ -155,7 +164,7 @@ def predict(arguments: Namespace) -> None:
         sites = grids.with_constants(fitted.problem.design, sites, at)
     if at and arguments.dates:
         sites = times.with_year_first(sites, arguments.dates)
-    names = ("latent", "local", "draws", "seed", "threshold", "quantiles")
+    names = ("latent", "local", "draws", "seed", "threshold", "quantiles", "missing")
     options = _predicting(arguments) | {name: getattr(arguments, name) for name in names}
     time = totals.lacking_time(fitted.problem, sites)
     if gridded:
@@ -165,43 +174,56 @@ def predict(arguments: Namespace) -> None:
         if time:
             sites = totals.for_each_time(fitted.problem, sites, [time], False)[0]
         require_writable(out, (len(sites), arguments.draws or 0))
-        write_table(fitted.predict_all(sites, **options), out)
+        if ending(out) == ".xlsx":
+            workbooks.require_short_cells(sites)
+        table = fitted.predict_all(sites, **options)
+        # What the command line gave is text, whatever the sites' own columns are.
+        given = table.filter([*at, *filter(None, [time])])
+        table[given.columns] = numerals.with_numbers(given)
+        write_table(table, out)
 
 
 def aggregate(arguments: Namespace) -> None:
-    if arguments.out is not None:
-        require_writable(arguments.out)
-    _require_figure("--plot", arguments.plot)
-    names = ("by", "total", "weights", "threshold", "draws", "seed", "parameter_draws", "response")
-    for source, what in ((arguments.sites, "sites"), (arguments.regions, "regions")):
-        _require_other(arguments.out, source, what)
-    fitted, options = runs.load(arguments.run), {name: getattr(arguments, name) for name in names}
+    require_destination(arguments, "out", TABLES)
+    require_destination(arguments, "plot", FIGURES)
+    names = ["by", "total", "weights", "threshold", "draws", "seed", "parameter_draws"]
+    names += ["response", "missing"]
+    options = {name: getattr(arguments, name) for name in names}
+    fitted = _loaded(arguments, "out", "plot")
     design = fitted.problem.design
     sites = grids.with_constants(design, _sites(arguments, fitted), dict(arguments.at or ()))
     if arguments.at and arguments.dates:
         sites = times.with_year_first(sites, arguments.dates)
-    table = fitted.aggregate(sites, regions=arguments.regions, **options)
+    with noting() as notes:
+        table = fitted.aggregate(sites, regions=arguments.regions, **options)
     if arguments.out is None:
         printing.print_table(table)
     else:
-        write_table(table.reset_index(), arguments.out)
+        written = table.reset_index()
+        if arguments.total:
+            written["units"] = table.attrs["units"]
+        # Labels such as years have become text.
+        written.attrs[numerals.UNTYPED] = True
+        write_table(written, arguments.out)
+    # Standard output may be the very pipe that the table went to.
+    piped = arguments.out is not None and atomic.is_stream(arguments.out)
+    print(printable(table.attrs["description"]), file=sys.stderr if piped else sys.stdout)
     if arguments.plot is not None:
         from bigspatial_jax.plots.terms import series_plot
 
-        response = arguments.response or fitted.problem.options.response
-        what = f"{'total' if arguments.total else 'mean'} {response}"
+        what = f"{'total' if arguments.total else 'mean'} {table.attrs['units']}"
         time = None if design.clock is None else design.clock.column
         repeated = len(table) > 1 and time and arguments.regions is None
         if table.index.nlevels == 1:
             table = table.rename_axis(arguments.by or (time if repeated else ""))
-        _save_figure(series_plot(table, what, time), arguments.plot)
+        _save_figure(series_plot(table, what, time), arguments.plot, fitted, notes)
 
 
 def effects(arguments: Namespace) -> None:
-    if arguments.out is not None:
-        require_writable(arguments.out)
-    _require_figure("--plot", arguments.plot)
-    table = runs.load(arguments.run).effects()
+    require_destination(arguments, "out", TABLES)
+    require_destination(arguments, "plot", FIGURES)
+    fitted = _loaded(arguments, "out", "plot")
+    table = fitted.effects()
     if arguments.out is None:
         places = table["level"].fillna(table["date"]) if "date" in table else table["level"]
         places = places.fillna(table["value"].map("{:.5g}".format))
@@ -215,38 +237,38 @@ def effects(arguments: Namespace) -> None:
     if arguments.plot is not None:
         from bigspatial_jax.plots.terms import effect_plots
 
-        _save_figure(effect_plots(table), arguments.plot)
+        _save_figure(effect_plots(table), arguments.plot, fitted)
 
 
-def _require_figure(flag: str, path: Path | None) -> None:
-    if path is not None:
-        if path.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise InputError(f"{flag} must end in .png, .pdf or .svg; got {path.name}.")
-        require_place(path)
+def _save_figure(figure: Any, path: Path, fitted: Fit, more: Sequence[str] = ()) -> None:
+    """Write a figure with its fit's warnings, and any `more` that arose in making it."""
+    from bigspatial_jax.plots.saving import figure_bytes
 
-
-def _save_figure(figure: Any, path: Path) -> None:
-    with atomic.replacing(path) as partial:
-        figure.savefig(partial, dpi=150, format=path.suffix[1:].lower())
+    warnings = list(dict.fromkeys([*more, *fitted.map_warnings]))
+    atomic.deliver(path, figure_bytes(figure, path, warnings))
 
 
 def simulate(arguments: Namespace) -> None:
-    require_writable(arguments.out)
+    require_destination(arguments, "out", TABLES)
     names = ["range", *MATERN_DEFAULTS, "coords", "lonlat"]
     names += ["random", "draws", "n_frequencies", "seed"]
     given = {n: v for n in names if (v := getattr(arguments, n)) is not None and v is not False}
     sites = None if arguments.sites is None else _sites(arguments)
     like = None if arguments.like is None else runs.load(arguments.like)
-    write_table(simulation.simulated_table(sites, like, **given), arguments.out)
+    out, table = arguments.out, simulation.simulated_table(sites, like, **given)
+    at_stake = destinations.is_at_stake(arguments, "out")
+    if at_stake and not replaceable.is_earlier_simulation(out, table, sites is None):
+        destinations.require_replaceable(arguments, "out")
+    write_table(table, out)
 
 
 def maps(arguments: Namespace) -> None:
-    _require_figure("--out", arguments.out)
+    require_destination(arguments, "out", FIGURES)
     if arguments.trees and arguments.sites:
         raise InputError("--trees draws the whole domain; leave out --sites.")
-    fitted, sites = runs.load(arguments.run), arguments.sites and _sites(arguments)
+    fitted, sites = _loaded(arguments, "out"), arguments.sites and _sites(arguments)
     figure = fitted.tree_maps() if arguments.trees else fitted.local_maps(sites)
-    _save_figure(figure, arguments.out)
+    _save_figure(figure, arguments.out, fitted)
 
 
 def score(arguments: Namespace) -> None:

@@ -10,10 +10,11 @@ from bigspatial_jax.api.fit import Fit
 from bigspatial_jax.api.runs import fit
 from bigspatial_jax.covariance.anisotropy import Anisotropic
 from bigspatial_jax.covariance.stationary import Matern
-from bigspatial_jax.io.atomic import replacing
+from bigspatial_jax.io.atomic import deliver
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.writing import write_table
 from bigspatial_jax.plots.maps import grid_maps
+from bigspatial_jax.plots.saving import figure_bytes
 from bigspatial_jax.runtime.devices import numerics
 from bigspatial_jax.spectral.fields import simulate
 
@@ -56,6 +57,5 @@ def run_demo(
     fields = {"Observed": grid(frame["z"].where(frame["seen"])), "True field": grid(frame["field"])}
     fields["Posterior mean"] = grid(predicted["mean"])
     figure = grid_maps(fields, {"Posterior sd": grid(predicted["sd"])}, (0, _EXTENT, 0, _EXTENT))
-    with replacing(out / "map.png") as partial:
-        figure.savefig(partial, dpi=120)
+    deliver(out / "map.png", figure_bytes(figure, out / "map.png", fitted.map_warnings, dpi=120))
     return fitted, fitted.score(test, parameter_draws=16)

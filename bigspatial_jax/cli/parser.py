@@ -3,15 +3,14 @@
 import argparse
 import re
 import shlex
-import sys
 from importlib import import_module
 from pathlib import Path
 
-from bigspatial_jax.cli.model_options import LISTS, add_model
+from bigspatial_jax.cli.model_options import add_model
+from bigspatial_jax.cli.repeats import Parser
 from bigspatial_jax.options.declared import NAMED_MODELS, SPLITS
 
 READING = ("sheet", "encoding", "decimal", "dates")
-_LISTS = [name.replace("_", "-") for name in (*LISTS, "models", "quantiles")]
 # Of `bigspatial simulate`.
 MATERN_DEFAULTS = {"variance": 1.0, "smoothness": 0.5, "nugget": 0.0}
 MATERN_DEFAULTS |= {"anisotropy": 1.0, "angle": 0.0}
@@ -34,7 +33,7 @@ def _setting(text: str) -> tuple[str, str]:
 
 def _variant(text: str) -> tuple[str, str, dict[str, object]]:
     name, words = _setting(text)
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         f"--compare {name}", "%(prog)s='OPTIONS OF fit'", argument_default=argparse.SUPPRESS
     )
     add_model(parser, required=False)
@@ -80,6 +79,14 @@ def _add_cv(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
 
 
+def _add_covariates(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    lacking = "one value of a covariate, an offset or a time that the sites lack; repeatable"
+    add("--at", type=_setting, action="append", metavar="NAME=VALUE", help=lacking)
+    codes = "values of the sites' covariates that mean no data; or none, to keep every value"
+    add("--missing", metavar="A,B|none", help=codes)
+
+
 def _add_predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("sites", type=Path, nargs="?", metavar="SITES", help="coordinates and any covariates")
@@ -91,8 +98,7 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     add("--draws", type=int, metavar="N", help="also add N joint draws, a column each")
     add("--seed", type=int, default=0, metavar="N", help="for the joint draws")
     add("--local", action="store_true", help="also add the local parameters")
-    lacking = "one value of a covariate or a time that the sites lack; repeatable"
-    add("--at", type=_setting, action="append", metavar="NAME=VALUE", help=lacking)
+    _add_covariates(parser)
     add = parser.add_argument_group("a grid, in place of SITES").add_argument
     side = "a cell's side in the coordinates' units, or one for each as in 50,50,2"
     add("--grid", type=_numbers, metavar="RESOLUTION", help=side)
@@ -105,7 +111,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     where = parser.add_mutually_exclusive_group(required=True).add_argument
     where("sites", type=Path, nargs="?", metavar="SITES", help="a table of coordinates")
     where("--random", type=int, metavar="N", help="or N sites in the unit cube, or on the globe")
-    add("--out", type=Path, required=True, metavar="FILE", help="the CSV file to write")
+    add("--out", type=Path, required=True, metavar="FILE", help="the table to write")
     add("--coords", metavar="X,Y", help="the coordinate columns (default x,y or lon,lat)")
     add("--lonlat", action="store_true", help="they are longitude, latitude; the range is in km")
     add("--like", type=Path, metavar="RUN", help="take the covariance and nugget from a fit")
@@ -125,19 +131,21 @@ def _add_aggregate(parser: argparse.ArgumentParser) -> None:
         "--total", action="store_true", help="sum the expected response, with its centre of gravity"
     )
     add("--plot", type=Path, metavar="FILE", help="also draw the series: PNG, PDF or SVG")
-    lacking = "one value of a covariate or an offset that the sites lack; repeatable"
-    add("--at", type=_setting, action="append", metavar="NAME=VALUE", help=lacking)
+    _add_covariates(parser)
     add("--regions", type=Path, metavar="FILE", help="polygons, if SITES are not; --by labels them")
     add("--response", metavar="Z", help="which, if the fit has several")
-    add("--weights", metavar="COLUMN", help="each site's area (default: equal)")
+    weighing = "each site's area: a column, one number, or area for a grid's own cells"
+    weighing += "; --total needs it, except for polygons"
+    add("--weights", metavar="COLUMN|NUMBER|area", help=weighing)
     add("--threshold", type=float, metavar="T", help="also the share of each region above T")
-    add("--draws", type=int, default=200, metavar="N", help="maps to simulate (default 200)")
+    maps = "maps to simulate (default: until the Monte Carlo error is small)"
+    add("--draws", type=int, metavar="N", help=maps)
     add("--parameter-draws", type=int, metavar="N", help="posterior draws that they share")
     add("--seed", type=int, default=0, metavar="N", help="default 0")
-    add("--out", type=Path, metavar="FILE", help="write a CSV file, instead of printing")
+    add("--out", type=Path, metavar="FILE", help="write a table, instead of printing")
 
 
-class _Parser(argparse.ArgumentParser):
+class _Parser(Parser):
     # Looked up only if it is asked for, since that would make --help a third slower.
     version = property(lambda _: import_module("importlib.metadata").version("bigspatial-jax"))
 
@@ -212,6 +220,11 @@ def build_parser() -> argparse.ArgumentParser:
     for name in ("fit", "cv", "predict", "report", "score", "aggregate", "simulate", "maps"):
         _add_reading(commands.choices[name])
 
+    replacing = "replace a file even if it is not an earlier output"
+    for name in ("cv", "predict", "report", "aggregate", "effects", "simulate", "maps"):
+        add = commands.choices[name].add_argument
+        add("--overwrite", action="store_true", default=False, help=replacing)
+
     text = "Run all the experiments of some papers, and write one page of the results."
     reproduce = command("reproduce", text, takes_run=False)
     papers = "banerjee, katzfuss, konomi, yang, or one of their experiments (default: all)"
@@ -234,22 +247,13 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _warn_of_repeats(words: list[str]) -> None:
-    flags = [word.partition("=")[0] for word in words]
-    for flag in (f"--{name}" for name in _LISTS if flags.count(f"--{name}") > 1):
-        message = f"{flag} is given more than once, and only the last counts. Write {flag} A,B."
-        print(f"warning: {message}", file=sys.stderr)
-
-
 def parse(words: list[str]) -> argparse.Namespace:
     """The arguments of any command but run."""
     parser = build_parser()
     # argparse would take a list that begins with a minus for an option.
-    words = (
-        re.sub("\0(--bounds|--missing)\0", "\0\\1=", "\0".join(words)).split("\0") if words else []
-    )
+    joined = re.sub("\0(--bounds|--missing|--keep)\0", "\0\\1=", "\0".join(words))
+    words = joined.split("\0") if words else []
     arguments, rest = parser.parse_known_args(words)
-    _warn_of_repeats(words)
     # Before Python 3.13, it gives up on an optional SITES when it meets the first option.
     if arguments.command == "predict" and arguments.sites is None and rest and rest[0][:1] != "-":
         arguments.sites = Path(rest.pop(0))

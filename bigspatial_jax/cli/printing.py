@@ -6,6 +6,7 @@ import pandas as pd
 
 from bigspatial_jax.api.fit import Fit
 from bigspatial_jax.base import digests
+from bigspatial_jax.base.terminal import printable
 
 
 def print_table(table: pd.DataFrame, digits: int = 5) -> None:
@@ -21,7 +22,7 @@ def print_summary(fitted: Fit, **more: pd.Series) -> None:
 def print_scores(scores: dict[str, float]) -> None:
     """A line for each."""
     for name, value in scores.items():
-        print(f"{name:<{max(map(len, scores))}} {value:.4g}")
+        print(printable(f"{name:<{max(map(len, scores))}} {value:.4g}"))
 
 
 def print_json(data: dict[str, Any]) -> None:

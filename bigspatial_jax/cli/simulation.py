@@ -15,12 +15,12 @@ from bigspatial_jax.covariance.stationary import Matern
 from bigspatial_jax.data.design import Design
 from bigspatial_jax.geometry.sphere import regional_axes
 from bigspatial_jax.io.columns import with_columns
+from bigspatial_jax.runtime import capacity
 from bigspatial_jax.spectral.fields import has_spectrum, simulate
 
 
 def _random_sites(count: int, design: Design, seed: int) -> pd.DataFrame:
     """Uniform on the unit cube, or on the globe."""
-    require_count("random", count, 1)
     sites = np.random.default_rng([seed, 1]).random((count, len(design.coords)))
     if design.lonlat:
         sites = np.c_[360 * sites[:, 0] - 180, np.degrees(np.arcsin(2 * sites[:, 1] - 1))]
@@ -70,7 +70,10 @@ def simulated_table(
     if like and (name := like.problem.options.lacking(Ability.GAUSSIAN, Ability.ONE_FIELD)):
         raise InputError(f"like takes no fit with {name}. For maps, use predict with draws.")
     design = _design(model) if like is None else like.problem.design
-    frame = _random_sites(random, design, seed) if frame is None else frame
+    if frame is None:
+        require_count("random", random, 1)
+        capacity.require_simulation(sites=random, draws=draws or 1, n_frequencies=n_frequencies)
+        frame = _random_sites(random, design, seed)
     sites = design.sites(frame)
     if like is None:
         model = MATERN_DEFAULTS | model

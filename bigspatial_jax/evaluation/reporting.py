@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from bigspatial_jax.api.fit import Fit, on_its_device
-from bigspatial_jax.base import Ability, InputError
+from bigspatial_jax.base import Ability, InputError, noting
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.evaluation import evidence
 from bigspatial_jax.evaluation.quantiles import quantile_residuals
@@ -26,6 +26,7 @@ from bigspatial_jax.posterior.result import free_traces
 from bigspatial_jax.prediction import grids, limit_scores, scores
 from bigspatial_jax.prediction.predictor import Choice, tabulated
 
+PAGES = (".html", ".htm")
 _MOST_POINTS, _CELLS, _MOST_TRACES = 20_000, 6000, 18
 _FEW_DRAWS = Choice(8)
 
@@ -35,15 +36,16 @@ def report(fitted: Fit, path: str | Path, *, test: Table | None = None) -> None:
     """Write one self-contained HTML page. Calibration is judged on `test`, if it is given."""
     path, options = Path(path), fitted.problem.options
     writing.require_place(path)
-    if path.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"A report's name must end in .html; got {path.name}.")
-    held_out, found = _calibration(fitted, None if test is None else fitted.table(test))
+    writing.require_ending(path, PAGES)
+    with noting() as of_test:
+        held_out, found = _calibration(fitted, None if test is None else fitted.table(test))
     residuals, faults = quantile_residuals(fitted) if fitted.result.effects else ({}, [])
     page = Page(f"Spatial model of {options.response}")
     page.text(f"{fitted.describe()}. Written by bigspatial_jax {version('bigspatial-jax')}.")
 
     page.heading("Warnings")
-    messages = [*fitted.problem.notes, *fitted.warnings, *faults, *_miscalibration(fitted, found)]
+    messages = [*fitted.map_warnings, *faults, *_miscalibration(fitted, found)]
+    messages += [f"In the test: {each}" for each in dict.fromkeys(of_test)]
     if options.method == "map":
         messages.append(
             "This is one best guess at the parameters, so the uncertainty is too small."
@@ -73,7 +75,7 @@ def report(fitted: Fit, path: str | Path, *, test: Table | None = None) -> None:
     _add_residuals(page, residuals)
     _add_traces(page, fitted)
     _add_calibration(page, found, held_out)
-    atomic.write_whole(path, page.html())
+    atomic.deliver(path, page.html().encode())
 
 
 def _shown(fitted: Fit, response: int) -> Observations:

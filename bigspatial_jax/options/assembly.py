@@ -27,6 +27,8 @@ class Requests(NamedTuple):
     vary_with: tuple[str, ...] = ()
     time: str | None = None
     steps: bool = False
+    # Whether the times may be labels, which have no order and no distances.
+    time_labels: bool = False
     # Columns whose coefficients are fields; and whether a site's rows are numbered samples.
     varying_coefficients: tuple[str, ...] = ()
     samples: bool = False

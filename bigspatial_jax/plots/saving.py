@@ -19,7 +19,7 @@ _KEYS = {
 _FONT_POINTS = 7
 _LETTERS_AN_INCH = 16
 _LINE_INCHES = 0.125
-_MOST_SHOWN = 6
+_MOST_SHOWN = 12
 
 
 def with_warnings(figure: Figure, warnings: Sequence[str]) -> Figure:
@@ -40,7 +40,7 @@ def with_warnings(figure: Figure, warnings: Sequence[str]) -> Figure:
 
 def figure_bytes(figure: Figure, path: Path, warnings: Sequence[str], dpi: int = 150) -> bytes:
     """The content of a PNG, PDF or SVG file of that name, with the warnings shown and stored."""
-    ending = path.suffix.lower()
+    ending = path.suffix.lower() or ".png"
     program, description = _KEYS[ending]
     metadata = {program: MAKER}
     if warnings:
