@@ -45,7 +45,7 @@ def reference(_: Path) -> None:
         fit = partial(bsj.fit, tows, "x,y", "density", **options)
         drawn = dict(fit(splines="depth").result.values)
         drawn["sd"] = np.sqrt(drawn["variance"])
-        totals = fit(factors="year").aggregate(cells, "year", total=True, draws=500)["mean"] / 1000
+        totals = fit(factors="year").aggregate(cells, "year", total=True, weights=1)["mean"] / 1000
         ratio = totals / SERIES
         worst = np.max(np.abs(ratio / np.exp(np.log(ratio).mean()) - 1))
         means = (f"{drawn[each].mean():.3g}" for each in PUBLISHED)
@@ -74,7 +74,7 @@ def index(folder: Path, method: str = "laplace") -> None:
     tows, cells = pcod()
     tows.rename(columns={"density": "z"}).to_csv(folder / "train.csv", index=False)
     cells.merge(tows[["year"]].drop_duplicates(), "cross").to_csv(folder / "sites.csv", index=False)
-    total = "aggregate run sites.csv --total --by year"
+    total = "aggregate run sites.csv --total --weights area"
     jobs = {"Gaussian map": (f"{FIT} --method map", "predict run sites.csv --out map.csv")}
     jobs[method] = f"{FIT} {INDEX} --method {method}", total
     for name, steps in jobs.items():
@@ -115,7 +115,7 @@ def coverage(_: Path, surveys: int = 40, years: int = 10, tows: int = 100) -> No
         roots = np.sqrt(means[towed])
         catches = rng.gamma(rng.poisson(roots / 4), 4 * roots)
         fitted = bsj.fit(places[towed].assign(z=catches), "x,y", "z", seed=seed, **options)
-        found = fitted.aggregate(places[~towed], "year", total=True, draws=512)
+        found = fitted.aggregate(places[~towed], "year", total=True, weights=1, draws=512)
         truth = pd.Series(means[~towed].reshape(years, -1).sum(axis=1), found.index)
         covered += [*truth.between(found["lower"], found["upper"])]
         print(f"{len(covered)} totals: {np.mean(covered):.3f} covered", flush=True)

@@ -126,7 +126,8 @@ def with_covariates(design: Design, frame: pd.DataFrame, present: bool = False) 
     A group's column is not needed, but if it is there its blanks are cells without data too.
     """
     frame, needed = columns.numbered(frame).rename_axis(columns.ROW_NUMBERS), other_columns(design)
-    known = {group.column: group.own_labels or group.levels for group in design.groups}
+    groups = (group for group in design.groups if group.stations is None)
+    known = {group.column: group.own_labels or group.levels for group in groups}
     known |= design.levels
     for name in dict.fromkeys([*needed, *known]):
         if (present or name not in needed) and not columns.has_column(frame, name):

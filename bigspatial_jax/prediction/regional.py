@@ -87,7 +87,7 @@ def aggregated(
     )
     table = table if len(labels) == 1 else table.rename_axis(list(labels))
     name = problem.options.response_names[response]
-    table.attrs["units"] = f"{name} × {weighted.unit}" if total else name
+    table.attrs["units"] = f"{name} × {weighted.unit}" if total and weighted.unit != "1" else name
     table.attrs["description"] = (
         f"Totals are in {table.attrs['units']}: the expected {name} times {weighted.meaning}."
         if total

@@ -64,7 +64,8 @@ def for_each_time(
     """
     design, clock = problem.design, problem.design.clock
     known = {name: list(levels) for name, levels in design.levels.items() if name != design.regions}
-    known |= {group.column: list(group.levels) for group in design.groups if group.within is None}
+    plain = (group for group in design.groups if group.within is None and group.stations is None)
+    known |= {group.column: list(group.levels) for group in plain}
     wanted = list(by)
     if clock is not None:
         known.setdefault(clock.column, _fitted_times(problem, clock))

@@ -13,10 +13,12 @@ import xarray as xr
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
+from bigspatial_jax.evaluation.monte_carlo import Estimate
 from bigspatial_jax.io import columns, geo, rasters, tables
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
 from tests import reference
+from tests.monte_carlo import assert_estimate
 
 UTM = "EPSG:32633"
 
@@ -83,6 +85,7 @@ def dense_mean(frame, points):
     return 11.5 + gain @ (frame["z"] - 11.5), variance**0.5
 
 
+@pytest.mark.statistical
 def test_a_polygon_gets_the_mean_over_its_area(frame, known):
     shapes = [shapely.Polygon([(0, 0), (0.9, 0), (0, 0.6)]), shapely.box(0.6, 0.6, 1.3, 0.9)]
     table = gpd.GeoDataFrame(
@@ -101,8 +104,10 @@ def test_a_polygon_gets_the_mean_over_its_area(frame, known):
         known.aggregate(coarse, "name", regions=table, draws=400),
         pd.DataFrame(known.sample(table, 400)).agg(["mean", "std"]).T.rename(columns={"std": "sd"}),
     ):
-        assert np.all(np.abs(found["mean"] - mean) < 0.35 * sd)
-        np.testing.assert_allclose(found["sd"], sd, rtol=0.15)
+        # Each has 400 normal draws. The slack is for the points, which are not the reference's.
+        for name, expected, error in (("mean", mean, sd / 400**0.5), ("sd", sd, sd / 800**0.5)):
+            estimate = Estimate(found[name].to_numpy(), error, 399)
+            assert_estimate(estimate, expected, resolution=0.25 * sd, slack=0.05 * sd)
     with pytest.raises(bsj.InputError, match="do not make a raster"):
         known.raster(table)
     with pytest.raises(bsj.InputError, match="do not lie at the table's x and y"):

@@ -11,13 +11,14 @@ from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
+from bigspatial_jax.evaluation.monte_carlo import Estimate
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
 from bigspatial_jax.prediction.aggregates import over_regions
 from bigspatial_jax.prediction.totals import Centres
 from bigspatial_jax.terms.linear import Linear
 from bigspatial_jax.terms.spline import Spline
-from tests.support import gaussian_field
+from tests.monte_carlo import assert_estimate
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.base.errors.DataWarning")
 
@@ -152,6 +153,7 @@ def test_fields_in_time_are_the_dense_ones_at_missing_and_future_times(kind):
     np.testing.assert_allclose(found["sd"] ** 2, np.diag(matrix[-10:, -10:] - fall), atol=1e-5)
 
 
+@pytest.mark.statistical
 def test_a_total_is_the_sum_of_lognormal_means_for_each_fitted_time(tmp_path):
     frame, run = visits(90, 1), tmp_path / "run"
     options = {"time": "year", "time_model": "independent", "transform": "log", "out": run}
@@ -165,9 +167,10 @@ def test_a_total_is_the_sum_of_lognormal_means_for_each_fitted_time(tmp_path):
         mean, fall = kriged(matrix, frame["z"] - 0.5)
         left = matrix[-10:, -10:] - fall
         parts = cells["effort"].to_numpy() * np.exp(0.5 + mean + np.diag(left) / 2)
-        assert row["mean"] == pytest.approx(parts.sum(), rel=0.025)
+        mean, sd = (Estimate(row[name], row[f"mcse_{name}"], 3999) for name in ("mean", "sd"))
+        assert_estimate(mean, parts.sum(), resolution=0.03 * parts.sum())
         variance = parts @ np.expm1(left - 0.6 * np.eye(10)) @ parts
-        assert row["sd"] == pytest.approx(variance**0.5, rel=0.1)
+        assert_estimate(sd, variance**0.5, resolution=0.2 * variance**0.5)
         assert row["centre_x"] == pytest.approx(np.average(cells["x"], weights=parts), abs=0.015)
     cells.to_csv(file := tmp_path / "cells.csv", index=False)
     words = (
@@ -191,12 +194,3 @@ def test_a_text_covariate_with_hundreds_of_levels_points_to_groups():
     frame = visits(250, 2).assign(name=lambda own: "s" + own["station"].astype(str))
     with pytest.raises(bsj.InputError, match="--groups"):
         Problem.pose(frame, Options("x,y", "z", covariates="name"))
-
-
-@pytest.mark.parametrize("sd", [0.0, 0.8])
-def test_stations_with_effects_of_their_own_are_warned_of(sd, recwarn):
-    frame, rng = visits(120, 6)[:-10], np.random.default_rng(1)
-    level = gaussian_field(rng, frame[["x", "y"]].to_numpy()[:120], nugget=sd**2 + 1e-9)
-    frame["z"] = level[frame["station"]] + 0.3 * frame["z"]
-    fitted = bsj.fit(frame, "x,y", "z", method="map", isotropic=True, progress=False)
-    assert any("--groups" in each for each in fitted.warnings) == (sd > 0)

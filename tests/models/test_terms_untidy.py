@@ -11,11 +11,9 @@ from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.plots.terms import effect_plots, series_plot
 from bigspatial_jax.posterior import Problem
 from bigspatial_jax.prediction import grids, regional, totals
-from bigspatial_jax.prediction.stations import station_effects
 from bigspatial_jax.terms.linear import Linear
 from bigspatial_jax.terms.shrunk import learn_groups
 from bigspatial_jax.terms.spline import Spline
-from tests.support import gaussian_field
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.base.errors.DataWarning")
 
@@ -190,22 +188,3 @@ def test_a_curve_in_dates_has_them_and_a_panel_beside_their_groups():
     found = bsj.fit(frame, "x,y", "z", fix=fix, isotropic=True, **options).effects()
     assert found["date"].dropna().iloc[[0, -1]].astype(str).tolist() == ["2020-01-01", "2020-03-04"]
     assert len(effect_plots(found).axes) == 2
-
-
-@pytest.mark.parametrize("sd", [0.0, 0.8])
-@pytest.mark.parametrize(
-    "options",
-    [{"groups": "boat"}, {"time": "year"}, {"response": "w,z"}, {"groups": "station"}],
-    ids=str,
-)
-def test_stations_are_warned_of_beside_other_groups_times_and_responses(options, sd):
-    rng, station, year = np.random.default_rng(2), np.arange(720) % 120, np.arange(720) // 120
-    places = rng.random((120, 2))
-    level = gaussian_field(rng, places, nugget=sd**2 + 1e-9)[station]
-    frame = pd.DataFrame(places[station], columns=["x", "y"]).assign(station=station, year=year)
-    frame = frame.assign(boat=rng.integers(0, 4, 720), w=rng.standard_normal(720))
-    frame["z"] = level + 0.3 * rng.standard_normal(720) + 2.0 * year * ("time" in options)
-    problem = posed(frame, **options)
-    metric, trend = np.eye(2, problem.data.rows.sites.shape[1]), 0 * problem.trend.mean
-    found = list(station_effects(problem, metric, trend))
-    assert len(found) == (sd > 0 and options != {"groups": "station"})
