@@ -67,7 +67,7 @@ def _axis_labels(crs: str) -> list[tuple[str, str]]:
     if geo.in_degrees(crs):
         return [("longitude", "degrees_east"), ("latitude", "degrees_north")]
     metres = geo.unit_length(crs)
-    units = {1: "m", 1000: "km"}.get(metres, f"{metres:.15g} m")
+    units = {1.0: "m", 1000.0: "km"}.get(metres, f"{metres:.15g} m")
     return [(f"projection_{axis}_coordinate", units) for axis in "xy"]
 
 

@@ -1,6 +1,6 @@
 """The areas on the ground of the cells of a grid, which is given as a table of their centres."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from scipy import ndimage
 
 from bigspatial_jax.geometry.sphere import central_longitude, longitude_near
-from bigspatial_jax.io import columns, geo
+from bigspatial_jax.io import columns, geo, vectors
 from bigspatial_jax.io.earth import ground
 from bigspatial_jax.posterior import Problem
 
@@ -37,14 +37,22 @@ def plane(problem: Problem) -> list[str]:
     return list(names if problem.design.lonlat else geo.east_first(names))
 
 
-def system(problem: Problem, frame: pd.DataFrame) -> str | None:
-    """Give the fit's coordinate system. If it has none, its names or the sites' file may tell."""
+def system(problem: Problem, *tables: Any) -> str | None:
+    """Give the fit's coordinate system. If it has none, its names or these tables may tell.
+
+    Nothing could reproject such a table, so the fit's coordinates must be in its system.
+    """
     if problem.crs is not None:
         return problem.crs
-    if [*map(geo.axis_of, names := plane(problem))] == ["lon", "lat"]:
-        latitudes = problem.data.rows.positions[:, problem.design.coords.index(names[1])]
-        return geo.WGS84 if np.abs(latitudes).max() <= 90 else None
-    return stated if isinstance(stated := frame.attrs.get("crs"), str) else None
+    names = plane(problem)
+    stated = [geo.WGS84] if [*map(geo.axis_of, names)] == ["lon", "lat"] else []
+    for table in (table for table in tables if table is not None):
+        stated.append(table.attrs.get("crs"))
+        stated += [table.crs.to_wkt()] if vectors.has_geometry(table) and table.crs else []
+    found = next((each for each in stated if isinstance(each, str)), None)
+    # GeoJSON is said to be in degrees even where it is not.
+    north = problem.data.rows.positions[:, problem.design.coords.index(names[-1])]
+    return None if found and geo.in_degrees(found) and np.abs(north).max() > 90 else found
 
 
 def unit(problem: Problem, crs: str | None) -> str:
@@ -64,13 +72,13 @@ def cell_areas(problem: Problem, frame: pd.DataFrame, crs: str | None) -> Areas 
             points[:, 0] = _without_jump(points[:, 0])
         else:
             crs = None
-    found = _rectilinear(points, crs, whole="axes" in frame.attrs, unit=unit(problem, crs))
+    found = _rectilinear(points, crs, unit=unit(problem, crs))
     if found is None or found.unit is None:
         found = _curvilinear(frame, points, crs) or found
     for name in problem.design.coords[2:] if found is not None else ():
         lines, line_of = _lines(columns.numbers(columns.column(frame, name)))
         if found is not None and len(lines) > 1:
-            thickness = np.ptp(_edges(lines, whole="axes" in frame.attrs), axis=0)[line_of]
+            thickness = np.ptp(_edges(lines, whole=True), axis=0)[line_of]
             found = Areas(found.values * thickness, found.unit and f"{found.unit} × unit of {name}")
     return found
 
@@ -103,7 +111,7 @@ def _edges(lines: np.ndarray, whole: bool) -> Float[np.ndarray, "2 lines"]:
     return np.array([lines - np.r_[gaps[0], gaps] / 2, lines + np.r_[gaps, gaps[-1]] / 2])
 
 
-def _rectilinear(points: np.ndarray, crs: str | None, whole: bool, unit: str) -> Areas | None:
+def _rectilinear(points: np.ndarray, crs: str | None, unit: str) -> Areas | None:
     """Find the areas of cells that lie in rows and columns along the coordinates."""
     lines, line_of = zip(*map(_lines, points.T), strict=True)
     counts = np.array([*map(len, lines)])
@@ -115,7 +123,7 @@ def _rectilinear(points: np.ndarray, crs: str | None, whole: bool, unit: str) ->
         np.mean(np.isin(taken + stride, taken) | np.isin(taken - stride, taken))
         for stride in (1, *(counts[1:] + 1))
     )
-    edges = [_edges(each, whole) for each in lines]
+    edges = [_edges(each, whole=False) for each in lines]
     if len(lines) == 1 and not np.allclose(np.ptp(edges[0], axis=0), np.diff(lines[0]).min()):
         return None
     if joined < _LEAST_JOINED:

@@ -24,7 +24,7 @@ def marked(
 ) -> Bool[np.ndarray, " n"]:
     """Find the rows that have one of the `codes` in any of these columns, in either precision."""
     with np.errstate(over="ignore"):
-        spellings = np.r_[codes, np.float32(codes)]
+        spellings = np.r_[codes, np.array(codes, dtype=np.float32)]
     return np.isin(columns.matrix(frame, names, allow_missing=True), spellings).any(axis=1)
 
 
@@ -45,7 +45,7 @@ def require_none(problem: Problem, frame: pd.DataFrame) -> None:
         large = counts >= max(_FEWEST_CELLS, _LEAST_SHARE * counts.sum())
         piles = [
             seen[k]
-            for k in np.flatnonzero(large & beyond[distinct][first])
+            for k in np.flatnonzero(large & beyond[distinct][first]).tolist()
             if len(seen) > _NEAR_VALUES and counts[k] >= _TIMES_USUAL * _usual(seen, counts, k)
         ]
         if piles:

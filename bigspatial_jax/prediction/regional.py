@@ -49,10 +49,7 @@ def aggregated(
     problem, frame = predictor.problem, frame.reset_index(drop=True)
     names = totals.by_columns(frame if regions is None else regions, by)
     frame, added = totals.for_each_time(problem, frame, names, total)
-    crs = cells.system(problem, frame)
-    if crs is None and regions is not None and vectors.has_geometry(regions) and regions.crs:
-        # The sites can only be in the regions' system, since nothing says how to reproject them.
-        crs = regions.crs.to_wkt()
+    crs = cells.system(problem, frame, regions)
     kept = grids.with_data(problem, frame, missing)
     weights = _understood(frame, weights)
     if "axes" in kept.attrs:

@@ -138,7 +138,7 @@ def layers(
         cell = split(cell, columns.column(frame, name))
     time = [clock.column] if clock else []
     own = [*time, *design.levels, *(group.column for group in design.groups)]
-    found = []
+    found: list[str] = []
     for name in dict.fromkeys([*own, *frame.attrs.get("axes", ()), *map(str, frame.columns)]):
         repeated = cell.max() + 1 < len(frame)
         if not (repeated or name in time) or not columns.has_column(frame, name):

@@ -58,6 +58,7 @@ def fixed_fit(frame, fix, **options):
     return bsj.fit(frame[:-10], "x,y", "z", **options)
 
 
+@pytest.mark.statistical
 def test_groups_of_both_forms_and_an_offset_are_the_dense_ones():
     frame, fix = visits(), {"sd_station": 0.7, "sd_boat": 0.4}
     fitted = fixed_fit(frame, fix, groups="station,boat", offset="effort")
@@ -70,12 +71,15 @@ def test_groups_of_both_forms_and_an_offset_are_the_dense_ones():
     np.testing.assert_allclose(found["mean"], mean + 0.5 + frame["effort"][-10:], atol=1e-5)
     np.testing.assert_allclose(found["sd"] ** 2, np.diag(matrix[-10:, -10:] - fall), atol=1e-5)
     effects = fitted.effects().groupby("term")
-    for name, error in (("station", 1e-4), ("boat", 0.03)):
+    # The stations' effects are kriged, and the boats' are summaries of normal draws.
+    for name, draws in (("station", np.inf), ("boat", fitted.result.coefficients[..., 0].size)):
         own, variance = effects.get_group(name), fix[f"sd_{name}"] ** 2
         members = own["level"].astype(int).to_numpy()[:, None] == frame[name].to_numpy()[:-10]
         mean, fall = kriged(matrix, residual, variance * members)
-        np.testing.assert_allclose(own["mean"], mean, atol=error)
-        np.testing.assert_allclose(own["sd"], np.sqrt(variance - np.diag(fall)), atol=error)
+        sd = np.sqrt(variance - np.diag(fall))
+        for figure, expected, count in (("mean", mean, draws), ("sd", sd, 2 * draws)):
+            estimate = Estimate(own[figure].to_numpy(), sd / count**0.5, 999)
+            assert_estimate(estimate, expected, resolution=0.2 * sd, slack=1e-4)
     with pytest.raises(bsj.InputError, match="--at effort=0"):
         fitted.predict(frame.drop(columns="effort"))
 

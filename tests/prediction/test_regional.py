@@ -201,6 +201,25 @@ def test_caps_rings_and_bands_keep_their_sides_and_a_doubtful_edge_is_refused(gl
         filled(globe, layer(band, crs=4326))
 
 
+def test_planar_polygons_that_geojson_calls_degrees_stay_planar():
+    problem = posed(scattered([0, 0, 500, 300], "xy"))
+    table = tables.as_frame(layer(shapely.box(10, 20, 350, 220), crs=4326), "xy")
+    assert areas.fill(problem, table).areas.sum() == pytest.approx(340 * 200)
+    with pytest.raises(bsj.InputError, match="latitudes reach 220"):
+        tables.as_frame(table[["geometry"]], "xy", "EPSG:3857")
+
+
+def test_islands_of_a_raster_keep_their_cells_and_levels_have_their_thickness():
+    frame = scattered([0, 0, 1, 1], "xy").assign(depth=np.arange(40.0))
+    problem = Problem.pose(frame, Options("x,y,depth", "z", isotropic=True))
+    grid = mesh([0, 2, 4, 50, 52], [0, 3], "xy").merge(
+        pd.DataFrame({"depth": [5, 15, 45]}), "cross"
+    )
+    grid.attrs["axes"] = ("y", "x", "depth")
+    found = cells.cell_areas(problem, grid, None)
+    np.testing.assert_allclose(found.values, np.tile([60, 120, 180], 10))
+
+
 def test_regions_that_meet_divide_a_cell_and_regions_that_overlap_each_have_it(square):
     grid = mesh(np.arange(5) / 4, np.arange(5) / 4, "xy")
     quarters = [shapely.box(x, y, x + 0.5, y + 0.5) for x in (0, 0.5) for y in (0, 0.5)]

@@ -17,6 +17,8 @@ _PIECE_METRES = 5000.0
 _PIECE_DEGREES = 0.05
 # An edge that is longer than this runs along the whole width of the map, as in −180 to 180.
 _WHOLE_TURN = 360 - 1e-6
+# A shape with such a latitude is not in degrees, whatever its file says.
+_BEYOND_POLE = 90.01
 
 
 def reprojected(geometry: Any, target: str | None) -> Any:
@@ -28,6 +30,12 @@ def reprojected(geometry: Any, target: str | None) -> Any:
         return geometry
     if geometry.crs.equals(target, ignore_axis_order=True):
         return geometry.set_crs(target, allow_override=True)
+    if geometry.crs.is_geographic and not from_degrees:
+        raise InputError(
+            f"The shapes are said to be in degrees, but their latitudes reach "
+            f"{geometry.bounds[['miny', 'maxy']].abs().max(axis=None):,.0f}. Give their file its "
+            f"true coordinate system."
+        )
     if from_degrees and not geo.in_degrees(target):
         west, _, east, _ = geometry.bounds.to_numpy().T
         geometry = _changed(geometry, _areal(geometry) & ((west < -180) | (east > 180)), _cut)
@@ -78,10 +86,11 @@ def _shapely() -> Any:
 
 
 def _in_degrees(geometry: Any, target: str | None) -> bool:
-    if geometry.crs is not None:
-        return bool(geometry.crs.is_geographic)
-    beyond_poles = (geometry.bounds[["miny", "maxy"]].abs() > 90).to_numpy().any()
-    return target is not None and geo.in_degrees(target) and not beyond_poles
+    if geometry.crs is None:
+        stated = target is not None and geo.in_degrees(target)
+    else:
+        stated = geometry.crs.is_geographic
+    return stated and not (geometry.bounds[["miny", "maxy"]].abs() > _BEYOND_POLE).to_numpy().any()
 
 
 def _areal(geometry: Any) -> np.ndarray:
