@@ -87,7 +87,7 @@ def covering(
     if cells > limits.MOST_CELLS or counts.min() < 2:
         raise InputError(
             f"At a resolution of {sides}, in {units}, the grid has "
-            f"{' × '.join(f'{each:,.0f}' for each in counts)} cells. It needs two along each "
+            f"{' × '.join(f'{each:,.10g}' for each in counts)} cells. It needs two along each "
             f"coordinate, and at most {limits.MOST_CELLS:,} in all. Each may have its own "
             f"resolution, as in 50,50,2."
         )
