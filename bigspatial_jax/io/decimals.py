@@ -9,6 +9,8 @@ from bigspatial_jax.io.columns import is_missing, limits
 
 _OTHER = {".": ",", ",": "."}
 _NAMES = {"point": ".", "comma": ","}
+# A column shows how the others are written if a quarter of its rows prove it, or so many do.
+_GUIDING_CELLS = 20
 
 
 def _pattern(decimal: str) -> str:
@@ -20,7 +22,8 @@ def _pattern(decimal: str) -> str:
 def with_decimal_points(frame: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
     """`decimal` decides how a column is read; or else its own numbers; or the other columns.
 
-    1,234 is left as it is where nothing decides, and so is refused if it is used.
+    1,234 is left as it is where nothing decides, and so is refused if it is used. A few stray
+    cells decide nothing for other columns.
     """
     if decimal is not None and decimal not in _NAMES:
         raise InputError(f"decimal must be point or comma, not {decimal!r}.")
@@ -36,6 +39,8 @@ def with_decimal_points(frame: pd.DataFrame, decimal: str | None) -> pd.DataFram
         k: {m: int((each[m] & ~each[_OTHER[m]]).sum()) for m in _OTHER} for k, each in fits.items()
     }
     total = {mark: sum(each[mark] for each in proof.values()) for mark in _OTHER}
+    least = min(_GUIDING_CELLS, len(frame) / 4)
+    guides = {mark: [k for k in proof if proof[k][mark] >= least] for mark in _OTHER}
     usual = [_NAMES[decimal]] if decimal else [mark for mark in _OTHER if total[mark]]
     frame = frame.copy()
     for k, each in fits.items():
@@ -50,6 +55,16 @@ def with_decimal_points(frame: pd.DataFrame, decimal: str | None) -> pd.DataFram
         if len(thousands) > proof[k][mark] > 0 and not stated:
             # A stray cell must not multiply the rest by a thousand; it is refused if it is used.
             continue
+        if not (own or stated or _has_small_numbers(text, thousands)):
+            if not guides[mark]:
+                continue
+            if mark == "," and len(thousands) and len(guides[mark]) == 1:
+                # One column of pairs, such as 1,2, looks just like one of decimal commas.
+                raise InputError(
+                    f"In column {frame.columns[k]!r}, {thousands.iloc[0]} may have a decimal "
+                    f"point; or that may mark thousands, if {frame.columns[guides[mark][0]]!r} has "
+                    f"decimal commas. Set decimal to point or comma."
+                )
         if len(thousands) and not stated:
             _warn(frame.columns[k], thousands, "thousands")
         elif mark == "," and not stated and (total["."] or len(unclear) > total[","]):
@@ -59,6 +74,13 @@ def with_decimal_points(frame: pd.DataFrame, decimal: str | None) -> pd.DataFram
         respelt = each[mark] & ((signs[k] == "") | (plain != text))
         frame.iloc[:, k] = (signs[k] + plain).where(respelt, columns[k])
     return frame
+
+
+def _has_small_numbers(text: pd.Series, thousands: pd.Series) -> bool:
+    """Whether cells such as 1.250 stand beside such as 980, which fixed decimals would not give."""
+    # Among few cells, decimals without their last zeros could look the same.
+    padded = thousands.str.endswith("0").any() or len(thousands) >= _GUIDING_CELLS
+    return bool(padded and text.str.fullmatch(r"[-+]?[1-9]\d{0,2}").any())
 
 
 def _unsigned(cells: pd.Series) -> tuple[pd.Series | str, pd.Series]:

@@ -19,6 +19,7 @@ from bigspatial_jax.io import columns, decimals, limits
 Row = Sequence[str]
 
 _SAMPLE = 300
+_SAMPLE_CHARACTERS = 2**21
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 _DIGIT = re.compile(r"\s*[-+]?\d")
 _BLANKS = r"\s+"
@@ -29,18 +30,15 @@ def from_text(path: Path, text: str, decimal: str | None) -> pd.DataFrame:
     text = text.lstrip("\r\n")
     declared = re.match(r"\"?sep=(.)\"?\r?\n", text, re.IGNORECASE)
     text = text[declared.end() :] if declared else text
-    lines = list(itertools.islice(io.StringIO(text[: 2**21], newline=""), _SAMPLE))
+    lines = list(itertools.islice(io.StringIO(text[:_SAMPLE_CHARACTERS], newline=""), _SAMPLE))
     try:
         separator = declared[1] if declared else _separator(lines)
         rows, starts = _split(lines, separator)
         skipped = lines[: starts[_header(rows)]] if rows else []
         # Empty lines in the title's place keep the parser's line numbers true.
         body = "\n" * len(skipped) + text[sum(map(len, skipped)) :]
-        # NumPy and others write the names as a comment.
-        body = (
-            body.replace("#", "", 1) if separator == _BLANKS and body.lstrip()[:1] == "#" else body
-        )
-        body = re.sub(r"(?m)^[ \t]*#.*", "", body) if separator == _BLANKS else body
+        if separator == _BLANKS:
+            body = _without_comments(body)
         body = body if "\n" in text else body.replace("\r", "\n")
         options = {"header": None, "dtype": str, "na_filter": False}
         cells = pd.read_csv(io.BytesIO(body.encode()), sep=separator, **options)
@@ -55,6 +53,23 @@ def from_text(path: Path, text: str, decimal: str | None) -> pd.DataFrame:
         last, advice = frame.iloc[:, -1], "Between spaces, write a missing value as NA."
         columns.refuse_rows(last, (last == "").to_numpy(), "has no cell", advice)
     return decimals.with_decimal_points(frame, decimal)
+
+
+def _without_comments(body: str) -> str:
+    """Text split by spaces, whose first line has the names, with its comments' lines left empty.
+
+    A line that begins with # is a row if it is as wide as the table and has a number in it.
+    """
+    # NumPy and others write the names as a comment.
+    body = body.replace("#", "", 1) if body.lstrip().startswith("#") else body
+    width = len(body.lstrip().partition("\n")[0].split())
+
+    def unless_comment(line: re.Match[str]) -> str:
+        label, *cells = line[0].split()
+        is_row = label != "#" and len(cells) + 1 == width and any(map(_NUMBER.fullmatch, cells))
+        return line[0] if is_row else ""
+
+    return re.sub(r"(?m)^[ \t]*#.*", unless_comment, body)
 
 
 def from_workbook(
@@ -112,9 +127,14 @@ def _split(lines: list[str], separator: str) -> tuple[list[Row], list[int]]:
         return [line.lstrip("# ").split() for line in lines], list(range(len(lines)))
     reader, starts = csv.reader(lines, delimiter=separator), [0]
     rows: list[Row] = []
-    for row in reader:
-        rows.append(row)
-        starts.append(reader.line_num)
+    # A shape's text, or a wide line under the wrong separator, is one very long field.
+    limit = csv.field_size_limit(_SAMPLE_CHARACTERS)
+    try:
+        for row in reader:
+            rows.append(row)
+            starts.append(reader.line_num)
+    finally:
+        csv.field_size_limit(limit)
     return rows, starts
 
 
