@@ -15,7 +15,7 @@ from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.geometry.sphere import central_longitude, lonlat_to_cartesian
 from bigspatial_jax.io import columns
 from bigspatial_jax.io.clock import Clock
-from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.options.assembly import Options, Requests
 from bigspatial_jax.options.columns import ColumnOptions
 from bigspatial_jax.terms.base import AbstractTerm
 from bigspatial_jax.terms.factor import Factor, levels_of
@@ -72,7 +72,8 @@ class Design(eqx.Module):
         named, mean, asked = options.of(ColumnOptions), options.of(TermOptions), options.requests
         covariates = tuple(dict.fromkeys(mean.fixed_effects + asked.varying_coefficients))
         given = {name: columns.column(frame, name) for name in covariates + asked.vary_with}
-        if asked.time not in mean.factors:
+        clock = None if asked.time is None else _clock(frame, asked.time, asked)
+        if asked.time not in mean.factors and not (clock and clock.levels):
             given.pop(asked.time, None)  # type: ignore[arg-type]
         # Regions are labels even where they are written as numbers.
         text = [
@@ -88,7 +89,6 @@ class Design(eqx.Module):
         levels = {
             name: levels_of(columns.column(frame, name), name in mean.factors) for name in names
         }
-        clock = None if asked.time is None else _clock(frame, asked.time, asked.steps)
         roles = ("regions", "vary_with", "size", "samples", "varying_coefficients")
         others: Any = {role: getattr(asked, role) for role in roles} | {"central_longitude": centre}
         others |= {"clock": clock, "sized": asked.latent}
@@ -138,7 +138,14 @@ class Design(eqx.Module):
             splines.append(Spline.learn(frame, linear))
         lacking = options.lacking(Ability.NEAR_PARENT, Ability.RESIDUAL)
         may_code = not (self.entries or self.samples or lacking)
-        groups = learn_groups(frame, mean.groups, self.positions(frame), may_code)
+        groups = learn_groups(
+            frame,
+            mean.groups,
+            self.positions(frame),
+            may_code,
+            coords=self.coords,
+            lonlat=self.lonlat,
+        )
         for group in (g for g in groups if g.within is None and g.column in self.covariates):
             if group.column in self.levels:
                 warn_of_data(
@@ -359,9 +366,9 @@ class Design(eqx.Module):
         return np.c_[lonlat_to_cartesian(coordinates[:, :2]), coordinates[:, 2:]]
 
 
-def _clock(frame: pd.DataFrame, name: str, discrete: bool) -> Clock:
+def _clock(frame: pd.DataFrame, name: str, asked: Requests) -> Clock:
     """Surveys that are two and three years apart are in steps of one year."""
-    clock = Clock.learn(frame, name, discrete)
+    clock = Clock.learn(frame, name, discrete=asked.steps, unordered=asked.time_labels)
     if clock.step is not None:
         gaps = np.diff(np.unique(clock.elapsed(frame)))
         step = 0 if np.any(gaps % 1) or gaps.max() > 2**53 else np.gcd.reduce(gaps.astype(int))

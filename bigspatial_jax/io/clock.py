@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bigspatial_jax.base.errors import InputError, warn_of_data
+from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.io import columns, times
 
 # In steps: how far from the grid a time may be, as a rounded decimal year is.
@@ -21,7 +21,7 @@ class Clock(eqx.Module):
     """Times in a `unit` of "number", "day" or "month"; with a `step`, steps from the `origin`.
 
     With a `time_of_day`, in days, a stamp within an hour of that stands for its local date,
-    as does the plain date.
+    as does the plain date. With the unit "label", a time is its place among the `levels`.
     """
 
     column: str
@@ -29,17 +29,31 @@ class Clock(eqx.Module):
     origin: float = 0.0
     step: float | None = None
     time_of_day: float | None = None
+    levels: tuple[str, ...] = ()
 
     @classmethod
-    def learn(cls, frame: pd.DataFrame, name: str, discrete: bool) -> Self:
-        """For `discrete` times, the step is the least gap: of calendar months, if it is so long."""
-        clock = cls(name, "day" if times.holds_dates(columns.column(frame, name)) else "number")
+    def learn(cls, frame: pd.DataFrame, name: str, discrete: bool, unordered: bool = False) -> Self:
+        """For `discrete` times, the step is the least gap: of calendar months, if it is so long.
+
+        Times that are `unordered` need only be told apart, so they may be labels.
+        """
+        series = columns.column(frame, name)
+        clock = cls(name, "day" if times.holds_dates(series) else "number")
+        if unordered and times.are_labels(series):
+            clock = cls(name, "label", levels=tuple(sorted(columns.labels(series).unique())))
         seen = np.unique(clock.elapsed(frame))
         if len(seen) == 1:
             raise InputError(f"Every row has the same time in {name!r}; leave out time.")
-        if clock.unit == "number" and times.look_like_dates(seen):
-            message = f"{name!r} is read as plain numbers. If it holds dates, write 2020-04-03."
-            warn_of_data(message)
+        if clock.unit == "number" and not unordered:
+            if times.look_like_dates(seen):
+                clock = cls(name, "day")
+                seen = np.unique(clock.elapsed(frame))
+            elif times.look_like_weeks(seen):
+                raise InputError(
+                    f"{name!r} seems to hold a year with its week or quarter, as in {seen[0]:.0f}, "
+                    f"which would leap at each new year. Write dates, as in 2020-04-03, or count "
+                    f"the steps from 0."
+                )
         if not discrete:
             return clock
         gaps = np.diff(seen)
@@ -59,6 +73,11 @@ class Clock(eqx.Module):
     def elapsed(self, frame: pd.DataFrame) -> Float[np.ndarray, " n"]:
         """The times in the unit."""
         series = columns.column(frame, self.column)
+        if self.levels:
+            # Each label that the fit did not see is a further time.
+            labels = columns.labels(series, self.levels)
+            known = pd.Index([*self.levels, *sorted({*labels.unique()} - {*self.levels})])
+            return known.get_indexer(pd.Index(labels)).astype(float)
         if self.time_of_day is not None:
             days = times.local_days(series)
             days = np.where(days % 1, days - self.time_of_day, days)
@@ -72,6 +91,8 @@ class Clock(eqx.Module):
     def labels(self, seen: Float[np.ndarray, " times"]) -> list[str]:
         """Times that the model sees, as text that it would read as those."""
         elapsed = seen if self.step is None else self.origin + seen * self.step
+        if self.levels:
+            return [self.levels[round(each)] for each in elapsed]
         if self.unit == "number":
             return [format(each, ".15g") for each in elapsed]
         return times.written(elapsed, self.unit)

@@ -14,6 +14,9 @@ _ORDERS = {"day-first": r"\3-\2-\1\4", "month-first": r"\3-\1-\2\4"}
 _YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})(\D.*|)$"
 _OFFSET = r"([T ]\d\d(?::?\d\d){0,2}(?:\.\d+)?)\s*[-+]\d\d(?::?\d\d)?\s*$"
 _MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_YEAR = r"(?:18|19|20|21)\d\d"
+# The formats of dates that are written in digits alone, by their length.
+_DIGITS = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def holds_dates(series: pd.Series) -> bool:
@@ -31,11 +34,46 @@ def is_date(text: str) -> bool:
 
 
 def look_like_dates(numbers: Float[np.ndarray, " n"]) -> bool:
-    """Whether all are such as 20200403."""
-    if not np.all((numbers > 18e6) & (numbers < 22e6) & (numbers % 1 == 0)):
+    """Whether all are dates of one kind in digits alone, such as 202004 or 20200403."""
+    text = pd.Series(numbers).map("{:.15g}".format)
+    if text.str.len().nunique() > 1 or _from_digits(text).isna().any():
         return False
-    text = numbers.astype(int).astype(str)
-    return bool(pd.to_datetime(text, format="%Y%m%d", errors="coerce").notna().all())
+    # Seven digits may as well be a count. They need to be read as days only across a new year.
+    return len(text[0]) != 7 or _skip_at_new_year(text)
+
+
+def look_like_weeks(numbers: Float[np.ndarray, " n"]) -> bool:
+    """Whether all are a year and its week, or all a year and its quarter, in several years."""
+    text = pd.Series(numbers).map("{:.15g}".format)
+    forms = rf"{_YEAR}(?:0[1-9]|[1-4]\d|5[0-3])", rf"{_YEAR}[1-4]"
+    return any(text.str.fullmatch(form).all() for form in forms) and _skip_at_new_year(text)
+
+
+def _skip_at_new_year(text: pd.Series) -> bool:
+    return text.str[:4].nunique() > 1
+
+
+def _from_digits(text: pd.Series) -> pd.Series:
+    """The dates among cells of digits alone, and NaT for any other cell."""
+    digits = text.str.extract(rf"^({_YEAR}\d+)(?:\.0+)?$")[0]
+    found = pd.Series(pd.NaT, index=text.index, dtype="datetime64[us]")
+    for length in _DIGITS.keys() & {*digits.str.len().dropna()}:
+        own = digits.where(digits.str.len() == length)
+        parsed = pd.to_datetime(own, format=_DIGITS[length], errors="coerce")
+        # The parser would also take a month or a day of one digit.
+        found = found.mask(parsed.dt.strftime(_DIGITS[length]) == own, parsed)
+    return found
+
+
+def are_labels(series: pd.Series) -> bool:
+    """Whether a column of words names its times, as 2009-10 and "wet 2019" do, and has no dates."""
+    if not holds_dates(series) or pd.api.types.is_datetime64_any_dtype(series):
+        return False
+    text = pd.Series(series.astype(str).unique()).str.strip()
+    first, second = text.str.extract(rf"^({_YEAR})[-/–](\d\d)$").to_numpy(dtype=float).T
+    if np.all((first + 1) % 100 == second):
+        return True
+    return not (text.map(is_date).any() or _parsed(text).notna().mean() > 0.5)
 
 
 def with_year_first(frame: pd.DataFrame, order: str) -> pd.DataFrame:
@@ -57,6 +95,9 @@ def _reordered(text: pd.Series, order: str) -> pd.Series:
 def _year_first(series: pd.Series) -> pd.Series:
     """As ISO text, if it can be. Whether the day or the month leads must show in the column."""
     text = series.astype(str).str.strip()
+    if (digits := pd.Series(text[text.str.match(r"\d{6}")].unique())).size:
+        dates = _from_digits(digits).set_axis(digits).dropna().dt.strftime("%Y-%m-%dT%H:%M:%S")
+        text = text.mask(text.isin(dates.index), text.map(dates))
     first, second = text.str.extract(_YEAR_LAST).iloc[:, :2].astype(float).to_numpy().T
     if not np.any(first > 12) and not np.any(second > 12):
         advice = "Write the year first, or set dates to day-first or month-first."
@@ -79,6 +120,13 @@ def settled(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     return frame.assign(**{str(series.name): _year_first(series)})
 
 
+def _parsed(series: pd.Series) -> pd.Series:
+    """Text as timestamps in UTC, with NaT for what is no date."""
+    text = _year_first(series)
+    text = text.where(text.str.match(r"\d{4}-\d"))
+    return pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+
+
 def _dates(series: pd.Series) -> pd.Series:
     """As timestamps in UTC, which is also the zone of a date that names none."""
     if isinstance(series.dtype, pd.PeriodDtype):
@@ -86,10 +134,9 @@ def _dates(series: pd.Series) -> pd.Series:
     if pd.api.types.is_datetime64_any_dtype(series):
         parsed = pd.to_datetime(series, utc=True)
     else:
-        text = _year_first(series)
-        text = text.where(text.str.match(r"\d{4}-\d"))
-        parsed = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+        parsed = _parsed(series)
     advice = "Write dates with the year first, as in 2020-04-03 or 2020-04-03T14:30."
+    advice += " Labels, such as seasons, are for time_model independent."
     columns.refuse_rows(series, parsed.isna().to_numpy(), "is not a date", advice)
     return parsed
 

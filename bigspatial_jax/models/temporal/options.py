@@ -11,7 +11,7 @@ class TimeOptions(ModelPart):
 
     title, triggers = "time", ("time", "time_model", "lasting_field")
 
-    time: str | None = option(COLUMN, "numbers or dates")
+    time: str | None = option(COLUMN, "numbers or dates; or labels, for independent fields")
     time_model: str | None = option(
         one_of("separable", "gneiting", "dynamic", "independent", "ar1", "walk"),
         "default separable",
@@ -71,4 +71,5 @@ class TimeOptions(ModelPart):
     def requests(self, given: Given) -> Given:
         knots = {"knots": _DYNAMIC_KNOTS} if self.dynamic else {}
         steps = self.time_model in ("dynamic", "ar1", "walk")
-        return {"time": self.time, "steps": steps, "filtered": self.dynamic} | knots
+        asked = {"time": self.time, "steps": steps, "filtered": self.dynamic}
+        return asked | {"time_labels": self.time_model == "independent"} | knots
