@@ -72,7 +72,7 @@ workflow.trees > models.treed.notation
 workflow.{spectral,varying} > models.*.model
 workflow.{adequacy,evidence,reporting,validation} > evaluation.*
 workflow.{aggregates,grids,maps,outputs,predictor} > prediction.*
-workflow.checks > data.checks data.fills
+workflow.checks > data.checks data.fills data.copies
 workflow.design > data.*
 workflow.{convergence,direct,mode,precision} > fitting.*
 workflow.{demo,simulation} > cli.*

@@ -26,6 +26,13 @@ def has_limits(frame: pd.DataFrame, names: Iterable[str]) -> bool:
     return any(columns.limits(columns.column(numbered, name)) is not None for name in names)
 
 
+def measured(series: pd.Series) -> np.ndarray:
+    """A column's numbers, with NaN for a limit as for a blank. Its index must have no repeats."""
+    if (found := columns.limits(series)) is not None:
+        series = series.astype(object).mask(series.index.isin(found.index))
+    return columns.numbers(series, allow_missing=True)
+
+
 def separated(frame: pd.DataFrame, names: Iterable[str]) -> tuple[pd.DataFrame, dict[str, Limits]]:
     """The numbered frame with plain numbers for limits, and the limits of each column with any."""
     frame, found = columns.numbered(frame), {}

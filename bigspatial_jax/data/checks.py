@@ -8,11 +8,12 @@ import scipy
 from jaxtyping import Float
 
 from bigspatial_jax.base.errors import InputError, warn_of_data
+from bigspatial_jax.data import coordinates
 from bigspatial_jax.data.design import Design
 from bigspatial_jax.data.fills import standing_apart
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.families.rescaled import SCALES
-from bigspatial_jax.io import columns, degrees, geo, times
+from bigspatial_jax.io import columns, geo, times
 from bigspatial_jax.options.columns import ColumnOptions
 from bigspatial_jax.terms.spline import Spline
 
@@ -21,34 +22,16 @@ _WILD = 25
 _SKEWED = 1.5
 
 
-def without_copies(data: Observations) -> Observations:
-    """Drop repeats if all are exact copies: as measurements, they would prove a zero nugget."""
-    site_of = data.distinct_sites()[1]
-    if site_of is None:
-        return data
-    whole = np.c_[site_of, data.response, data.rows.covariates, data.rows.known_variance]
-    first = np.sort(np.unique(whole, axis=0, return_index=True)[1])
-    if len(first) > site_of.max() + 1 or data.rows.known_variance.all():
-        return data
-    warn_of_data(f"Dropped {len(site_of) - len(first):,} rows that are exact copies of other rows.")
-    return data.take(first)
-
-
 def warn_of_degrees(frame: pd.DataFrame, options: ColumnOptions) -> None:
-    """Longitude and latitude that are swapped, or are used as if they were planar."""
-    axes = [degrees.hemispheres(columns.column(frame, n)) or geo.axis_of(n) for n in options.coords]
-    if options.lonlat:
-        if axes[0] in ("lat", "y") and axes[1] in ("lon", "x"):
-            warn_of_data(
-                f"Longitude and latitude look swapped: {options.coords[0]!r} is used as the "
-                f"longitude. List the longitude first in coords."
-            )
+    """Coordinates that are used as planar, although their names or their system suggest degrees."""
+    if options.lonlat or "coords" in options.keep:
         return
-    named, labelled = {"lon", "lat"} <= {*axes}, options.crs and geo.in_degrees(options.crs)
+    axes = coordinates.roles(frame, options.coords)
+    labelled = options.crs and geo.in_degrees(options.crs)
     if labelled and (fault := geo.not_degrees(frame, options.coords)):
         warn_of_data(fault)
-    elif len(axes) > 1 and (named or labelled):
-        latitude = options.coords[axes.index("lat")] if named else geo.east_first(options.coords)[1]
+    elif {"lon", "lat"} <= {*axes}:
+        latitude = options.coords[axes.index("lat")]
         if np.abs(columns.numbers(columns.column(frame, latitude))).max() <= 90:
             warn_of_data(
                 f"{' and '.join(map(repr, options.coords[:2]))} look like degrees, but are used as "
@@ -165,7 +148,14 @@ def note_ends_of_splines(design: Design, frame: pd.DataFrame) -> None:
 
 def note_new_levels(design: Design, frame: pd.DataFrame, latent: bool) -> None:
     """Say which rows get a group's prior spread, and not an effect that was learnt."""
-    for group in design.groups:
+    clock = design.clock
+    if clock is not None and clock.levels and (new := clock(frame) >= len(clock.levels)).any():
+        label = columns.column(frame, clock.column).iloc[new.argmax()]
+        warn_of_data(
+            f"{new.sum():,} rows have a time in {clock.column!r} that the fit did not see, such "
+            f"as {str(label)!r}. The data say nothing of its own field."
+        )
+    for group in (each for each in design.groups if each.stations is None):
         if not columns.has_column(frame, group.column):
             if not latent:
                 warn_of_data(

@@ -41,7 +41,7 @@ class Neighbors(NamedTuple):
         return cls(rows, distances[:, 1:])
 
 
-def _last_digit(coordinates: Float[np.ndarray, "n k"]) -> Values:
+def last_digit(coordinates: Float[np.ndarray, "n k"]) -> Values:
     """The unit to which all of each row's coordinates may have been rounded."""
     unit = np.zeros(len(coordinates))
     for decimals in _DECIMALS:
@@ -51,7 +51,7 @@ def _last_digit(coordinates: Float[np.ndarray, "n k"]) -> Values:
 
 def _roundings(near: Neighbors, coordinates: Float[np.ndarray, "n k"]) -> Bool[np.ndarray, "n _"]:
     """Where one of two neighbours has the other's coordinates, perhaps to fewer digits."""
-    unit = _last_digit(coordinates)
+    unit = last_digit(coordinates)
     units = np.maximum(unit[:, None], unit[near.rows]) * (unit[:, None] != unit[near.rows])
     steps = (np.abs(each[near.rows] - each[:, None]) for each in coordinates.T)
     return np.all([step <= 0.999 * units for step in steps], axis=0)
@@ -71,7 +71,7 @@ def rounded_copies(
     if not np.any(equal & (near.distances > 0)):
         return copies
     # A depth has its own number of decimals.
-    unit, close = _last_digit(coordinates[:, :2]), _roundings(near, coordinates[:, :2])
+    unit, close = last_digit(coordinates[:, :2]), _roundings(near, coordinates[:, :2])
     if coordinates.shape[1] > 2:
         close &= _roundings(near, coordinates[:, 2:])
     close |= near.distances < _SAME_PLACE * near.distances[:, -1:]
@@ -120,10 +120,20 @@ def absurd_rows(near: Neighbors, values: Values) -> Int[np.ndarray, " _"]:
 
 
 def warn_of_absurd_rows(
-    near: Neighbors, residual: Values, shown: Values, numbers: np.ndarray, name: str
+    near: Neighbors,
+    residual: Values,
+    shown: Values,
+    numbers: np.ndarray,
+    name: str,
+    suspect: Bool[np.ndarray, " n"] | None = None,
+    compared: Values | None = None,
 ) -> Int[np.ndarray, " _"]:
-    """Name the rows that are absurd both as `shown` and once the trend is taken out."""
-    rows = absurd_rows(near, shown)
+    """Name the `suspect` rows that are absurd, and still are once the trend is taken out.
+
+    The values that are `compared`, such as rates, need not be those that are `shown`.
+    """
+    rows = absurd_rows(near, shown if compared is None else compared)
+    rows = rows if suspect is None else rows[suspect[rows]]
     if len(rows := rows[_excess(near, residual)[rows] > _ABSURD] if len(rows) else rows):
         around = shown[near.rows[rows[0]]]
         listed = ", ".join(str(number + 1) for number in numbers[rows[1:11]])

@@ -17,7 +17,7 @@ from bigspatial_jax.base.errors import (
     require_count,
     warn_of_data,
 )
-from bigspatial_jax.data import censoring, fills, reading, with_response
+from bigspatial_jax.data import censoring, cleaning
 from bigspatial_jax.evaluation.folds import assign_folds, compare
 from bigspatial_jax.io import columns, times
 from bigspatial_jax.io.tables import Table, as_frame
@@ -72,13 +72,7 @@ def cross_validate(
         warnings.simplefilter("ignore", DataWarning)
         named = problems[0].options.of(ColumnOptions)
         for each in problems:
-            measured = reading.measured_columns(frame, each.options)
-            frame = fills.without_codes(frame, measured, [named.response], each.options.missing)
-        # Limits are fitted as they are written, so the rows are chosen in a copy without them.
-        written = columns.column(frame, named.response)
-        frame = with_response(censoring.separated(frame, [named.response])[0], named.response)[0]
-        if problems[0].data.sides is not None:
-            frame = frame.assign(**{str(written.name): written})
+            frame = cleaning.cleaned(frame, each.options).frame
         frame = frame.reset_index(drop=True)
     for time in {each.design.clock.column for each in problems if each.design.clock}:
         frame = times.settled(frame, time)
@@ -87,6 +81,10 @@ def cross_validate(
     tested = _testable(frame, fold_of, {name for each in problems for name in each.design.levels})
     fold_of = np.where(tested, fold_of, -1)
     censoring.note_limits(frame, named.response)
+    # The whole table has been checked and cleaned, and a part of it must not be judged anew.
+    for keywords, problem in zip(chosen.values(), problems, strict=True):
+        keywords |= {"coords": problem.options.coords, "lonlat": problem.options.lonlat}
+        keywords |= {"missing": "none", "keep": "copies,offset,coords"}
     scored = {n: _held_out_scores(n, frame, fold_of, own, progress) for n, own in chosen.items()}
     return compare(scored, block_of[tested])
 

@@ -16,8 +16,10 @@ from bigspatial_jax.io import degrees
 # The name of an index that has the rows' numbers from before some were dropped.
 ROW_NUMBERS = "data row - 1"
 _MISSING = ("", "na", "nan", "n/a", "#n/a", "null")
-# These could be labels, but among numbers they too mean that there is none.
-_NO_NUMBER = (*_MISSING, "-", "--", "–", "—", ".", "?", "none", "missing", "n.a.", "<na>", "\\n")
+# Among counts and amounts, people also write these for zero.
+_NONE = ("-", "--", "---", "–", "—", "−", "none", "nil")
+# These could be labels, but among numbers they too mean that there is no number.
+_NO_NUMBER = (*_MISSING, *_NONE, ".", "?", "missing", "n.a.", "<na>", "\\n")
 _UNDETECTED = r"(?:n\.?d|b\.?d\.?l?|lod|loq|no[nt][- ]?detect(?:ed)?|below detection|trace)\.?"
 _SIGNS = "[<>≤≥≦≧⩽⩾＜＞]"
 _CENSORED = rf"\s*(?:{_SIGNS}(?!\s*[-+−]?[\d.,])|{_UNDETECTED}\s*$)"
@@ -26,6 +28,12 @@ _LIMIT = (
     r"(?P<number>[-+−]?[.,]?\d(?:[\d.,'’\s]*\d)?\.?(?:e[-+]?\d+)?)\s*\)?\s*$"
 )
 _ANSWERS = ("yes", "no", "y", "n", "true", "false", "present", "absent")
+_QUANTITY = (
+    r"^(?P<before>[-+−]?[$€£¥]|)\s*[-+−]?(?P<number>[.,]?\d[\d.,]*)\s*"
+    r"(?P<after>[^\d\s.,+-][^\d]*[23]?|)$"
+)
+# A column with no more numbers than this, such as 10cm and 20cm, is taken for classes.
+_FEW_CLASSES = 8
 
 
 def _plain(name: object) -> str:
@@ -74,7 +82,23 @@ def renamed(frame: pd.DataFrame, names: Mapping[str, str]) -> pd.DataFrame:
     changed = frame.rename(columns={column(frame, old).name: new for old, new in names.items()})
     for name in names.values():
         column(changed, name)
+    new = dict(zip(frame.columns, changed.columns, strict=True))
+    if "degrees" in frame.attrs:
+        changed.attrs["degrees"] = {new.get(k, k): v for k, v in frame.attrs["degrees"].items()}
+    if "axes" in frame.attrs:
+        changed.attrs["axes"] = tuple(new.get(axis, axis) for axis in frame.attrs["axes"])
     return changed
+
+
+def only_where(frame: pd.DataFrame, kept: Mapping[str, Bool[np.ndarray, " n"]]) -> pd.DataFrame:
+    """The frame, with each of these columns blank in the rows that are not kept for it."""
+    frame = frame.copy(deep=False)
+    for name, rows in kept.items():
+        if not rows.all():
+            series = column(frame, name)
+            series = series.astype(float) if pd.api.types.is_bool_dtype(series) else series
+            frame[series.name] = series.where(rows)
+    return frame
 
 
 def refuse_rows(
@@ -93,6 +117,13 @@ def refuse_rows(
 def is_missing(text: pd.Series) -> pd.Series:
     """Which of some stripped cells say that there is no number."""
     return text.str.lower().isin(_NO_NUMBER)
+
+
+def says_none(series: pd.Series) -> Bool[np.ndarray, " n"]:
+    """Which cells hold a dash or a word that may stand for zero as well as for no number."""
+    if pd.api.types.is_numeric_dtype(series):
+        return np.zeros(len(series), dtype=bool)
+    return (series.notna() & series.astype(str).str.strip().str.lower().isin(_NONE)).to_numpy()
 
 
 def limits(series: pd.Series) -> pd.DataFrame | None:
@@ -140,6 +171,8 @@ def numbers(series: pd.Series, *, allow_missing: bool = False) -> Float[np.ndarr
             "Only a response may lie beyond a detection limit, and the limit must be given, as in "
             "<0.1. Leaving such rows out biases the map."
         )
+    elif words.any() and _are_quantities(series[words]):
+        advice += " If they are labels, give the column to --factors."
     refuse_rows(series, words, "is not a number", advice)
     refuse_rows(series, np.isinf(values), "is infinite")
     if not allow_missing:
@@ -169,7 +202,17 @@ def is_text(series: pd.Series) -> bool:
         return True
     values, words = _parse(series)
     decimal_commas = series[words].astype(str).str.fullmatch(r"\s*[-+]?[\d.]*,\d+\s*")
-    return bool(words.sum() - decimal_commas.sum() > np.isfinite(values).sum())
+    mostly_words = words.sum() - decimal_commas.sum() > np.isfinite(values).sum()
+    return bool(mostly_words) and not _are_quantities(series[words])
+
+
+def _are_quantities(cells: pd.Series) -> bool:
+    """Whether most are numbers with one and the same unit, as 12%, 3.5 m and $40 are."""
+    distinct = pd.Series(cells.astype(str).unique()).str.strip()
+    parts = distinct.str.extract(_QUANTITY).dropna()
+    units = (parts["before"].str.lstrip("-+−") + parts["after"]).loc[lambda each: each != ""]
+    count = units.value_counts().max() if len(units) else 0
+    return bool(count > max(_FEW_CLASSES, len(distinct) / 2))
 
 
 def labels(series: pd.Series, known: Sequence[str] = ()) -> pd.Series:

@@ -52,3 +52,10 @@ def hemispheres(series: pd.Series) -> str | None:
         return None
     letters = {*re.findall(r"^[NSEW]|[NSEW]$", "\n".join(map(str, series[:100])), re.MULTILINE)}
     return "lat" if letters & {"N", "S"} else "lon" if letters else None
+
+
+def has_signs(series: pd.Series) -> bool:
+    """Whether a column's angles are written with the sign for degrees."""
+    if pd.api.types.is_numeric_dtype(series):
+        return False
+    return bool(series.iloc[:100].astype(str).str.contains("[°º˚]").mean() > 0.5)

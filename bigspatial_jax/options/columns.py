@@ -4,7 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from bigspatial_jax.base import Ability, InputError, Trait, Traits, name_list
-from bigspatial_jax.base.parts import COLUMN, NAMES, SWITCH, TEXT, Given, Kind, Part, option
+from bigspatial_jax.base.parts import COLUMN, NAMES, SWITCH, TEXT, Given, Kind, Part, one_of, option
+
+_KEPT = ("copies", "offset", "coords")
 
 
 def _codes(_: str, value: Any) -> tuple[float, ...] | str:
@@ -14,6 +16,14 @@ def _codes(_: str, value: Any) -> tuple[float, ...] | str:
         return tuple(map(float, name_list(value) if isinstance(value, Iterable) else [value]))
     except (TypeError, ValueError):
         raise InputError(f"missing must list numbers, or be 'none'; got {value!r}.") from None
+
+
+def _kept(_: str, value: Any) -> tuple[str, ...]:
+    words = name_list(value if isinstance(value, Iterable) else [value])
+    try:
+        return tuple(each if each in _KEPT else repr(float(each)) for each in words)
+    except ValueError:
+        raise InputError(f"keep must list numbers or {', '.join(_KEPT)}; got {value!r}.") from None
 
 
 class ColumnOptions(Part):
@@ -34,6 +44,19 @@ class ColumnOptions(Part):
         Kind(str, {"metavar": "A,B|none"}, _codes),
         "numbers that mean no value, such as -8888,99.9 (default: unmistakable ones)",
     )
+    none_means: str | None = option(
+        one_of("zero", "missing"), "what a dash or 'none' in a response stands for"
+    )
+    keep: tuple[str, ...] = option(
+        Kind(list[str] | None, {"metavar": "A,B"}, _kept),
+        f"take as given what the checks doubt: {', '.join(_KEPT)}, or a value such as 99.9",
+        (),
+    )
+
+    @property
+    def kept_values(self) -> tuple[float, ...]:
+        """The numbers that the user has said are no fill values."""
+        return tuple(float(each) for each in self.keep if each not in _KEPT)
 
     @property
     def response_names(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """A fit before any computation: the data, and the model with every default filled in."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,11 +12,22 @@ from jaxtyping import Float, Int
 from bigspatial_jax.approximation.options import ApproximationOptions
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base import Ability, InputError, noting, warn_of_data
-from bigspatial_jax.data import Design, Observations, reading, variogram
+from bigspatial_jax.data import (
+    Design,
+    Observations,
+    cleaning,
+    coordinates,
+    fills,
+    reading,
+    variogram,
+    zeros,
+)
 from bigspatial_jax.data.censoring import has_limits
 from bigspatial_jax.families.base import AbstractLikelihood
 from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.io import columns, geo, vectors
+from bigspatial_jax.io.earth import systems
+from bigspatial_jax.io.grids.reading import without_idle_axes
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.options.columns import ColumnOptions
 from bigspatial_jax.options.covariance import CovarianceOptions
@@ -58,6 +70,7 @@ class Problem(eqx.Module):
     def pose(cls, frame: pd.DataFrame, options: Options) -> Self:
         """Check the data against the options, and resolve the model."""
         with noting() as notes:
+            options = coordinates.as_described(frame, options)
             problem = cls._resolved(frame, _with_crs(options, frame))
         return dataclasses.replace(problem, notes=tuple(notes))
 
@@ -116,6 +129,37 @@ class Problem(eqx.Module):
             # A later component is seen only where those before it are not zero.
             values[0][values[0] != 0] *= later
         return np.flatnonzero(self.data.rows.response_of == response), values[0]
+
+    def training_values(self) -> dict[str, Float[np.ndarray, " rows"]]:
+        """The values of each response, numeric covariate and offset, in the table's units."""
+        design, parts, family = self.design, self.data.by_response(), self.likelihood
+        covariates = np.concatenate([part.rows.covariates for part in parts])
+        terms = dict(zip(design.covariates, design.by_term(covariates), strict=False))
+        found = {name: terms[name][1][:, 0] for name in design.numeric_covariates}
+        found |= {design.offset: covariates[:, -1]} if design.offset else {}
+        if family.components:
+            return found | {self.options.response: np.r_[0.0, parts[-1].response]}
+        for k, name in enumerate(self.options.response_names):
+            found[name] = family.member(k).shown(parts[k].response, 1.0)
+        return found
+
+    def cells(self, frame: pd.DataFrame, further: Sequence[str] = ()) -> pd.DataFrame:
+        """A grid's table, without the axes that neither the fit nor the `further` columns need."""
+        return without_idle_axes(frame, [*cleaning.site_columns(self.options), *further])
+
+    def without_codes(self, frame: pd.DataFrame, responses: Sequence[str] = ()) -> pd.DataFrame:
+        """Test rows without fill values in their covariates, and with none in these responses."""
+        named, names = self.options.of(ColumnOptions), [*responses, *self.design.numeric_covariates]
+        names += [n for n in [self.design.offset] if n and columns.has_column(frame, n)]
+        return fills.without_codes(
+            frame, names, responses, named.missing, named.kept_values, self.training_values()
+        )
+
+    def test_rows(self, frame: pd.DataFrame, response: str) -> pd.DataFrame:
+        """The rows of a test table, read as those of training were. They keep their numbers."""
+        frame = zeros.with_nones_read(columns.numbered(frame), [response], self.options)
+        frame = self.without_codes(frame, [response])
+        return zeros.without_empty_exposures(frame, [response], self.options)
 
     def plan_sites(self) -> Float[np.ndarray, "n e"]:
         """The distinct sites, as the covariance reads them."""
@@ -190,6 +234,8 @@ def suited_plan(problem: Problem, plan: Plan, values: Values) -> Plan:
 
 def _with_crs(options: Options, frame: pd.DataFrame) -> Options:
     """The coordinate system that was given, or the table's own, or else that of lonlat."""
+    if options.crs is not None and not options.lonlat:
+        systems.require_area_of_use(frame, options.coords, options.crs)
     crs = frame.attrs.get("crs") if options.crs is None else geo.parse_crs(options.crs).to_wkt()
     crs = crs if isinstance(crs, str) else None
     if options.lonlat and not (crs and geo.in_degrees(crs)):

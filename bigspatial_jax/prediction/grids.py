@@ -174,7 +174,8 @@ def with_data(problem: Problem, frame: pd.DataFrame, missing: Any = None) -> pd.
     lacking = np.zeros(len(frame), dtype=bool)
     if codes and measured and not isinstance(codes, str):
         lacking = piles.marked(frame, measured, codes)
-    lacking[~lacking] = fills.blanked(frame[~lacking], measured, (), declared)[1]
+    judged = {"kept": problem.options.kept_values, "training": problem.training_values()}
+    lacking[~lacking] = fills.blanked(frame[~lacking], measured, (), declared, **judged)[1]
     for name in (name for name in design.measured_covariates if name in design.levels):
         lacking |= _no_class(Factor(name, design.levels[name]), frame, declared)
     kept = frame[~lacking] if lacking.any() else frame

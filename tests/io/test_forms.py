@@ -265,8 +265,8 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
         ),
         ({"z": [9.96921e36]}, {"missing": "none"}, "looks like a fill value"),
         ({}, {"coords": "Lon,Lat"}, "look like degrees"),
-        ({}, {"crs": "EPSG:4326"}, "look like degrees"),
-        ({}, {"coords": "Lat,Lon", "lonlat": True}, "look swapped"),
+        ({}, {"crs": "EPSG:4326"}, "read as by --coords x,y --lonlat"),
+        ({}, {"coords": "Lat,Lon", "lonlat": True}, "read as by --coords Lon,Lat"),
         ({"soil": ["Clay"]}, {"covariates": "soil"}, "count as different labels"),
     ],
 )

@@ -1,5 +1,7 @@
 """Limits as laboratories write them, and far from what the field expects."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,7 +36,10 @@ def posed(cells, **options):
 def test_a_limit_has_the_decimal_mark_of_its_column(cell, times, limit, side, tmp_path):
     cells = [cell] * times + [each.replace(".", ",") for each in AMOUNTS]
     (file := tmp_path / "a.csv").write_text("x;z\n" + "".join(f"1;{each}\n" for each in cells))
-    data = posed(read_table(file, decimal="comma" if side > 0 else None)["z"])
+    cells = read_table(file, decimal="comma" if side > 0 else None)["z"]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(is skewed|out of line)")
+        data = posed(cells)
     assert (data.response[0], data.sides[0], data.response[-1]) == (limit, side, float(AMOUNTS[-1]))
 
 

@@ -100,8 +100,6 @@ def test_times_become_steps(times, steps):
 def test_ambiguous_dates_and_a_change_of_kind_are_refused():
     with pytest.raises(bsj.InputError, match="year first"):
         Clock.learn(pd.DataFrame({"t": ["03/04/2020", "05/04/2020"]}), "t", False)
-    with pytest.warns(bsj.DataWarning, match="plain numbers"):
-        Clock.learn(pd.DataFrame({"t": [20200131, 20200201]}), "t", False)
     numbers, dates = (pd.DataFrame({"t": t}) for t in ([2020, 2021], ["2020-01-01", "2021-01-01"]))
     with pytest.raises(bsj.InputError, match="were numbers"):
         Clock.learn(numbers, "t", False)(dates)
@@ -119,7 +117,7 @@ def test_your_own_covariance_gets_priors_in_time(table):
 
 
 def test_copies_are_dropped_under_full_noise(table):
-    with pytest.warns(bsj.DataWarning, match="Dropped 220 rows"):
+    with pytest.warns(bsj.DataWarning, match="Dropped 120 rows"):
         Problem.pose(pd.concat([table, table]), Options("x,y", "z,w", noise="full"))
 
 

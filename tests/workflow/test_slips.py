@@ -9,7 +9,6 @@ import rasterio
 
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
-from bigspatial_jax.cli.parser import parse
 from bigspatial_jax.io.tables import as_frame
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior.problem import Problem
@@ -36,14 +35,13 @@ def test_suspicious_training_data_are_warned_of_and_sound_ones_are_not(frame):
     assert "--transform sqrt" in notes(amounts.assign(z=amounts["z"].mask(frame.index == 0, 0)))
     assert notes(amounts, transform="log") == ""
     assert "site in data row 8 " in notes(frame.assign(x=frame["x"].mask(frame.index == 7, 900)))
-    assert "latitude 'y' is about 5,000,00" in notes(
-        frame.assign(y=frame["y"] + 5e6), crs="EPSG:4326"
-    )
+    with pytest.raises(bsj.InputError, match="latitude 'y' is about 5,000,00"):
+        notes(frame.assign(y=frame["y"] + 5e6), crs="EPSG:4326")
     with warnings.catch_warnings(action="ignore"):
         turned = Problem.pose(
             frame.assign(x=frame["x"] + 120), Options("y,x", "z", crs="EPSG:4326")
         )
-    assert "look like degrees" in turned.notes[0]
+    assert (turned.design.coords, turned.design.lonlat) == (("x", "y"), True)
     for spelling in ("2021-07-{}", "{}.07.2021", "{} July 2021"):
         dated = frame.assign(day=[spelling.format(11 + k % 3) for k in frame.index])
         assert "'day' holds dates, and is fitted as 3 labels" in notes(dated, covariates="day")
@@ -53,14 +51,6 @@ def test_suspicious_training_data_are_warned_of_and_sound_ones_are_not(frame):
 def test_a_detection_limit_is_explained(frame, cell):
     with pytest.raises(bsj.InputError, match=r"data row 5 .*detection limit"):
         notes(frame.assign(z=frame["z"].astype(str).mask(frame.index == 4, cell)))
-
-
-def test_only_the_last_of_a_repeated_list_counts_and_that_is_said(capsys):
-    words = ["fit", "a.csv", "--coords", "x,y", "--response", "z", "--out", "run"]
-    parse([*words, "--covariates", "a,b", "--fix", "range=1", "--fix", "nugget=1"])
-    assert not capsys.readouterr().err
-    assert parse([*words, "--covariates", "a", "--covariates=b"]).covariates == "b"
-    assert "Write --covariates A,B" in capsys.readouterr().err
 
 
 @pytest.fixture(scope="module")

@@ -173,7 +173,7 @@ def test_equal_samples_down_a_hole_and_field_duplicates_are_no_copies(draw):
 def test_codes_are_named_among_few_values_and_hide_no_other_fault():
     frame = field(0)[1].assign(z=lambda f: (12 + f.z).round())
     frame.loc[:19, "z"], frame.loc[20, "z"] = 99, 110
-    said = pose(frame)[1]
+    said = pose(frame, missing="none")[1]
     assert "is 99 in data row 1 (20 in all)" in said
     assert "is 110 in data row 21, far out of line" in said
 
@@ -190,7 +190,9 @@ def test_every_fill_code_is_named_and_can_be_declared(draw):
     codes = [(99.9, -8888), (-99, 999), (-9999, 77), (-50, -777), (1e20, 88.8), (-999.9, 500)][draw]
     clean = field(draw)[1].assign(z=lambda f: (12 + 3 * f.z).round(1))
     frame = clean.assign(z=np.r_[[codes[0]] * 9, [codes[1]] * 5, clean.z[14:]].astype("float32"))
-    assert any(all(f"{c:g}" in each for c in codes) for each in pose(frame)[1].split(" | "))
+    with pytest.raises(bsj.InputError, match="Fill values") as stop:
+        pose(frame)
+    assert all(f"{code:g} in data row" in str(stop.value) for code in codes)
     declared = pose(frame, missing=",".join(map(str, codes)))[0]
     np.testing.assert_allclose(declared.data.response, clean.z[14:], rtol=1e-6)
     assert len(pose(frame, missing="none")[0].data.response) == len(frame)

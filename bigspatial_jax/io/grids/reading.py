@@ -1,18 +1,27 @@
 """Tables from grids: xarray's, NetCDF and GeoTIFF.
 
-Beside any "crs", `frame.attrs` has the "axes" of the grid, and "raster" if it is a GeoTIFF's.
+Beside any "crs", `frame.attrs` has the "axes" of the grid, "raster" if it is a GeoTIFF's, and
+under "degrees" the columns whose units make them a "lon" or a "lat".
 """
 
 import math
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigspatial_jax.base import InputError, optional
-from bigspatial_jax.io import limits
+from bigspatial_jax.base import InputError, optional, warn_of_data
+from bigspatial_jax.io import columns, limits
 from bigspatial_jax.io.grids import conventions
+
+_DEGREES = {"lon": r"degrees?[ _]?(east|e)", "lat": r"degrees?[ _]?(north|n)"}
+# A valid range that rules out such a share of the values, and so many different ones, is stale.
+_STALE_SHARE = 0.25
+_MOST_FLAGS = 32
+_RANGE = ("valid_range", "valid_min", "valid_max")
 
 
 def from_xarray(data: xr.Dataset | xr.DataArray, source: object = "The array") -> pd.DataFrame:
@@ -28,12 +37,59 @@ def from_xarray(data: xr.Dataset | xr.DataArray, source: object = "The array") -
     kept = [name for name, each in variables.items() if each.dims and {*each.dims} <= {*axes}]
     limits.require_values(source, len(kept) * math.prod(data.sizes[axis] for axis in axes))
     # Axes are left as they are: a longitude's valid range is often stated the other way.
-    read = {n: variables[n] if n in axes else conventions.valid(variables[n]) for n in kept}
+    read = {n: variables[n] if n in axes else _valid(n, variables[n]) for n in kept}
     read = {name: conventions.dated(name, each) for name, each in read.items()}
     frame = xr.Dataset(read).to_dataframe(list(axes)).reset_index()
     frame.attrs = {"axes": tuple(map(str, axes))}
     if crs := conventions.system(data, list(axes)):
         frame.attrs["crs"] = crs
+    units = {str(name): str(variables[name].attrs.get("units")).lower() for name in kept}
+    roles = {n: r for n in units for r, spelt in _DEGREES.items() if re.fullmatch(spelt, units[n])}
+    if roles:
+        frame.attrs["degrees"] = roles
+    return frame
+
+
+def _valid(name: object, variable: xr.Variable) -> xr.Variable:
+    """The variable without its invalid values, unless its valid range is of other values.
+
+    xarray keeps attributes through arithmetic, so an anomaly still has its source's range. It
+    drops the encoding, which therefore shows that the values are still a file's own.
+    """
+    checked = conventions.valid(variable)
+    if checked is variable:
+        return variable
+    values = variable.to_numpy()
+    lost = values[np.isnan(checked.to_numpy()) & ~np.isnan(values)]
+    stale = len(lost) > _STALE_SHARE * np.sum(~np.isnan(values))
+    if "dtype" in variable.encoding and not (stale and len(np.unique(lost)) > _MOST_FLAGS):
+        return checked
+    warn_of_data(
+        f"{len(lost):,} values of {name!r} are outside its stated valid range. They are kept, "
+        f"since that range seems to date from before they were computed. If it holds, mask them."
+    )
+    bare = variable.copy(deep=False)
+    bare.attrs = {key: value for key, value in variable.attrs.items() if key not in _RANGE}
+    return conventions.valid(bare)
+
+
+def without_idle_axes(frame: pd.DataFrame, used: Sequence[str]) -> pd.DataFrame:
+    """A grid's table, without the axes along which none of the `used` columns changes.
+
+    Such an axis belongs to some other variable, which is dropped with it, and repeats every row.
+    """
+    axes = [axis for axis in frame.attrs.get("axes", ()) if axis in frame.columns]
+    read = [columns.column(frame, name).name for name in used if columns.has_column(frame, name)]
+    for axis in [axis for axis in axes if axis not in read and frame[axis].nunique() > 1]:
+        if not (others := [each for each in axes if each != axis]):
+            break
+        cell = frame.groupby(others, sort=False, dropna=False).ngroup().to_numpy()
+        first = np.unique(cell, return_index=True)[1]
+        codes = ((name, pd.factorize(series)[0]) for name, series in frame.items())
+        constant = [name for name, own in codes if (own == own[first][cell]).all()]
+        if {*read} <= {*constant}:
+            frame, axes = frame.iloc[first][constant], others
+            frame.attrs = frame.attrs | {"axes": tuple(axes)}
     return frame
 
 
