@@ -16,8 +16,9 @@ from bigspatial_jax.base.terminal import printable
 from bigspatial_jax.cli import destinations, printing, simulation
 from bigspatial_jax.cli.destinations import FIGURES, require_destination
 from bigspatial_jax.cli.parser import MATERN_DEFAULTS, READING
-from bigspatial_jax.io import atomic, numerals, rasters, replaceable, times, workbooks
+from bigspatial_jax.io import atomic, rasters, times
 from bigspatial_jax.io.columns import renamed
+from bigspatial_jax.io.output import numerals, replaceable, workbooks
 from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.io.tables import read_table
 from bigspatial_jax.io.writing import TABLES, ending, require_writable, write_table

@@ -5,7 +5,8 @@ from argparse import Namespace
 from collections.abc import Collection, Sequence
 
 from bigspatial_jax.base import InputError, digests
-from bigspatial_jax.io import atomic, replaceable, writing
+from bigspatial_jax.io import atomic, writing
+from bigspatial_jax.io.output import replaceable
 
 FIGURES = (".png", ".pdf", ".svg")
 # The arguments that name a file to read, and what that file holds.

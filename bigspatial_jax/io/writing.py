@@ -9,7 +9,8 @@ from pathlib import Path
 import pandas as pd
 
 from bigspatial_jax.base import InputError, optional, warn_of_data
-from bigspatial_jax.io import atomic, numerals, workbooks
+from bigspatial_jax.io import atomic
+from bigspatial_jax.io.output import numerals, workbooks
 
 TABLES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")
 _PACKAGES = {".parquet": "pyarrow", ".xlsx": "openpyxl"}

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from bigspatial_jax.base import InputError, optional, warn_of_data
-from bigspatial_jax.io import numerals
+from bigspatial_jax.io.output import numerals
 
 _MOST_ROWS = 1_048_575
 _MOST_COLUMNS = 16_384

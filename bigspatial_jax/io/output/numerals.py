@@ -11,7 +11,7 @@ EXACT_DIGITS = 15
 _WHOLE = r"-?(?:0|[1-9][0-9]*)"
 _DECIMAL = r"[-+]?(?:(?:0|[1-9][0-9]*)\.[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _POWER = _WHOLE + r"[eE][-+][0-9]+"
-_BLANK = r"(?i)|na|nan|#?n/a|null"
+_BLANK = r"(?:|na|nan|#?n/a|null)"
 
 
 def with_numbers(frame: pd.DataFrame) -> pd.DataFrame:
@@ -28,7 +28,7 @@ def with_numbers(frame: pd.DataFrame) -> pd.DataFrame:
 def _numbers(column: pd.Series) -> pd.Series | None:
     """None if any cell is no numeral, or if numbers would lose digits or merge two labels."""
     text = column.astype("string").str.strip()
-    text = text.mask(text.str.fullmatch(_BLANK, na=True))
+    text = text.mask(text.str.fullmatch(_BLANK, case=False, na=True))
     present = text.dropna()
     if present.empty or not present.str.fullmatch(f"(?:{_WHOLE}|{_DECIMAL}|{_POWER})").all():
         return None

@@ -1,0 +1,1 @@
+"""What writing needs of each format, and how an earlier output is recognised."""
