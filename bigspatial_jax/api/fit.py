@@ -171,7 +171,8 @@ class Fit:
         NAME_mae and so on, if the table has any value of them; or one `response` has plain names.
         """
         choice = Choice(parameter_draws, map_tree, separate_leaves)
-        return outputs.scored(self.predictor, self.table(test), response, choice)
+        rows = self.problem.cells(self.table(test), self.problem.options.response_names)
+        return outputs.scored(self.predictor, rows, response, choice)
 
     @on_its_device
     def sample(
@@ -302,7 +303,7 @@ class Fit:
         `seed` add joint draws. Other keywords are those of `predict`. Sites that lack the fit's
         time get a layer for each fitted time.
         """
-        frame = self._as_given(sites).reset_index(drop=True)
+        frame = self.problem.cells(self._as_given(sites)).reset_index(drop=True)
         if vectors.are_polygons(frame).any():
             raise InputError("Polygons do not make a raster; write a table, or predict on a grid.")
         coords, own = self.problem.options.coords, frame.attrs.get("crs")

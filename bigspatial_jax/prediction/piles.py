@@ -30,10 +30,9 @@ def marked(
 
 def require_none(problem: Problem, frame: pd.DataFrame) -> None:
     """Refuse sites of which many share one value of a covariate, beyond any that the fit saw."""
-    design, rows = problem.design, problem.data.by_response()[0].rows
-    training = dict(zip(design.covariates, design.by_term(rows.covariates), strict=False))
+    design, training = problem.design, problem.training_values()
     for name in design.numeric_covariates:
-        low, high = training[name][1].min(), training[name][1].max()
+        low, high = training[name].min(), training[name].max()
         values = columns.numbers(columns.column(frame, name), allow_missing=True)
         beyond = np.maximum(low - values, values - high) > _MARGIN * (high - low)
         if beyond.sum() < _FEWEST_CELLS:

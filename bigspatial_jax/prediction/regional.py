@@ -46,8 +46,9 @@ def aggregated(
     n_frequencies: int | None,
 ) -> pd.DataFrame:
     """Summarise the mean or the total of each region. `Fit.aggregate` describes the arguments."""
-    problem, frame = predictor.problem, frame.reset_index(drop=True)
+    problem = predictor.problem
     names = totals.by_columns(frame if regions is None else regions, by)
+    frame = problem.cells(frame, [*names, str(weights)]).reset_index(drop=True)
     frame, added = totals.for_each_time(problem, frame, names, total)
     crs = cells.system(problem, frame, regions)
     kept = grids.with_data(problem, frame, missing)

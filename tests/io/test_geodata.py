@@ -54,8 +54,9 @@ def test_a_file_in_degrees_and_minutes_is_the_same_problem_and_a_swap_is_seen(fr
     sites = Problem.pose(table, Options("a,b", "z", lonlat=True)).data.rows.sites
     expected = np.c_[-8 - minutes.x / 60, 50 + minutes.y / 60]
     np.testing.assert_allclose(sites, bsj.lonlat_to_cartesian(expected))
-    with pytest.warns(bsj.DataWarning, match="swapped"):
-        Problem.pose(table, Options("b,a", "z", lonlat=True))
+    with pytest.warns(bsj.DataWarning, match="--coords a,b --lonlat"):
+        turned = Problem.pose(table, Options("b,a", "z", lonlat=True))
+    np.testing.assert_array_equal(turned.data.rows.sites, sites)
 
 
 @pytest.mark.parametrize("name", ["a.shp", "a.zip", "a.geojson"])

@@ -275,6 +275,14 @@ def test_a_grid_that_is_listed_for_several_years_has_a_total_for_each(square):
     assert found["sites"].to_dict() == {"2001": 50, "2002": 50}
 
 
+def test_an_axis_of_an_unused_variable_repeats_no_cell(square):
+    axes = {"month": [1, 2, 3], "y": [0.2, 0.4], "x": [0.2, 0.4]}
+    array = xr.Dataset({"rain": ([*axes], np.arange(12.0).reshape(3, 2, 2))}, axes)
+    assert square.aggregate(array, total=True, weights=1, draws=20)["sites"].tolist() == [4]
+    assert square.aggregate(array, total=True, weights="rain", draws=20)["sites"].sum() == 12
+    assert square.raster(array, crs="EPSG:32633")["mean"].shape == (2, 2)
+
+
 def test_the_columns_that_part_a_total():
     frame = scattered([0, 0, 1, 1], "xy").assign(t=np.arange(40) % 4, gear=[*"abccb"] * 8)
     problem = posed(frame, time="t", time_model="ar1", covariates="gear")
