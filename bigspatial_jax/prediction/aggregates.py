@@ -52,7 +52,13 @@ def aggregate(
 
 def labels_in(frame: pd.DataFrame, by: str | None) -> Any:
     """Each row's region."""
-    return np.full(len(frame), "all") if by is None else columns.labels(columns.column(frame, by))
+    if by is None:
+        return np.full(len(frame), "all")
+    series = columns.column(frame, by)
+    # As a whole column, dates at midnight are spelt without a time of day.
+    return columns.labels(
+        series.astype(str).mask(series.isna()) if series.dtype.kind == "M" else series
+    )
 
 
 def weights_in(frame: pd.DataFrame, name: str | None) -> Float[np.ndarray, " rows"]:

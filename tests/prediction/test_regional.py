@@ -270,9 +270,9 @@ def test_a_total_asks_for_its_weights_and_takes_them_in_three_forms(square):
 
 def test_a_grid_that_is_listed_for_several_years_has_a_total_for_each(square):
     grid = mesh(np.arange(0.1, 1, 0.2), np.arange(0.05, 1, 0.1), "xy")
-    years = grid.merge(pd.DataFrame({"year": [2001, 2002]}), "cross")
+    years = grid.merge(pd.DataFrame({"year": pd.to_datetime(["2001", "2002"])}), "cross")
     found = square.aggregate(years, weights="area", total=True, draws=20)
-    assert found["sites"].to_dict() == {"2001": 50, "2002": 50}
+    assert found["sites"].to_dict() == {"2001-01-01": 50, "2002-01-01": 50}
 
 
 def test_an_axis_of_an_unused_variable_repeats_no_cell(square):
