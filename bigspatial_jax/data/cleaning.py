@@ -37,9 +37,15 @@ def cleaned(frame: pd.DataFrame, options: Options) -> Cleaned:
     frame = columns.numbered(frame).rename_axis(columns.ROW_NUMBERS)
     frame = without_idle_axes(frame, [*names, *site_columns(options)])
     frame = zeros.with_nones_read(frame, names, options)
-    measured = measured_columns(frame, options)
-    numeric = [name for name in measured if name not in options.of(TermOptions).factors]
-    fills.refuse_likely_codes(frame, numeric, named, options.requests.time)
+    frame = _without_remarks(frame, options)
+    measured, mean, asked = (
+        measured_columns(frame, options),
+        options.of(TermOptions),
+        options.requests,
+    )
+    numeric = [name for name in measured if name not in mean.factors]
+    planned = asked.size, mean.offset, named.noise_sd, *name_list(named.noise_sd or "")
+    fills.refuse_likely_codes(frame, numeric, named, time=asked.time, planned=planned)
     frame = fills.without_codes(frame, measured, names, named.missing, named.kept_values)
     frame = zeros.without_empty_exposures(frame, names, options)
     frame = _with_any_response(frame, names)
@@ -96,6 +102,16 @@ def measured_columns(frame: pd.DataFrame, options: Options) -> list[str]:
     others = [name for name in others if columns.has_column(frame, name)]
     numeric = (name for name in others if not columns.is_text(columns.column(frame, name)))
     return [*named.response_names, *numeric]
+
+
+def _without_remarks(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """A row without a response may have words for its numbers, as a footer or a lost tow does."""
+    named = options.of(ColumnOptions)
+    plain = censoring.separated(frame, named.response_names)[0]
+    used = ~np.isnan(columns.matrix(plain, named.response_names, allow_missing=True)).all(axis=1)
+    names = [n for n in (*named.coords, *_number_columns(options)) if columns.has_column(frame, n)]
+    worded = [n for n in names if not pd.api.types.is_numeric_dtype(columns.column(frame, n))]
+    return columns.only_where(frame, dict.fromkeys(worded, used))
 
 
 def _with_any_response(written: pd.DataFrame, names: tuple[str, ...]) -> pd.DataFrame:

@@ -28,7 +28,9 @@ def as_described(frame: pd.DataFrame, options: Options) -> Options:
         (None, "lon"),
     )
     coords = (*named.coords[1::-1], *named.coords[2:]) if turned else named.coords
-    longitude, latitude = np.abs(columns.matrix(frame, coords[:2], allow_missing=True)).T
+    longitude, latitude = (
+        np.abs(columns.readable(columns.column(frame, n))[0]) for n in coords[:2]
+    )
     if np.mean((latitude > 90) | (longitude > 720)) > 0.5 or (turned and np.any(latitude > 90)):
         # The values contradict the description. Later checks say so.
         return options

@@ -29,6 +29,8 @@ _COUNT_REPEATS, _COUNT_GAP = 6, 20
 _UNMISTAKABLE = 10
 # Any other number is likely a code if it fills so many times the rows of the values nearest to it.
 _PILE = 3
+# Shares and percentages pile up at these.
+_WHOLES = (1, 100)
 # As a share of the training range: how far beyond it a covariate's zero is still ordinary.
 _NEAR_ZERO = 0.1
 
@@ -112,6 +114,8 @@ def _likely(values: Values, apart: list[float]) -> list[float]:
     )
 
     def piled(code: float) -> bool:
+        if code in _WHOLES and seen[0] >= 0 and seen[-1] < code:
+            return False
         nearest = np.argsort(np.abs(seen - code))[:_PILE]
         return len(seen) >= _FEWEST_DISTINCT and np.sum(values == code) >= counts[nearest].sum()
 
@@ -143,11 +147,16 @@ def _listed(frame: pd.DataFrame, values: Values, codes: list[float]) -> str:
 
 
 def refuse_likely_codes(
-    frame: pd.DataFrame, names: Sequence[str], options: ColumnOptions, time: str | None
+    frame: pd.DataFrame,
+    names: Sequence[str],
+    options: ColumnOptions,
+    time: str | None,
+    planned: Collection[str | None] = (),
 ) -> None:
     """Stop at the numbers in these columns, or in the coordinates, that may mean "no value".
 
     Those that the user has declared or kept, and those that are unmistakable, need no question.
+    In a column that is `planned`, as an effort is, a value may repeat far from the rest by design.
     """
     if isinstance(options.missing, str):
         return
@@ -165,10 +174,11 @@ def refuse_likely_codes(
         while new := _likely_among(frame, np.where(np.isin(values, codes), np.nan, values), places):
             codes += new
         codes = [code for code in codes if not _among(np.array(code), options.kept_values)]
+        if is_coordinate or name in planned:
+            codes = [code for code in codes if code in values[_usual(values)]]
         if is_coordinate:
             advice = "Mend or drop those rows; or if it is a true coordinate, give it to --keep."
-            filled = np.isin(values, codes) & _usual(values)
-            columns.refuse_rows(series, filled, "has a likely fill value", advice)
+            columns.refuse_rows(series, np.isin(values, codes), "has a likely fill value", advice)
         elif codes:
             found.append(f"{name!r} is {_listed(frame, values, sorted(codes))}")
             sure |= {*(certain := _unmistakable(values, codes))}
@@ -222,7 +232,7 @@ def blanked(
         rest = np.where(_among(values, missing or ()), np.nan, values)
         codes = _own_codes(rest) if known is None else _foreign_codes(rest, known)
         if codes := [code for code in codes if not _among(np.array(code), kept)]:
-            how = "--missing none" if known is None else "--missing none to the fit"
+            how = "--missing none" + " to predict, or to the fit" * (known is not None)
             warn_of_data(
                 f"{name!r} is {_listed(frame, values, codes)}, a fill value, which is read as "
                 f"missing. To keep it, give {how}."

@@ -155,12 +155,17 @@ def _parse(series: pd.Series) -> tuple[Float[np.ndarray, " n"], Bool[np.ndarray,
     return values, ~numeric & ~is_missing(text).to_numpy()
 
 
-def numbers(series: pd.Series, *, allow_missing: bool = False) -> Float[np.ndarray, " n"]:
-    """A numeric column. Angles in it may be in degrees, minutes and seconds."""
+def readable(series: pd.Series) -> tuple[Float[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
+    """The numbers and angles in a column, with NaN for any other cell; and which are words."""
     values, words = _parse(series)
     if words.any():
         values[words] = degrees.in_degrees(series[words].astype(str).str.strip())
-        words = words & np.isnan(values)
+    return values, words & np.isnan(values)
+
+
+def numbers(series: pd.Series, *, allow_missing: bool = False) -> Float[np.ndarray, " n"]:
+    """A numeric column. Angles in it may be in degrees, minutes and seconds."""
+    values, words = readable(series)
     advice = "Write numbers with a decimal point and no units."
     if words.any() and re.fullmatch(r"\s*[-+]?\d{1,3},\d{3}\s*", str(series[words].iloc[0])):
         advice = "Its comma may mark decimals or thousands: set decimal to comma or point."

@@ -117,12 +117,12 @@ def test_an_absurd_row_is_named_under_other_families(kind, value):
     assert "in data row 7, far out of line" in said(pose(table, **options))
 
 
-def test_cross_validation_never_tests_on_a_copy_of_a_training_row():
+def test_cross_validation_scores_no_copy():
     table = measured("gaussian", 2)[0]
     options = {"fix": {"variance": 0.5, "range": 0.15, "nugget": 0.2}, "isotropic": True}
     options |= {"folds": 2, "split": "random", "progress": False}
     with pytest.warns(bsj.DataWarning, match="exact copies"):
-        found = bsj.cross_validate(pd.concat([table, table]), "x,y", "z", **options)
+        found = bsj.cross_validate(pd.concat([table, table[:30]]), "x,y", "z", **options)
     pd.testing.assert_frame_equal(found, bsj.cross_validate(table, "x,y", "z", **options))
 
 

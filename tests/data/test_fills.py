@@ -68,6 +68,10 @@ def test_values_that_repeat_for_a_reason_are_not_refused():
     assert "fill" not in said(pose(visits, covariates="height"))
     levels = frame.assign(depth=rng.choice([0, 5, 10, 15, 20, 25, 30, 40, 50, 75, 100, 500], 400))
     assert len(pose(levels, covariates="depth").data.response) == 400
+    cover = frame.assign(cover=np.r_[[100] * 40, rng.uniform(0, 30, 360).round(1)])
+    assert len(pose(cover, covariates="cover").data.response) == 400
+    tows = frame.assign(z=rng.poisson(3, 400), minutes=np.r_[[60] * 350, rng.integers(5, 20, 50)])
+    assert len(pose(tows, family="poisson", exposure="minutes").data.response) == 400
     flocks = np.r_[[1000] * 4, [300] * 3, [200] * 5, [150] * 4, rng.poisson(12, 384)]
     assert len(pose(frame.assign(z=flocks), family="negative-binomial").data.response) == 400
 
@@ -166,3 +170,13 @@ def test_the_prediction_for_no_exposure_is_zero(name):
     ((_, law),) = family.distributions(predictor, np.array([0.0, 3.0]), latent=False)
     for found in (law.mean(), law.sd(), law.quantile(0.975), law.exceedance(0.5)):
         assert found[0] == 0 < found[1]
+
+
+def test_a_row_without_a_response_may_hold_remarks():
+    rng, frame = field(0)
+    frame = frame.assign(z=rng.poisson(3, 150), hours=rng.uniform(1, 2, 150), y=frame["y"] / 2)
+    remarks = pd.DataFrame(
+        {"x": ["Source: the council", 3], "y": ["", 4], "hours": ["", "net lost"]}
+    )
+    options = {"family": "poisson", "exposure": "hours", "lonlat": True}
+    assert_same_rows(pose(pd.concat([frame, remarks]), **options), pose(frame, **options))

@@ -85,12 +85,17 @@ def without_idle_axes(frame: pd.DataFrame, used: Sequence[str]) -> pd.DataFrame:
             break
         cell = frame.groupby(others, sort=False, dropna=False).ngroup().to_numpy()
         first = np.unique(cell, return_index=True)[1]
-        codes = ((name, pd.factorize(series)[0]) for name, series in frame.items())
-        constant = [name for name, own in codes if (own == own[first][cell]).all()]
-        if {*read} <= {*constant}:
+        if all(_is_level(frame[name], first[cell]) for name in read):
+            constant = [name for name, series in frame.items() if _is_level(series, first[cell])]
             frame, axes = frame.iloc[first][constant], others
             frame.attrs = frame.attrs | {"axes": tuple(axes)}
     return frame
+
+
+def _is_level(series: pd.Series, like: np.ndarray) -> bool:
+    """Whether each row has the value of the row that it should be `like`."""
+    codes = pd.factorize(series)[0]
+    return bool(np.array_equal(codes, codes[like]))
 
 
 def read_netcdf(path: Path, classic: bool) -> pd.DataFrame:
