@@ -15,6 +15,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Float
 
 from bigspatial_jax.runtime.devices import on_cpu
+from bigspatial_jax.runtime.transforms import varying_alike
 
 Square = Float[Array, "n n"]
 Columns = Float[Array, "n k"]
@@ -100,7 +101,8 @@ normal_draw.defvjp(_draw_forward, _draw_backward)
 
 def inverse_lower(factor: Square) -> Square:
     """L⁻¹, for a factor that is applied so often that a matrix product beats a solve."""
-    return solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype), False)
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    return solve_lower(*varying_alike((factor, identity)), False)
 
 
 def padded_whitener(matrix: Square, real: Float[ArrayLike, " n"]) -> Square:
