@@ -35,6 +35,13 @@ def test_a_later_process_finds_what_was_compiled_and_a_bad_folder_does_no_harm(t
     assert [compiled(tmp_path / name) for name in ("cache", "cache", "file/cache")] == [0, 1, 0]
 
 
+def test_a_damaged_entry_of_the_cache_is_replaced(tmp_path):
+    compiled(tmp_path)
+    for entry in tmp_path.rglob("*-cache"):
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert [compiled(tmp_path), compiled(tmp_path)] == [0, 1]
+
+
 def test_the_cache_can_be_moved_or_turned_off(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("BIGSPATIAL_CACHE", raising=False)

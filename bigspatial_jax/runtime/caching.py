@@ -3,7 +3,9 @@
 import hashlib
 import os
 import platform
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -32,6 +34,25 @@ def use_cache(folder: Path | None) -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
+        _replace_damaged_entries(folder)
+
+
+def _replace_damaged_entries(folder: Path) -> None:
+    """JAX never overwrites an entry, so one that a kill cut short would fail in every later run."""
+    # JAX has no public hook for this. If its reader moves, it is left to warn of such entries.
+    with suppress(ImportError, AttributeError):
+        from jax._src import compilation_cache
+
+        read = compilation_cache.get_executable_and_time
+
+        def read_or_remove(cache_key: str, *arguments: Any, **named: Any) -> Any:
+            try:
+                return read(cache_key, *arguments, **named)
+            except Exception:
+                (folder / f"{cache_key}-cache").unlink(missing_ok=True)
+                return None, None
+
+        compilation_cache.get_executable_and_time = read_or_remove  # type: ignore[assignment]
 
 
 def _processor() -> str:
