@@ -23,7 +23,7 @@ from bigspatial_jax.options.declared import KEYWORDS
 from bigspatial_jax.posterior import Problem, Result
 from bigspatial_jax.prediction import residuals
 from bigspatial_jax.prediction.predictor import Predictor
-from bigspatial_jax.runtime import announce, hosts, memory, numerics
+from bigspatial_jax.runtime import announce, capacity, hosts, memory, numerics
 from bigspatial_jax.runtime.placement import device_name, on_device
 
 # With fewer, a fit leaves too little behind to be worth a collection.
@@ -57,6 +57,7 @@ def fit(
     memory.release_programs()
     with on_device(keywords.get("device")), numerics():
         problem = _posed(as_frame(data, chosen.coords, chosen.crs), chosen, progress)
+        _require_room(problem)
         hosts.agree("their data", problem.data.response, problem.data.rows.sites)
         plan = problem.prepare()
         announce(progress, f"fitting on the {device_name()}")
@@ -68,10 +69,27 @@ def fit(
 
 @contextmanager
 def _resumable(folder: RunFolder) -> Iterator[None]:
-    """Name the device in the run, and say how to go on if that device runs out of memory."""
-    folder.name_device(device_name())
-    with on_device(None, f"What was saved is intact; go on with: bigspatial resume {folder.path}"):
-        yield
+    """Name the device in the run, and say how to go on after Ctrl-C or a lack of memory."""
+    advice = f"Go on with: bigspatial resume {folder.path}"
+    try:
+        folder.name_device(device_name())
+        with on_device(None, f"What was saved is intact. {advice}"):
+            yield
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(advice)
+        raise
+
+
+def _require_room(problem: Problem) -> None:
+    """Refuse, before any work, a posterior whose draws would not fit in memory."""
+    capacity.require_posterior(
+        method=problem.options.method,
+        chains=problem.options.chains,
+        draws=problem.options.draws,
+        parameters=problem.space.dimension,
+        coefficients=len(problem.design.coefficient_names),
+        integrated=problem.family is None,
+    )
 
 
 def _posed(frame: pd.DataFrame, options: Options, show: bool) -> Problem:
@@ -159,6 +177,7 @@ def _finished(folder: RunFolder) -> bool:
 
 def _extended(problem: Problem, chains: Chains | None, draws: int, folder: RunFolder) -> Problem:
     problem = dataclasses.replace(problem, options=problem.options.replace(draws=draws))
+    _require_room(problem)
     if folder.has("result"):
         if chains is None:
             raise RunError(

@@ -11,11 +11,12 @@ from typing import Any
 
 from bigspatial_jax.base import digests
 from bigspatial_jax.base.errors import BigspatialError
+from bigspatial_jax.base.terminal import printable
 from bigspatial_jax.cli.parser import parse
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    print(f"warning: {printable(str(message))}", file=sys.stderr)
 
 
 def _dispatch(arguments: Namespace) -> None:
@@ -57,13 +58,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             _dispatch(arguments)
     except (BigspatialError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {printable(str(error))}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        run = {"fit": "out", "resume": "run"}.get(arguments.command)
-        begun = run is not None and (getattr(arguments, run) / "problem.npz").exists()
-        advice = f" Go on with: bigspatial resume {getattr(arguments, str(run))}" if begun else ""
-        print(f"\nInterrupted.{advice}", file=sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        # Only a run that this command has begun to write adds a note on how to go on.
+        print("\nInterrupted.", *getattr(interrupt, "__notes__", ()), file=sys.stderr)
         return 130
     return 0
 

@@ -20,6 +20,7 @@ from bigspatial_jax.runtime import hosts
 FORMAT_VERSION = 4
 
 _MANIFEST, _POSTERIOR = "run.json", "posterior.nc"
+_DERIVED = (_POSTERIOR, digests.FILE, "report.html")
 # Later parts depend on earlier ones, so they are removed in this order.
 _PARTS = ("result", "checkpoint", "plan", "problem")
 
@@ -80,7 +81,7 @@ class RunFolder:
         with locked(self.path):
             if hosts.leads():
                 self.require_free(overwrite)
-                for name in (*(f"{part}.npz" for part in _PARTS), _POSTERIOR, digests.FILE):
+                for name in (*(f"{part}.npz" for part in _PARTS), *_DERIVED):
                     (self.path / name).unlink(missing_ok=True)
             self._write_manifest({"format_version": FORMAT_VERSION, "packages": package_versions()})
             self.write("problem", problem)
