@@ -68,6 +68,7 @@ def verdict(
     values, coefficients = scheme.draws(problem, kept)
     traces = free_traces(problem, values, coefficients) | scheme.watched(problem, kept)
     short = diagnostics.unconverged(traces, *_bounds(goal))
+    short = short or diagnostics.short_in_the_tails(traces, goal)
     if not short and not _unconverged_weights(problem, values):
         local = probes.diagnosed(problem, values)
         if not probes.unconverged(local, *_bounds(min(goal, diagnostics.POOR_ESS))):
@@ -101,7 +102,11 @@ def checked(
     warnings, statistics = [], kept.statistics
     traces = free_traces(problem, values, coefficients)
     traces |= scheme.watched(problem, kept) if scheme else {}
-    poor = diagnostics.unconverged(traces, *_bounds(problem.options.ess or diagnostics.POOR_ESS))
+    least = problem.options.ess or diagnostics.POOR_ESS
+    poor = diagnostics.unconverged(traces, *_bounds(least))
+    poor += diagnostics.short_in_the_tails(traces, least)
+    if traces:
+        found["ess_tail"] = min(map(diagnostics.tail_ess, traces.values()))
     poor = probes.unconverged(local, diagnostics.WEIGHT_RHAT, diagnostics.WEIGHT_ESS) + poor
     if poor := _unconverged_weights(problem, values) + poor:
         advice = "A parameter that the data cannot tell from another may need to be fixed."

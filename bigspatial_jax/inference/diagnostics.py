@@ -41,6 +41,22 @@ def unconverged(traces: Mapping[str, Trace], rhat: float, ess: float) -> list[st
     return [f"{name} (R-hat {r:.3f}, ESS {e:.0f})" for name, (r, e) in poor.items()]
 
 
+def tail_ess(trace: Trace) -> float:
+    """The lesser ESS of the 5% and 95% quantiles (Vehtari et al. 2021), which intervals rest on."""
+    from arviz_stats.base import array_stats
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        found = float(array_stats.ess(trace, method="tail", prob=(0.05, 0.95)))
+    # A whole number that seldom changes has no tails to judge.
+    return found if np.isfinite(found) else float(trace.size)
+
+
+def short_in_the_tails(traces: Mapping[str, Trace], ess: float) -> list[str]:
+    """A phrase for each parameter whose tail ESS is below half of a goal for the bulk `ess`."""
+    found = {name: tail_ess(trace) for name, trace in traces.items()}
+    return [f"{name} (tail ESS {tail:.0f})" for name, tail in found.items() if tail < ess / 2]
+
+
 def _moments_and_interval(trace: Trace) -> list[float]:
     # About one of the draws, so that a fixed parameter has exactly its value and no spread.
     first = trace.flat[0]
