@@ -3,11 +3,12 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.base.errors import RunError
+from bigspatial_jax.approximation.sweeps import Schedule
 from bigspatial_jax.fitting import marginalized
 from bigspatial_jax.inference.chains import AbstractSampler, Chains, start_chains
 from bigspatial_jax.inference.laplace import Laplace
@@ -77,12 +78,13 @@ def _begin(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains | Res
     return plan, marginalized.by_laplace(problem, plan, show)
 
 
-def require_same_layout(model: LatentModel, chains: Chains) -> None:
-    """The chains hold the field in the order of the sweeps, which suits one kind of device."""
-    if chains.states.guide.near[1].shape[1:-1] != tuple(model.schedule.shape):
-        raise RunError(
-            "This run of counts was begun on another kind of device; go on with it there."
-        )
+def _laid_out_for(model: LatentModel, chains: Chains) -> LatentModel:
+    """The model with its sites in the chains' order, which suits the device that they began on."""
+    if (chunk := chains.states.guide.near[1].shape[2]) == model.schedule.shape[1]:
+        return model
+    schedule = Schedule(model.plan, chunk=chunk)
+    laid_out = schedule, schedule.slot_of[model.site_of]
+    return eqx.tree_at(lambda own: (own.schedule, own.slots), model, laid_out)
 
 
 def kept_effects(problem: Problem, chains: Chains) -> Draws:
@@ -92,8 +94,7 @@ def kept_effects(problem: Problem, chains: Chains) -> Draws:
 
 
 def _target(problem: Problem, model: LatentModel, chains: Chains) -> tuple[LatentModel, int]:
-    require_same_layout(model, chains)
-    return model, device_count()
+    return _laid_out_for(model, chains), device_count()
 
 
 def _with_effects(problem: Problem, chains: Chains, result: Result) -> Result:
