@@ -13,7 +13,7 @@ class Estimate(NamedTuple):
 
     value: np.ndarray
     error: np.ndarray
-    degrees_of_freedom: int
+    degrees_of_freedom: float
 
     def bound(self, false_alarms: float) -> np.ndarray:
         """The distance from the truth that any entry exceeds with a chance of `false_alarms`.

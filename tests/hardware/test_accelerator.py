@@ -11,39 +11,23 @@ import pytest
 
 import bigspatial_jax as bsj
 from bigspatial_jax.approximation import kriging, simulation
-from bigspatial_jax.fitting.latent import begin_latent, latent_model
-from bigspatial_jax.inference.chains import run_chunk
-from bigspatial_jax.inference.hamiltonian import SplitHMC
+from bigspatial_jax.fitting import sampling
+from bigspatial_jax.fitting.persistent import PersistentHMC
 from bigspatial_jax.inference.independence import Independence
-from bigspatial_jax.inference.laplace import Laplace
-from bigspatial_jax.inference.nuts import NUTS
-from bigspatial_jax.inference.proposal import Proposal
-from bigspatial_jax.inference.target import evaluate
-from bigspatial_jax.inference.whitened import Whitened, WhitenedTarget
-from bigspatial_jax.io.runs import RunFolder
-from bigspatial_jax.models.spectral import scheme as collapsed
 from bigspatial_jax.models.temporal import dynamic
-from bigspatial_jax.models.treed import scheme as tree_chains
 from bigspatial_jax.prediction.predictor import Choice
 from bigspatial_jax.runtime.devices import OLD_JAXLIB, as_accelerator
 from bigspatial_jax.spectral.fields import draw_fields
+from gpu_check.cases import CASES
+from tests import monte_carlo as mc
 from tests import reference
 from tests.support import gaussian_field
 
 SAVED = Path(__file__).parent.parent / "workflow"
-# Each saved run, and the kernel to lower if it has no checkpoint to take one from.
-RUNS = {
-    "format1/stationary": "nuts",
-    "format1/regional": "independence",
-    "format2/varying": None,
-    "format3/treed": None,
-    "format3/spectral": "hmc",
-    "format3/collapsed": None,
-    "format3/counts": None,
-    "format3/responses": "independence",
-    "format3/gneiting": "independence",
-    "format3/dynamic": "independence",
-}
+RUNS = ["format1/stationary", "format1/regional", "format2/varying"]
+RUNS += [f"format3/{name}" for name in ("treed", "spectral", "counts", "responses")]
+RUNS += ["format3/gneiting", "format3/dynamic"]
+QUICK = ("stationary", "treed", "binomial", "collapsed")
 KEY = jax.random.key(0)
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.base.errors.ConvergenceWarning")
@@ -76,48 +60,57 @@ def test_a_host_callback_would_be_found():
     assert host_calls(lambda x: jax.pure_callback(np.sin, x, x), np.ones(3)) == {"pure_callback"}
 
 
-def chains_of(name, fitted):
-    problem, plan = fitted.problem, fitted.plan
-    if problem.options.sampler == "collapsed":
-        chains = collapsed.begin_collapsed(problem)
-        return collapsed.collapsed_target(problem)[0], chains.sampler, chains.states
-    if problem.family is not None:
-        chains = begin_latent(problem, plan)
-        return latent_model(problem, plan), chains.sampler, chains.states
-    model = problem.model(plan)
-    if RUNS[name] is None:
-        chains = RunFolder(SAVED / name).read("checkpoint")
-        trees = problem.options.random_tree
-        target = tree_chains.tree_target(problem, model) if trees else model
-        return target, chains.sampler, chains.states
-
-    def zeros(shapes, *leading):
-        return jax.tree.map(lambda leaf: np.zeros((*leading, *leaf.shape), leaf.dtype), shapes)
-
-    size = problem.space.dimension
-    point = zeros(jax.eval_shape(partial(evaluate, model), np.zeros(size)))
-    laplace, seen = Laplace(point, np.eye(size), True), model
-    inner = sampler = NUTS(np.eye(size))
-    if RUNS[name] == "independence":
-        inner = sampler = Independence(Proposal.around(laplace))
-    elif RUNS[name] == "hmc":
-        inner, seen = SplitHMC(), WhitenedTarget(model, laplace)
-        sampler = Whitened(inner, laplace)
-    state = jax.eval_shape(lambda: inner.init(seen, evaluate(seen, point.position)))
-    return model, sampler, zeros(state, 2)
+class Begun(Exception):
+    pass
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_chunk_of_steps_never_returns_to_the_host(name):
-    fitted = bsj.load(SAVED / name)
-    assert not host_calls(run_chunk, KEY, *chains_of(name, fitted), np.asarray(0), 1)
+def begun(case, monkeypatch):
+    """What `fit` gives its loop, once it has chosen a kernel: the target, chains and devices."""
+
+    def stop(_, *given):
+        raise Begun(*given)
+
+    monkeypatch.setattr(sampling, "advance", stop)
+    with case.sized(small=True) as train, pytest.raises(Begun) as stopped:
+        bsj.fit(train, "x,y", case.response, progress=False, **case.options)
+    return stopped.value.args
+
+
+def loops_on_the_host(sampler):
+    """The kernels that are known to fail, as docs/hardware.md says."""
+    batched = isinstance(sampler, Independence) and sampler.period is not None
+    return batched or isinstance(sampler, PersistentHMC)
+
+
+@pytest.mark.filterwarnings("ignore::bigspatial_jax.base.errors.DataWarning")
+@pytest.mark.skipif(OLD_JAXLIB, reason="batched LAPACK may hang there")
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if name in QUICK else pytest.mark.slow)
+        for name, case in CASES.items()
+        if "method" not in case.options
+    ],
+)
+def test_a_chunk_of_steps_never_returns_to_the_host(name, monkeypatch, request):
+    target, chains, devices = begun(CASES[name], monkeypatch)
+    if loops_on_the_host(sampler := chains.sampler):
+        reason, errors = "its steps are a loop on the host", jax.errors.JAXTypeError
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=errors, strict=True))
+    # The chunk's own results are all that the host may read.
+    monkeypatch.setattr("bigspatial_jax.inference.chains.to_host", lambda results: results)
+
+    def chunk(key, target, sampler, states):
+        return sampler.run(key, target, states, sampler.warmup, devices)
+
+    assert not host_calls(chunk, KEY, target, sampler, chains.states)
 
 
 class Lowered(Exception):
     pass
 
 
-@pytest.mark.parametrize("name", [name for name in RUNS if "collapsed" not in name])
+@pytest.mark.parametrize("name", RUNS)
 def test_prediction_and_simulation_never_return_to_the_host(name, monkeypatch):
     fitted = bsj.load(SAVED / name)
     predictor, rows = fitted.predictor, fitted.problem.data.rows
@@ -195,7 +188,7 @@ class TestOnTheCpu:
         np.testing.assert_allclose(found, [self.y @ gain, 1.3 - np.sum(gain * across, axis=0)])
 
     @pytest.mark.slow
+    @pytest.mark.statistical
     def test_a_whole_fit_has_the_same_posterior(self, frame, fitted):
-        found = bsj.fit(frame, "x,y", "z", covariates="elevation,soil", progress=False).summary()
-        expected = fitted.summary()
-        assert ((found["mean"] - expected["mean"]).abs() < 0.3 * expected["sd"]).all()
+        found = bsj.fit(frame, "x,y", "z", covariates="elevation,soil", progress=False)
+        mc.assert_same_posterior(found, fitted, resolution=0.6)

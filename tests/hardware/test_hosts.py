@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -86,6 +87,45 @@ def test_a_wrong_setting_is_refused_before_any_connection(setting, message, monk
     monkeypatch.setattr(hosts.jax.distributed, "initialize", pytest.fail)
     with pytest.raises(bsj.InputError, match=message):
         hosts.distribute_from_environment()
+
+
+@pytest.mark.parametrize(
+    ("nodes", "first"),
+    [
+        ("gpu7", "gpu7"),
+        ("gpu[03-05,09],login1", "gpu03"),
+        ("a,b[1-2]", "a"),
+        ("r[1-2]n[4,6]", "r1n4"),
+    ],
+)
+def test_slurms_coordinator_listens_on_its_own_address_alone(nodes, first, monkeypatch):
+    calls = []
+    monkeypatch.setattr(os, "environ", {"SLURM_STEP_NODELIST": nodes, "SLURM_JOB_ID": "4099"})
+    monkeypatch.setattr(hosts, "_shared", False)
+    monkeypatch.setattr(hosts.jax.distributed, "initialize", lambda *a, **k: calls.append((a, k)))
+    hosts.distribute()
+    (((address,), named),) = calls
+    assert address == named["coordinator_bind_address"] == f"{first}:61443"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs bash")
+@pytest.mark.parametrize(
+    ("gpus", "cores", "expected"),
+    [
+        ("", 32, "--cpus-per-task=32"),
+        ("4", 32, "--ntasks=12 --ntasks-per-node=4 --gpu-bind=none --cpus-per-task=8"),
+        ("4", 1, "--ntasks=12 --ntasks-per-node=4 --gpu-bind=none --cpus-per-task=1 --overcommit"),
+    ],
+)
+def test_the_slurm_script_gives_each_gpu_a_task(gpus, cores, expected, tmp_path):
+    (tmp_path / "srun").write_text('#!/bin/sh\necho "$@"\n')
+    (tmp_path / "srun").chmod(0o755)
+    job = {"GPUS_ON_NODE": gpus, "JOB_NUM_NODES": 3, "CPUS_ON_NODE": cores, "CPUS_PER_TASK": cores}
+    environment = {f"SLURM_{name}": str(value) for name, value in job.items()}
+    environment["PATH"] = f"{tmp_path}{os.pathsep}{os.environ['PATH']}"
+    script = Path(__file__).parents[2] / "scripts/slurm"
+    printed = subprocess.check_output([script, "fit"], env=environment, text=True)
+    assert printed == f"--kill-on-bad-exit=1 {expected} bigspatial fit\n"
 
 
 def test_a_sweep_through_submitit_gives_one_table(frame, tmp_path, monkeypatch):

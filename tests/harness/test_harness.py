@@ -10,9 +10,10 @@ import pytest
 from omegaconf import OmegaConf
 
 import bigspatial_jax as bsj
+from bigspatial_jax.harness import cells
 from bigspatial_jax.harness.app import run_with_hydra
 from bigspatial_jax.harness.study import Estimate, Outcome, Study
-from bigspatial_jax.runtime.devices import device_count
+from bigspatial_jax.runtime.devices import as_accelerator, current_device, device_count, on_cpu
 
 
 def measure(cell):
@@ -59,6 +60,7 @@ def test_the_record_and_the_table(run, tmp_path):
     record = json.loads((folder / "record.json").read_text())
     assert record["packages"]["jax"] == jax.__version__
     assert record["device"]["platform"] == jax.default_backend()
+    assert record["device"]["name"] == record["cells"][0]["device"] == "cpu"
     assert OmegaConf.load(folder / "config.yaml").seed == 3
     values = [np.random.default_rng(cell["data_seed"]).normal() for cell in record["cells"][:5]]
     assert len(set(values)) == 5
@@ -124,6 +126,34 @@ def test_replicates_run_side_by_side_on_one_device_each_and_compile_once(run):
     assert (devices, len(traces)) == ([1] * 4, 1)
 
 
+def test_each_gpu_has_one_worker_however_many_cores_there_are(run, monkeypatch):
+    both, seen = threading.Barrier(2, timeout=30), []
+
+    def placed(cell):
+        both.wait()
+        seen.append((jax.numpy.ones(1).device, threading.get_ident(), device_count(), on_cpu()))
+        assert seen[-1][0] == current_device()
+        return measure(cell)
+
+    monkeypatch.setattr(cells, "available_cores", lambda: 16)
+    with as_accelerator():
+        run("replicates=8", placed)
+    devices, threads, counts, cpu = map(set, zip(*seen, strict=True))
+    assert (devices, len(threads), counts, cpu) == ({*jax.devices()}, 2, {1}, {False})
+
+
+def test_cells_that_other_code_made_are_computed_again(run, tmp_path, monkeypatch):
+    calls, source = [], tmp_path / "studies" / "study.py"
+    source.parent.mkdir()
+    monkeypatch.setattr("bigspatial_jax.experiments.__path__", [str(source.parent)])
+    for text in ("one = 1", "one = 1", "one = 2"):
+        source.write_text(text)
+        cells.code_digest.cache_clear()
+        run("replicates=1", lambda cell, text=text: calls.append(text) or measure(cell))
+    cells.code_digest.cache_clear()
+    assert calls == ["one = 1", "one = 2"]
+
+
 def test_a_sweep_gives_a_folder_each_and_one_table(run, tmp_path):
     run("approximation.knots=10,20 --multirun seed=1")
     (sweep,) = tmp_path.glob("runs/sweep-*.csv")
@@ -143,6 +173,7 @@ def test_a_sweep_gives_a_folder_each_and_one_table(run, tmp_path):
         ("profile=fast", "profile must be one of"),
         ("data=heaton_satellite profile=fast", "profile must be one of"),
         ("replicates=0", "replicates must be"),
+        ("device=tpu", "device must be one of auto, cpu, gpu"),
         ("experiment.run=[other]", "must list some of model"),
         ("+experiment.columns.model.approximation.knot=3", "approximation.knot"),
         ("+experiment.columns.model.seed=3", "may set only the groups"),

@@ -1,0 +1,1 @@
+"""What `scripts/gpu` runs: a GPU's agreement with the CPU, its times, and an offline pack."""
