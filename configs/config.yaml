@@ -27,4 +27,4 @@ hydra:
       Groups, chosen by GROUP=NAME:
 
       $APP_CONFIG_GROUPS
-      Other keys: seed, replicates, workers, out. Add --cfg job to see an experiment's settings.
+      Other keys: seed, replicates, device, workers, out. Add --cfg job to see an experiment's settings.

@@ -36,7 +36,8 @@ def reseed(offset):
     default_rng = np.random.default_rng
 
     def shifted(seed=None):
-        ours = sys._getframe(1).f_globals["__name__"].startswith("bigspatial_jax")
+        caller = sys._getframe(1).f_globals["__name__"]
+        ours = caller.startswith("bigspatial_jax") and ".experiments" not in caller
         return default_rng([*np.ravel(seed), offset] if ours else seed)
 
     np.random.default_rng = shifted
@@ -58,6 +59,10 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def room_to_compile():
     release_programs()
+    # Fits and experiments collect garbage, which would otherwise walk all earlier tests' programs.
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture(scope="session")

@@ -7,11 +7,15 @@ import re
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any
 
+import jax
 import numpy as np
 from omegaconf import OmegaConf
 
@@ -25,33 +29,19 @@ from bigspatial_jax.base.errors import (
 from bigspatial_jax.harness.schema import RunConfig
 from bigspatial_jax.harness.study import Cell, Outcome, Study
 from bigspatial_jax.io.archive import read_tree, write_tree
+from bigspatial_jax.io.runs import package_versions
 from bigspatial_jax.options.config import typed
-from bigspatial_jax.options.declared import config_keys
 from bigspatial_jax.runtime import announce, available_cores, numerics, one_device, release_memory
+from bigspatial_jax.runtime.devices import all_devices, on_cpu, with_settings
+from bigspatial_jax.runtime.placement import device_name, on_device
 
 _GROUPS = ("data", "covariance", "approximation", "sampler")
-# While unset, all but the oldest keys are left out of a digest, so that older folders are found.
-_OLDEST_KEYS = {"model", "isotropic", "smoothness", "regions", "vary", "approx", "knots"}
-_OLDEST_KEYS |= {"knot_design", "knots_file", "block_size", "neighbors"}
-_OLDEST_KEYS |= {"method", "sampler", "chains", "draws"}
-_OPTIONAL_KEYS = {"held_out_box", "flip"}
-_OPTIONAL_KEYS |= {*(key for group in _GROUPS for key in config_keys(group))}
-_OPTIONAL_KEYS -= _OLDEST_KEYS
-
-
-def _essential(settings: Any) -> Any:
-    if isinstance(settings, list):
-        return list(map(_essential, settings))
-    if not isinstance(settings, dict):
-        return settings
-    return {
-        k: _essential(v) for k, v in settings.items() if v is not None or k not in _OPTIONAL_KEYS
-    }
+_PACKAGES = ("bigspatial_jax", "bigspatial_jax.experiments")
 
 
 def digest(settings: Any) -> str:
     """A short name for some JSON-like settings."""
-    return hashlib.sha256(json.dumps(_essential(settings), sort_keys=True).encode()).hexdigest()[:8]
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:8]
 
 
 def plan_cells(config: RunConfig) -> list[Cell]:
@@ -80,23 +70,58 @@ def plan_cells(config: RunConfig) -> list[Cell]:
     return cells
 
 
+@cache
+def code_digest() -> str:
+    """A short name for the source of the package and its studies, and their libraries' versions."""
+    homes = (import_module(name).__path__ for name in _PACKAGES)
+    files = {file for home in homes for folder in home for file in Path(folder).rglob("*.py")}
+    contents = sorted(hashlib.sha256(file.read_bytes()).hexdigest() for file in files)
+    return digest([contents, package_versions()])
+
+
 def _file(folder: Path, cell: Cell) -> Path:
-    """Named by all that decides the outcome, the contents of the user's own files included."""
+    """Named by all that decides the outcome: the settings, the user's own files, and the code."""
     settings = {group: vars(getattr(cell.config, group)) for group in _GROUPS}
     files = (cell.config.data.file, cell.config.approximation.knots_file)
     contents = [hashlib.sha256(Path(file).read_bytes()).hexdigest() for file in files if file]
-    key = digest([settings, contents, cell.data_seed, cell.config.seed])
+    key = digest([settings, contents, cell.data_seed, cell.config.seed, code_digest()])
     return folder / f"{cell.column}-{cell.replicate}-{key}.npz"
+
+
+class _Devices:
+    """A device for each worker. GPUs are shared only if the workers outnumber them."""
+
+    def __init__(self, workers: int) -> None:
+        self._workers, self._free = workers, SimpleQueue[Any]()
+        each = [jax.config.jax_default_device] if on_cpu() else all_devices()
+        for worker in range(workers):
+            self._free.put(each[worker % len(each)])
+
+    @contextmanager
+    def taken(self) -> Iterator[None]:
+        """Compute on a free device; or on them all, if this is the only worker."""
+        if self._workers == 1:
+            yield
+            return
+        device = self._free.get()
+        try:
+            with jax.default_device(device), one_device():
+                yield
+        finally:
+            self._free.put(device)
 
 
 def compute(study: Study, cells: list[Cell], folder: Path, workers: int | None) -> list[Outcome]:
     """Every cell's outcome. Each is saved in `folder` as soon as it is known.
 
-    Workers are threads with a core each. They share one cache of compiled programs, so that the
-    replicates of a column compile once. A single worker shards each fit over all devices instead.
+    Workers are threads, with a core or a GPU each. On cores they share one cache of compiled
+    programs, so that the replicates of a column compile once. A single worker shards each fit over
+    all devices instead.
     """
-    workers = min(available_cores(), len(cells)) if workers is None else workers
+    if workers is None:
+        workers = min(available_cores() if on_cpu() else len(all_devices()), len(cells))
     require_count("workers", workers, 1)
+    devices = _Devices(workers)
     folder.mkdir(exist_ok=True)
     pending = [cell for cell in cells if not _file(folder, cell).exists()]
     if len(pending) < len(cells):
@@ -106,11 +131,12 @@ def compute(study: Study, cells: list[Cell], folder: Path, workers: int | None) 
         release_memory()
         start = time.perf_counter()
         try:
-            with one_device() if workers > 1 else nullcontext(), numerics():
-                outcome = study.measure(cell)
+            with devices.taken(), on_device(None), numerics():
+                outcome, device = study.measure(cell), device_name()
         except BigspatialError as error:
             return cell, error
-        details = outcome.details | {"seconds": round(time.perf_counter() - start, 1)}
+        seconds = round(time.perf_counter() - start, 1)
+        details = outcome.details | {"seconds": seconds, "device": device}
         write_tree(_file(folder, cell), dataclasses.replace(outcome, details=details))
         return cell, None
 
@@ -135,4 +161,5 @@ def _in_threads(work: Any, cells: list[Cell], workers: int) -> Iterator[Any]:
     # Tables list their costly columns last; starting there keeps all workers busy to the end.
     # With every column's first replicate first, no two workers compile the same program.
     with ThreadPool(workers) as pool:
-        yield from pool.imap_unordered(work, sorted(cells, key=lambda c: -c.replicate)[::-1])
+        ordered = sorted(cells, key=lambda cell: -cell.replicate)[::-1]
+        yield from pool.imap_unordered(with_settings(work), ordered)

@@ -6,12 +6,11 @@ import platform
 from collections.abc import Mapping
 from pathlib import Path
 
-import jax
 import pandas as pd
 from omegaconf import OmegaConf
 
 from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.harness.cells import compute, digest, plan_cells
+from bigspatial_jax.harness.cells import code_digest, compute, digest, plan_cells
 from bigspatial_jax.harness.schema import RunConfig, require_profile
 from bigspatial_jax.harness.study import Cell, Outcome, Study
 from bigspatial_jax.harness.table import build_table, to_markdown
@@ -19,6 +18,8 @@ from bigspatial_jax.io.atomic import locked, replacing, write_whole
 from bigspatial_jax.io.runs import package_versions
 from bigspatial_jax.io.writing import write_table
 from bigspatial_jax.runtime import announce, available_cores, numerics
+from bigspatial_jax.runtime.devices import all_devices, current_device
+from bigspatial_jax.runtime.placement import device_name, on_device
 
 
 def folder_of(config: RunConfig) -> Path:
@@ -27,7 +28,8 @@ def folder_of(config: RunConfig) -> Path:
     Asking for more columns or replicates is the same run, extended.
     """
     settings = dataclasses.asdict(config)
-    del settings["out"], settings["workers"], settings["replicates"], settings["experiment"]["run"]
+    del settings["out"], settings["workers"], settings["device"]
+    del settings["replicates"], settings["experiment"]["run"]
     return Path(config.out) / f"{config.experiment.name}-{config.profile}-{digest(settings)}"
 
 
@@ -40,12 +42,13 @@ def run_experiment(
         raise InputError(f"experiment.name must be one of {', '.join(studies)}.")
     study, cells, folder = studies[config.experiment.name], plan_cells(config), folder_of(config)
     published = study.published()
-    with numerics():
+    with on_device(config.device), numerics():
         for cell in cells:
             study.check(cell)
 
-    with locked(folder):
-        announce(True, f"{config.experiment.name} ({config.profile}) in {folder}")
+    with on_device(config.device), locked(folder):
+        where = f"on the {device_name()}, in {folder}"
+        announce(True, f"{config.experiment.name} ({config.profile}) {where}")
         write_whole(folder / "config.yaml", OmegaConf.to_yaml(OmegaConf.structured(config)))
         outcomes = compute(study, cells, folder / "cells", config.workers)
         table = build_table(cells, outcomes, published, study.truth, study.contrasts)
@@ -85,13 +88,15 @@ def _notes(config: RunConfig, cells: list[Cell], outcomes: list[Outcome]) -> lis
 
 
 def _record(overrides: list[str], cells: list[Cell], outcomes: list[Outcome]) -> dict:
-    device = {"platform": jax.default_backend(), "kind": jax.devices()[0].device_kind}
-    device |= {"count": jax.local_device_count(), "cores": available_cores()}
+    first = current_device()
+    device = {"name": device_name(), "platform": first.platform, "kind": first.device_kind}
+    device |= {"count": len(all_devices()), "cores": available_cores()}
     seeds = [{"data_seed": c.data_seed, "fit_seed": c.config.seed} for c in cells]
     return {
         "overrides": overrides,
         "python": platform.python_version(),
         "packages": package_versions(),
+        "code": code_digest(),
         "device": device | {"machine": platform.machine()},
         "cells": [
             {"column": c.column, "replicate": c.replicate} | own | outcome.details

@@ -77,26 +77,31 @@ def available_cores() -> int:
     return min([cores or 1, *quotas.core_limits()])
 
 
-class Threads(ThreadPoolExecutor):
-    """A pool whose tasks compute on the device, and in the precision, of whoever submits them.
+def with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` for another thread to call, on this thread's device and in its precision.
 
-    JAX keeps those settings for each thread, so a plain pool's tasks would fall back to defaults.
+    JAX keeps those settings for each thread, so a new one would fall back to the defaults.
     """
+    device, double = jax.config.jax_default_device, jax.config.jax_enable_x64
+    accelerator, memory, context = _AS_ACCELERATOR.value, _PRETENDED_BYTES.value, copy_context()
+
+    def task(*arguments: Any, **named: Any) -> Any:
+        with (
+            jax.default_device(device),
+            jax.enable_x64(double),
+            _AS_ACCELERATOR(accelerator),
+            _PRETENDED_BYTES(memory),
+        ):
+            return context.copy().run(function, *arguments, **named)
+
+    return task
+
+
+class Threads(ThreadPoolExecutor):
+    """A pool whose tasks run `with_settings` of the thread that submits them."""
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future:
-        device, double = jax.config.jax_default_device, jax.config.jax_enable_x64
-        accelerator, memory = _AS_ACCELERATOR.value, _PRETENDED_BYTES.value
-
-        def task() -> Any:
-            with (
-                jax.default_device(device),
-                jax.enable_x64(double),
-                _AS_ACCELERATOR(accelerator),
-                _PRETENDED_BYTES(memory),
-            ):
-                return function(*arguments, **named)
-
-        return super().submit(copy_context().run, task)
+        return super().submit(with_settings(function), *arguments, **named)
 
 
 def in_threads(

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 
 import jax
 import numpy as np
@@ -10,6 +11,8 @@ from jax.experimental import multihost_utils
 from bigspatial_jax.base.errors import InputError, require_count
 
 _VARIABLE = "BIGSPATIAL_HOSTS"
+# Those that JAX itself chooses among under Slurm.
+_PORTS = range(61440, 65536)
 _shared = False
 
 
@@ -40,8 +43,19 @@ def distribute(
                 "This process was not started by srun. Give the coordinator, the number of "
                 "processes, and this one's number."
             )
-        jax.distributed.initialize(cluster_detection_method="slurm")
+        address = _slurm_coordinator()
+        # By itself, JAX would listen on every interface of the node, with no authentication.
+        jax.distributed.initialize(
+            address, cluster_detection_method="slurm", coordinator_bind_address=address
+        )
     _shared = True
+
+
+def _slurm_coordinator() -> str:
+    """The first node of a list such as gpu[03-05,09],login1, and a port that the job decides."""
+    nodes = re.sub(r"\[(\d+)[^\]]*\]", r"\1", os.environ["SLURM_STEP_NODELIST"])
+    port = _PORTS[int(os.environ["SLURM_JOB_ID"]) % len(_PORTS)]
+    return f"{nodes.split(',')[0]}:{os.environ.get('JAX_COORDINATOR_PORT', port)}"
 
 
 def distribute_from_environment() -> None:

@@ -9,6 +9,7 @@ from bigspatial_jax.approximation import kriging, methods
 from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.simulation import ResidualSimulator
 from bigspatial_jax.approximation.tuning import choose_tuning
+from tests import monte_carlo as mc
 from tests import reference
 from tests.support import gaussian_field
 
@@ -51,15 +52,17 @@ def test_a_prediction_does_not_depend_on_the_other_sites_or_the_batches(gappy, m
     np.testing.assert_allclose(predict(sites[::-1]), together[:, ::-1], rtol=1e-9)
 
 
+@pytest.mark.statistical
 def test_blocked_prior_draws_have_the_models_covariance(gappy):
     coords = np.r_[gappy[0], gappy[0][:1]]
     process = SplitProcess(COVARIANCE, np.zeros((0, 2)))
-    draws = ResidualSimulator(coords, np.eye(2)).draw(jax.random.key(0), process, 4000)
+    draws = ResidualSimulator(coords, np.eye(2)).draw(jax.random.key(0), process, 10_000)
     np.testing.assert_array_equal(draws[0], draws[-1])
-    np.testing.assert_allclose(np.cov(draws[:40]), KERNEL(coords[:40], coords[:40]), atol=0.08)
+    mc.assert_covariance(draws[:40].T, 0.0, KERNEL(coords[:40], coords[:40]), resolution=0.11)
     # The white noise that would give these draws under the exact model is standard.
     white = np.linalg.solve(np.linalg.cholesky(KERNEL(coords[:-1], coords[:-1])), draws[:-1])
-    assert white.var() == pytest.approx(1.0, abs=0.005)
+    # The slack is for the blocks, which approximate that model.
+    mc.assert_mean(np.mean(white**2, axis=0), 1.0, resolution=0.003, slack=0.003)
 
 
 def test_a_matrix_that_is_not_positive_definite_has_zero_density():

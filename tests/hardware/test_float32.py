@@ -7,6 +7,7 @@ import pytest
 
 import bigspatial_jax as bsj
 from bigspatial_jax.approximation.tuning import Tuning
+from tests import monte_carlo as mc
 from tests import reference
 from tests.support import gaussian_field
 
@@ -33,13 +34,13 @@ def test_the_likelihood_is_close_even_far_from_the_origin(knots, smoothness, tun
     np.testing.assert_allclose(gradient, reference.gradient(dense, theta), rtol=2e-3)
 
 
+@pytest.mark.statistical
 def test_a_fit_measures_its_error(frame, fitted):
     options = {"covariates": "elevation,soil", "precision": "float32", "progress": False}
     single = bsj.fit(frame, "x,y", "z", **options)
     assert 0 < single.diagnostics["float32_error"] < 0.01
     assert single.diagnostics["warnings"] == []
-    found, expected = single.summary(), fitted.summary()
-    assert ((found["mean"] - expected["mean"]).abs() < 0.3 * expected["sd"]).all()
+    mc.assert_same_posterior(single, fitted, resolution=0.6)
 
 
 @pytest.mark.filterwarnings("ignore:The Laplace", "ignore:The optimiser")

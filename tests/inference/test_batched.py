@@ -25,6 +25,7 @@ from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
 from bigspatial_jax.posterior.padded import for_batches
+from tests import monte_carlo as mc
 from tests.support import Skewed, simulated_frame
 
 RNG = np.random.default_rng(0)
@@ -40,6 +41,7 @@ PROPOSALS = {
 }
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("name", PROPOSALS)
 def test_chains_have_the_known_posterior_and_resume_exactly(name):
     target, key = Skewed(3.0), jax.random.key(1)
@@ -48,11 +50,10 @@ def test_chains_have_the_known_posterior_and_resume_exactly(name):
     steps = advance(
         key, target, start_chains(Independence(PROPOSALS[name], 2, 5, ready), target, start), 2
     )
-    middle, last = [[next(steps) for _ in range(count)][-1] for count in (39, 1)]
-    u, v = np.moveaxis(last.kept.point.position, -1, 0)
-    assert u.mean() == pytest.approx(special.digamma(3), abs=0.04)
-    assert u.var() == pytest.approx(special.polygamma(1, 3), rel=0.1)
-    assert (v - u).std() == pytest.approx(0.1, rel=0.04)
+    middle, last = [[next(steps) for _ in range(count)][-1] for count in (79, 1)]
+    u, v = mc.pooled(last.kept.point.position).T
+    mc.assert_mean(u, special.digamma(3), resolution=0.06)
+    mc.assert_sd(np.c_[u, v - u], [special.polygamma(1, 3) ** 0.5, 0.1], resolution=0.09)
     np.testing.assert_array_equal(last.kept.point.extras, 2 * last.kept.point.position)
     assert eqx.tree_equal(next(advance(key, target, middle, 2)).kept, last.kept)
 
@@ -64,6 +65,7 @@ class Margins(eqx.Module):
         return jnp.sum(1.5 * position - jnp.exp(position)), None
 
 
+@pytest.mark.statistical
 def test_a_flow_learns_skewed_margins_in_twelve_dimensions():
     rng = np.random.default_rng(2)
     population = evaluate_many(Margins(), rng.normal(0.4, 0.5, (128, 12)), 2)
@@ -89,6 +91,7 @@ def test_a_chart_is_the_cholesky_factor_with_its_inverse_and_jacobian(q, slopes,
     assert log_jacobian == pytest.approx(np.linalg.slogdet((up - down) / 2e-6)[1], abs=1e-5)
 
 
+@pytest.mark.statistical
 def test_flows_in_two_charts_draw_from_the_density_that_they_state():
     rng = np.random.default_rng(3)
     charts = [FactorChart((MatrixPlaces(np.arange(2), np.array([2]), False),)), FactorChart()]
@@ -98,8 +101,9 @@ def test_flows_in_two_charts_draw_from_the_density_that_they_state():
     flows = Flows.fitted(charts, x)
     drawn = flows.draws(rng, 100_000)
     weights = 2 * np.exp(stats.norm.logpdf(drawn).sum(axis=1) - flows.log_density(drawn))
-    assert weights.mean() == pytest.approx(1, abs=0.015)
-    np.testing.assert_allclose((weights * drawn.T) @ drawn / len(drawn), np.eye(3), atol=0.025)
+    mc.assert_mean(weights, 1.0, resolution=0.025)
+    products = weights[:, None, None] * drawn[:, None] * drawn[..., None]
+    mc.assert_mean(products, np.eye(3), resolution=0.045)
 
 
 @pytest.mark.slow

@@ -12,7 +12,6 @@ from scipy import stats
 
 from bigspatial_jax.fitting.shrinkage import Shrinkage
 from bigspatial_jax.inference.chains import advance, start_chains
-from bigspatial_jax.inference.diagnostics import convergence
 from bigspatial_jax.inference.expansion import fit_expansion, refine_expansion
 from bigspatial_jax.inference.hamiltonian import SplitHMC
 from bigspatial_jax.inference.laplace import differenced_curvature
@@ -22,6 +21,7 @@ from bigspatial_jax.inference.whitened import Whitened, place
 from bigspatial_jax.posterior.covariance_model import Shrunk
 from bigspatial_jax.posterior.parameters import ParameterSpace
 from bigspatial_jax.runtime.linalg import normal_draw
+from tests import monte_carlo as mc
 from tests import reference
 
 N, SIZE = 200, 120
@@ -91,6 +91,7 @@ def test_a_normal_draw_has_the_gradient_of_its_dense_formula():
     np.testing.assert_allclose(gradient, reference.gradient(partial(total, dense), theta), 1e-5)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("rounded", [False, True])
 def test_refining_mends_a_curvature_that_is_wrong_in_every_direction(rounded):
     rng = np.random.default_rng(0)
@@ -103,14 +104,15 @@ def test_refining_mends_a_curvature_that_is_wrong_in_every_direction(rounded):
 
     shrinkage = Shrinkage(SPACE, [Shrunk("weights", "spread", np.zeros(SIZE, dtype=int))])
     first = fit_expansion(target, shrinkage, too_sharp, np.r_[0, -2, np.zeros(SIZE)])
-    standard, found = rng.normal(size=(400, SIZE + 2)), []
+    standard, found = rng.normal(size=(1600, SIZE + 2)), []
     refining = Fragile(design, target.y, first.mode.position) if rounded else target
     for gaussian in (first, refine_expansion(refining, first, rounded)):
         positions = np.array([place(gaussian, draw) for draw in standard])
         found.append(np.c_[positions[:, 1], np.exp(positions[:, 1]) * positions[:, 2]])
     assert found[0][:, 1].std() < 0.7 * sd[1]
-    np.testing.assert_allclose(found[1].std(axis=0), sd, rtol=0.15)
-    assert np.abs((found[1].mean(axis=0) - mean) / sd).max() < 0.3
+    # The slack is for the approximation itself.
+    mc.assert_sd(found[1], sd, resolution=0.15, slack=0.05)
+    mc.assert_mean((found[1] - mean) / sd, 0.0, resolution=0.2, slack=0.15)
 
 
 class Walled(Regression):
@@ -141,6 +143,7 @@ def test_refining_keeps_its_centre_where_the_draws_are_far_steeper_than_the_mode
     assert abs(refined.mode.position[0]) < sd
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("spread", "informative"), [(1.0, 1), (0.0, 1), (0.0, 0)], ids=["strong", "absent", "flat"]
 )
@@ -168,9 +171,8 @@ def test_laplace_and_hmc_learn_how_much_to_shrink(spread, informative):
     np.testing.assert_allclose(ratio[0], 1, atol=0.25)
 
     chains = start_chains(Whitened(SplitHMC(), gaussian), target, Point(standard[:4], None, None))
-    chains = next(c for c in advance(jax.random.key(0), target, chains, 2) if c.draws >= 500)
-    found, shift, ratio = errors(chains.kept.point.position)
-    ess = np.array([convergence(found[..., k])[1] for k in range(2)])
-    assert ess.min() > 400
-    assert np.abs(shift * np.sqrt(ess)).max() < 3.5
-    np.testing.assert_allclose(ratio, 1, atol=0.12)
+    chains = next(c for c in advance(jax.random.key(0), target, chains, 2) if c.draws >= 1500)
+    found = mc.pooled(errors(chains.kept.point.position)[0])
+    mc.assert_mean((found - mean) / sd, 0.0, resolution=0.2)
+    mc.assert_sd(found[:, 0], sd[0], resolution=0.18)
+    mc.assert_sd(found[:, 1], sd[1], resolution=0.4)

@@ -8,7 +8,6 @@ from scipy import special, stats
 
 import bigspatial_jax as bsj
 from bigspatial_jax.inference.chains import CHUNK, advance, start_chains
-from bigspatial_jax.inference.diagnostics import convergence
 from bigspatial_jax.inference.importance import adapt_patchwork, adapt_proposal, importance_sample
 from bigspatial_jax.inference.independence import Independence
 from bigspatial_jax.inference.laplace import fit_laplace
@@ -16,6 +15,7 @@ from bigspatial_jax.inference.nuts import NUTS
 from bigspatial_jax.inference.optimize import maximize
 from bigspatial_jax.inference.patchwork import Patchwork
 from bigspatial_jax.inference.proposal import Proposal
+from tests import monte_carlo as mc
 from tests.support import Skewed
 
 KEY = jax.random.key(0)
@@ -43,6 +43,14 @@ def after(chunks, target, chains, devices=1):
     return next(itertools.islice(advance(KEY, target, chains, devices), chunks - 1, None))
 
 
+def assert_weighted_mean(sample, expected, resolution):
+    def weighted_mean(rows):
+        return np.average(rows[:, 1:], axis=0, weights=rows[:, 0])
+
+    rows = np.c_[sample.weights, sample.points.position]
+    mc.assert_statistic(weighted_mean, rows, expected, resolution)
+
+
 def test_laplace_finds_the_mode_and_the_curvature():
     laplace = laplace_of(Skewed(4.0))
     assert laplace.converged
@@ -61,6 +69,7 @@ def test_no_usable_start_is_an_error():
         laplace_of(Skewed(wall=-10.0))
 
 
+@pytest.mark.statistical
 def test_a_proposal_draws_from_its_own_density():
     scale = np.array([[1.0, 0.3], [-0.5, 2.0]])
     proposal = Proposal(
@@ -70,22 +79,22 @@ def test_a_proposal_draws_from_its_own_density():
     ratios = np.exp(
         stats.multivariate_normal([1.0, 1.0]).logpdf(x) - proposal.normalized_log_density(x)
     )
-    assert ratios.mean() == pytest.approx(1.0, abs=0.015)
+    mc.assert_mean(ratios, 1.0, resolution=0.02)
 
 
+@pytest.mark.statistical
 def test_adaptation_learns_the_skew_and_the_weights_give_the_mean():
     target = Skewed()
     start = Proposal.around(laplace_of(target))
     before, after_ = (
-        importance_sample(KEY, target, proposal, 4000, 2, ignore)
+        importance_sample(KEY, target, proposal, 8000, 2, ignore)
         for proposal in (start, adapt_proposal(KEY, target, start, 2, ignore)[0])
     )
     assert after_.efficiency > max(0.75, 1.5 * before.efficiency)
-    np.testing.assert_allclose(
-        after_.weights @ after_.points.position, special.digamma(0.5), atol=0.12
-    )
+    assert_weighted_mean(after_, special.digamma(0.5), resolution=0.18)
 
 
+@pytest.mark.statistical
 def test_a_patchwork_is_a_mixture_of_scipys_t_and_draws_from_it():
     rng = np.random.default_rng(0)
     points = rng.standard_normal((500, 3)) ** 2 @ rng.standard_normal((3, 3))
@@ -98,9 +107,9 @@ def test_a_patchwork_is_a_mixture_of_scipys_t_and_draws_from_it():
     expected = np.log(shares @ [part.pdf(points) for part in parts])
     np.testing.assert_allclose(patchwork.log_density(points), expected)
     np.testing.assert_allclose(jax.vmap(patchwork.log_density)(points), expected)
-    drawn = np.asarray(jax.vmap(patchwork.sample)(jax.random.split(KEY, 20_000))).sum(axis=1)
+    drawn = np.asarray(jax.vmap(patchwork.sample)(jax.random.split(KEY, 40_000))).sum(axis=1)
     sums = stats.t(6, patchwork.centres.sum(axis=1), [part.shape.sum() ** 0.5 for part in parts])
-    assert stats.kstest(drawn, lambda x: sums.cdf(x[:, None]) @ shares).pvalue > 0.01
+    assert stats.kstest(drawn, lambda x: sums.cdf(x[:, None]) @ shares).pvalue > mc.FALSE_ALARMS
 
 
 def test_a_patchwork_survives_chains_that_never_moved():
@@ -116,29 +125,29 @@ class Bent(eqx.Module):
         return -0.5 * (u**2 + ((v - u**2) / 0.2) ** 2), None
 
 
+@pytest.mark.statistical
 def test_a_patchwork_follows_a_bend_that_one_proposal_misses():
     start = Proposal.around(laplace_of(Bent()))
     single = adapt_proposal(KEY, Bent(), start, 1, ignore)[0]
     patchwork = adapt_patchwork(KEY, Bent(), single, 1, ignore)[0]
     before, found = (
-        importance_sample(KEY, Bent(), q, 8000, 1, ignore) for q in (single, patchwork)
+        importance_sample(KEY, Bent(), q, 16_000, 1, ignore) for q in (single, patchwork)
     )
     assert found.efficiency > max(0.5, 3 * before.efficiency)
-    np.testing.assert_allclose(found.weights @ found.points.position, [0, 1], atol=0.07)
+    assert_weighted_mean(found, [0, 1], resolution=0.11)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("kernel", ["independence", "patchwork", "nuts"])
 def test_kernels_sample_a_skewed_target_and_reject_where_it_is_nan(kernel):
     target = Skewed(1.0, wall=0.7)
-    points = after(200, target, begin(target, kernel), devices=2).kept.point
+    points = after(300, target, begin(target, kernel), devices=2).kept.point
     u, v = np.moveaxis(points.position, -1, 0)
     assert u.max() < 0.7
     np.testing.assert_array_equal(points.extras, 2 * points.position)
     levels = stats.expon.cdf(np.exp(u)) / stats.expon.cdf(np.exp(0.7))
-    assert (
-        stats.kstest(levels.ravel(), "uniform").statistic < 1.7 / np.sqrt(convergence(u)[1]) < 0.05
-    )
-    assert np.std(v - u) == pytest.approx(0.1, rel=0.04)
+    mc.assert_uniform(levels, resolution=0.05)
+    mc.assert_sd(mc.pooled(v - u), 0.1, resolution=0.06)
 
 
 def test_chains_go_on_exactly_and_the_target_is_traced_once():

@@ -7,8 +7,9 @@ import pytest
 from scipy import stats
 
 from bigspatial_jax.inference import knot_moves
+from tests import monte_carlo as mc
 
-CAP, CHAINS = 4, 6000
+CAP, CHAINS = 4, 8000
 
 
 def last_states(log_density, log_mass, start):
@@ -29,6 +30,7 @@ def last_states(log_density, log_mass, start):
     ]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("mass", "start"),
     [(stats.poisson.pmf(range(5), 1.0), CAP), (np.array([3.0, 1, 2, 1, 4]), 0)],
@@ -36,10 +38,11 @@ def last_states(log_density, log_mass, start):
 )
 def test_a_flat_likelihood_gives_the_prior_at_no_knots_and_at_the_cap_too(mass, start):
     counts, knots = last_states(lambda knots, size: (jnp.zeros(()), None), np.log(mass), start)
-    assert stats.chisquare(counts, CHAINS * mass / mass.sum()).pvalue > 0.001
+    assert stats.chisquare(counts, CHAINS * mass / mass.sum()).pvalue > mc.FALSE_ALARMS
     assert min(stats.kstest(axis, "uniform").pvalue for axis in knots.T) > 0.001
 
 
+@pytest.mark.statistical
 def test_a_likelihood_with_a_known_posterior():
     # Each knot has a factor 6x², with mean 2. That doubles a Poisson rate, and makes x Beta(3, 1).
     def log_density(knots, size):
@@ -47,5 +50,5 @@ def test_a_likelihood_with_a_known_posterior():
 
     counts, knots = last_states(log_density, stats.poisson.logpmf(range(5), 1.0), 0)
     mass = stats.poisson.pmf(range(5), 2.0)
-    assert stats.chisquare(counts, CHAINS * mass / mass.sum()).pvalue > 0.001
-    assert stats.kstest(knots[:, 0], stats.beta(3, 1).cdf).pvalue > 0.001
+    assert stats.chisquare(counts, CHAINS * mass / mass.sum()).pvalue > mc.FALSE_ALARMS
+    assert stats.kstest(knots[:, 0], stats.beta(3, 1).cdf).pvalue > mc.FALSE_ALARMS

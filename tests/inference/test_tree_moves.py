@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from bigspatial_jax.evaluation.monte_carlo import Estimate, estimate
 from bigspatial_jax.models.treed.guide import Cells, Guide, Partition, normal
 from bigspatial_jax.models.treed.moves import metropolis as partition_kernel
 from bigspatial_jax.models.treed.moves import region_moves, tree_moves
@@ -18,6 +19,7 @@ from bigspatial_jax.models.treed.moves.tree_moves import Rule
 from bigspatial_jax.models.treed.notation import to_arrays
 from bigspatial_jax.models.treed.prior import TreePrior
 from bigspatial_jax.models.treed.tree import Chart
+from tests import monte_carlo as mc
 
 DEPTH, LEAST = 3, 3
 RNG = np.random.default_rng(0)
@@ -153,6 +155,7 @@ def drawn_from_the_prior(rng, growth, low=CHART.low, high=CHART.high, sites=SITE
     ]
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 def test_all_moves_together_return_the_prior_under_a_flat_likelihood():
     growth = (0.9, 0.3)
@@ -194,10 +197,13 @@ def test_all_moves_together_return_the_prior_under_a_flat_likelihood():
     trees = [drawn_from_the_prior(rng, growth) for _ in range(40_000)]
     shapes = Counter(tuple(sorted(d for d, _ in t)) for t in trees if min(n for _, n in t) >= LEAST)
     depths = np.asarray(first.tree.depths)
-    found = Counter(tuple(depths[each]) for each in leaves[::8])
-    assert found.keys() <= shapes.keys() | {(3,) * 8}
-    for shape, count in shapes.items():
-        assert found[shape] / found.total() == pytest.approx(count / shapes.total(), abs=0.015)
-    # Three Monte Carlo errors, as measured over ten such chains.
-    np.testing.assert_allclose(own.mean(axis=0), 0, atol=0.12)
-    np.testing.assert_allclose(own.std(axis=0), 1, atol=0.06)
+    found = [tuple(depths[each]) for each in leaves[::8]]
+    assert {*found} <= shapes.keys() | {(3,) * 8}
+    # A rare shape is seen too seldom for its error to be estimated.
+    common = [shape for shape, count in shapes.items() if count > 0.02 * shapes.total()]
+    shares = np.array([shapes[shape] for shape in common]) / shapes.total()
+    simulated = Estimate(shares, np.sqrt(shares * (1 - shares) / shapes.total()), np.inf)
+    seen = estimate(lambda own: own.mean(axis=0), [[f == s for s in common] for f in found])
+    mc.assert_estimate(seen.minus(simulated), 0.0, resolution=0.045)
+    mc.assert_mean(own, 0.0, resolution=0.25)
+    mc.assert_sd(own, 1.0, resolution=0.13)

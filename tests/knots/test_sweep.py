@@ -8,8 +8,9 @@ import pytest
 from scipy import stats
 
 from bigspatial_jax.knots.sweep import Knots, sweep
+from tests import monte_carlo as mc
 
-CAP, CHAINS = 4, 5000
+CAP, CHAINS = 4, 6500
 BIRTHS = np.random.default_rng(0).random((3, 3)) ** 4 * [[8], [1], [0]]
 
 
@@ -50,6 +51,7 @@ def last_states(flat, log_mass, start):
     return np.bincount(counts, minlength=CAP + 1), np.asarray(found.places)[alive], info
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("mass", "start"),
     [(stats.poisson.pmf(range(5), 1.0), CAP), (np.array([3.0, 1, 2, 1, 4]), 0)],
@@ -57,17 +59,18 @@ def last_states(flat, log_mass, start):
 )
 def test_a_flat_likelihood_gives_the_prior(mass, start):
     counts, knots, _ = last_states(True, np.log(mass), start)
-    assert stats.chisquare(counts, CHAINS * mass / mass.sum()).pvalue > 0.001
+    assert stats.chisquare(counts, CHAINS * mass / mass.sum()).pvalue > mc.FALSE_ALARMS
     assert min(stats.kstest(axis, "uniform").pvalue for axis in knots.T) > 0.001
 
 
+@pytest.mark.statistical
 def test_a_likelihood_with_a_known_posterior():
     # The factor doubles a Poisson rate, and makes x Beta(3, 1).
     counts, knots, info = last_states(False, stats.poisson.logpmf(range(5), 1.0), 0)
     mass = stats.poisson.pmf(range(5), 2.0)
-    assert stats.chisquare(counts, CHAINS * mass / mass.sum()).pvalue > 0.001
-    assert stats.kstest(knots[:, 0], stats.beta(3, 1).cdf).pvalue > 0.001
-    assert stats.kstest(knots[:, 1], "uniform").pvalue > 0.001
+    assert stats.chisquare(counts, CHAINS * mass / mass.sum()).pvalue > mc.FALSE_ALARMS
+    assert stats.kstest(knots[:, 0], stats.beta(3, 1).cdf).pvalue > mc.FALSE_ALARMS
+    assert stats.kstest(knots[:, 1], "uniform").pvalue > mc.FALSE_ALARMS
     # Though tried least where x is high, births are learnt to pay there.
     born = np.asarray(info.born).sum(axis=(0, 2))
     assert born[2] > born[0]

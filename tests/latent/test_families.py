@@ -28,6 +28,7 @@ from bigspatial_jax.families.student_t import StudentT
 from bigspatial_jax.families.tweedie import Tweedie
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
+from tests import monte_carlo as mc
 
 ONE = np.ones(1)
 # A family, a size, and SciPy's distribution for a mean.
@@ -65,16 +66,17 @@ def test_density_variance_and_tails_are_scipys(name, predictor, chance):
         assert family.log_tail(*at, 1)[0] == pytest.approx(law.logsf(value - family.whole), 1e-5)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("name", LAWS)
 def test_draws_follow_the_distribution(name):
     family, size, law_of = LAWS[name]
-    rate = family.rate(np.full(20_000, 0.3))
+    rate = family.rate(np.full(40_000, 0.3))
     drawn, law = (
         family.draw(np.random.default_rng(0), rate, size + 0 * rate),
         law_of(size * rate[0]),
     )
     points = law.ppf([0.05, 0.3, 0.6, 0.95])
-    np.testing.assert_allclose(np.mean(drawn[:, None] <= points, 0), law.cdf(points), atol=0.012)
+    mc.assert_mean(drawn[:, None] <= points, law.cdf(points), resolution=0.016)
 
 
 def compound_poisson(value, mean, dispersion, shape):
@@ -100,6 +102,7 @@ def test_the_tweedie_density_is_the_whole_series(shape, dispersion, value):
     assert found == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("power", "dispersion"), [(1.2, 1.5), (1.6, 4.0), (1.9, 0.3)])
 def test_the_tweedie_tail_and_draws_agree_with_its_density(power, dispersion):
     family, rate = Tweedie(dispersion, power), np.full(40_000, 2.0)
@@ -111,8 +114,11 @@ def test_the_tweedie_tail_and_draws_agree_with_its_density(power, dispersion):
     zero = np.exp(log_density(family, np.log(2), 0.0, 1.0))
     assert family.above(0.0, rate[:1], ONE) == pytest.approx(1 - zero)
     drawn = family.draw(np.random.default_rng(0), rate, rate / 2)
-    assert [np.mean(drawn == 0), np.mean(drawn > 1.5)] == pytest.approx([zero, tail], abs=0.01)
-    assert drawn.var() == pytest.approx(family.variance(rate, 1 + 0 * rate)[0], rel=0.08)
+    chances = np.array([zero, tail])
+    errors = np.sqrt(chances * (1 - chances) / len(drawn))
+    found = [np.mean(drawn == 0), np.mean(drawn > 1.5)]
+    mc.assert_normal(found, chances, errors, resolution=0.011)
+    mc.assert_sd(drawn, family.variance(rate, 1 + 0 * rate)[0] ** 0.5, resolution=0.06)
 
 
 @pytest.mark.parametrize(
@@ -140,6 +146,7 @@ def tail_and_slope(family, at, limit, side):
     return jax.jvp(lambda x: family.log_tail(x, limit, 1.0, side), (at,), (1 + 0 * at,))
 
 
+@pytest.mark.statistical
 def test_a_hurdle_has_the_moments_quantiles_and_scores_of_its_draws():
     def part(family, mean):
         return Counts(
@@ -152,8 +159,12 @@ def test_a_hurdle_has_the_moments_quantiles_and_scores_of_its_draws():
     means = rng.lognormal(1.0, 0.3**0.5, len(chance))
     drawn = rng.binomial(1, chance) * rng.gamma(3, means / 3)
     found = hurdle.mean(), hurdle.sd(), hurdle.exceedance(0.0), hurdle.exceedance(3.0)
-    expected = drawn.mean(), drawn.std(), np.mean(drawn > 0), np.mean(drawn > 3)
-    np.testing.assert_allclose(np.array(found)[:, 0], expected, rtol=0.015)
+
+    def summaries(own):
+        return own.mean(), own.std(), np.mean(own > 0), np.mean(own > 3)
+
+    found = np.array(found)[:, 0]
+    mc.assert_statistic(summaries, drawn, found, resolution=0.04 * found)
     assert not hurdle.quantile(0.3).any()
     np.testing.assert_allclose(hurdle.quantile(0.8), np.quantile(drawn, 0.8), rtol=0.06)
     crps = np.abs(drawn[:, None] - seen).mean(axis=0) - np.abs(np.diff(drawn)).mean() / 2

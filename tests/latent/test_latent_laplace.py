@@ -10,6 +10,7 @@ from bigspatial_jax.latent import draws, marginal
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
 from bigspatial_jax.posterior.latent import WEIGHTS
+from tests import monte_carlo as mc
 from tests import reference
 from tests.support import gaussian_field
 
@@ -57,6 +58,7 @@ def dense_laplace(problem, plan, position):
     )
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("n", "approximation", "error"),
     [
@@ -87,10 +89,11 @@ def test_density_gradient_and_draws_are_the_dense_ones(n, approximation, error, 
     )
     ((_, apart),) = draws._deviations(np.random.default_rng(0), target, target.mode(position), 1)
     ratios = np.mean(apart.predictor**2, axis=1) / np.diag(covariance)
-    assert abs(ratios.mean() - 1) < 0.05
+    mc.assert_mean(np.mean(apart.predictor.T**2 / np.diag(covariance), axis=1), 1.0, 0.09)
     assert ratios.std() < 0.12
 
 
+@pytest.mark.statistical
 def test_the_correction_finds_the_mean_of_a_sparse_count_where_the_mode_misses_it():
     """Sites so far apart that each one's posterior is known by quadrature."""
     z = np.arange(90) % 3
@@ -116,6 +119,7 @@ def test_lone_presences_in_a_strong_field_are_warned_of():
         bsj.fit(frame, "x", "z", fix={"variance": 6.0, "range": 1e-3}, **options)
 
 
+@pytest.mark.statistical
 def test_a_level_with_only_zeros_has_the_upper_bound_that_quadrature_gives():
     frame = pd.DataFrame({"x": np.arange(90.0), "deep": np.arange(90) // 80})
     frame["z"] = (2 + frame.index % 3) * (1 - frame["deep"])

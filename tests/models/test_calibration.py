@@ -1,4 +1,7 @@
-"""With the truth drawn from the priors, its rank among each model's posterior draws is uniform."""
+"""With the truth drawn from the priors, its rank among each model's posterior draws is uniform.
+
+The sampler, the chains and their length are the defaults.
+"""
 
 import zlib
 
@@ -200,10 +203,9 @@ def treed(truth):
         del truth[f"{name}[above]"], truth[f"{name}[below]"]
         truth[name] = stats.gmean(own[name][seen])
     truth["n_regions"] = len(counts)
-    z = truth["intercept"] + truth.field(
-        knitted(own["variance"], own["range"]) + np.diag(own["nugget"])
-    )
-    return {"z": z}, {"model": "treed", "max_depth": 1, "min_sites": least, "sampler": "auto"}
+    separate = knitted(own["variance"], own["range"]) * (above[:, None] == above)
+    z = truth["intercept"] + truth.field(separate + np.diag(own["nugget"]))
+    return {"z": z}, {"model": "treed", "max_depth": 1, "min_sites": least, "leaves": "separate"}
 
 
 def rank(rng, draws, value):
@@ -249,8 +251,7 @@ def test_the_truths_rank_is_uniform_and_intervals_cover_new_rows(model, request)
         # A hurdle needs some amounts. Choosing by the data leaves the ranks uniform.
         if "z" in columns and (data["z"][:-HELD_OUT] != 0).sum() < 5:
             continue
-        options |= {"isotropic": True, "priors": truth.priors, "chains": 2, "draws": 200}
-        options.setdefault("sampler", "auto" if "family" in options else "hmc")
+        options |= {"isotropic": True, "priors": truth.priors}
         seed = int(truth.rng.integers(2**31))
         fitted = bsj.fit(data[:-HELD_OUT], "x,y", [*columns], seed=seed, progress=False, **options)
         drawn = free_traces(fitted.problem, fitted.result.values, fitted.result.coefficients)

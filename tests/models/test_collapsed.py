@@ -14,6 +14,7 @@ from bigspatial_jax.models.spectral.scheme import collapsed_target
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior.problem import Problem
 from bigspatial_jax.spectral.fields import draw_waves
+from tests import monte_carlo as mc
 
 COLLAPSED = {"model": "spectral", "sampler": "collapsed", "n_frequencies": 16, "chains": 1}
 
@@ -34,6 +35,7 @@ def test_the_collapsed_sampler_warns_and_predicts_only_the_trend_at_new_sites(fr
         fitted.sample(frame)
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 def test_the_collapsed_steps_have_their_published_conditionals(frame):
     problem = Problem.pose(frame[:30], Options("x,y", "z", **COLLAPSED))
@@ -51,14 +53,18 @@ def test_the_collapsed_steps_have_their_published_conditionals(frame):
 
     found, field = jax.tree.map(
         np.asarray,
-        jax.jit(lambda k: jax.lax.map(step, k))(jax.random.split(jax.random.key(0), 3000)),
+        jax.jit(lambda k: jax.lax.map(step, k))(jax.random.split(jax.random.key(0), 4000)),
     )
     beta, precision = found["coefficients"], 30 / 0.2 + 1 / 0.5
-    assert stats.kstest(beta[:, 0], stats.norm(1500 / precision, precision**-0.5).cdf).pvalue > 1e-3
+    assert (
+        stats.kstest(beta[:, 0], stats.norm(1500 / precision, precision**-0.5).cdf).pvalue
+        > mc.FALSE_ALARMS
+    )
     rest = field - 2 / 3 * (z - beta)
-    np.testing.assert_allclose([rest.mean(), rest.var()], [0, 0.7 / 9 + 0.4 / 3], atol=0.012)
+    moments = np.c_[rest.mean(axis=1), np.mean(rest**2, axis=1)]
+    mc.assert_mean(moments, [0, 0.7 / 9 + 0.4 / 3], resolution=0.02)
     scale = 0.01 * z.var() + np.sum((z - beta - field) ** 2, axis=1) / 2
-    assert stats.kstest(scale / found["nugget"], stats.gamma(16).cdf).pvalue > 1e-3
+    assert stats.kstest(scale / found["nugget"], stats.gamma(16).cdf).pvalue > mc.FALSE_ALARMS
 
 
 class Held:
@@ -79,7 +85,7 @@ class Held:
         def run(keys):
             return jax.lax.scan(step, self.start, keys)[1]
 
-        found = jax.jit(run)(jax.random.split(jax.random.key(2), 20_000))
+        found = jax.jit(run)(jax.random.split(jax.random.key(2), 26_000))
         self.draws = jax.tree.map(lambda leaf: np.asarray(leaf)[200::20].squeeze(), found)
         self.unit = 0.01 * frame["z"][:12].to_numpy().var()
 
@@ -94,9 +100,10 @@ def follows(draws, log_density, low, high):
     density = np.array([log_density(at) for at in grid])
     weights = np.exp(density - density.max())
     cdf = (weights.cumsum() - weights / 2) / weights.sum()
-    return stats.kstest(draws, lambda at: np.interp(at, grid, cdf)).pvalue > 1e-3
+    return stats.kstest(draws, lambda at: np.interp(at, grid, cdf)).pvalue > mc.FALSE_ALARMS
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("own", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_steps_7_8_and_11_draw_each_variance_under_the_papers_prior_or_ones_own(frame, own):
     names = ("variance", "trend_variance", "fine_variance", "nugget")
@@ -116,6 +123,7 @@ def test_steps_7_8_and_11_draw_each_variance_under_the_papers_prior_or_ones_own(
     assert (held.draws["range"] == 0.2).all()
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 @pytest.mark.parametrize("own", [False, True])
 def test_step_10_draws_the_range(frame, own):
@@ -131,6 +139,7 @@ def test_step_10_draws_the_range(frame, own):
     assert follows(np.log(held.draws["range"]), density, -8, 1.5)
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 @pytest.mark.parametrize("own", [False, True])
 def test_steps_6_and_9_draw_the_expansion_and_its_spread(frame, own):

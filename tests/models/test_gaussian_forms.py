@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 import bigspatial_jax as bsj
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior.problem import Problem
+from tests import monte_carlo as mc
 from tests import reference
 
 VARIANCES, RANGES, NUGGETS = np.array([2.0, 0.5]), np.array([0.4, 0.1]), np.array([0.2, 0.05])
@@ -69,10 +70,10 @@ def assert_moments(means, sds, mean, covariance):
 
 def assert_draws(draws, mean, covariance):
     white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T)
-    assert np.abs(white.mean(axis=1)).max() < 4.5 / len(draws) ** 0.5
-    assert np.abs(np.cov(white) - np.eye(len(mean))).max() < 6 / len(draws) ** 0.5
+    mc.assert_covariance(white.T, 0.0, np.eye(len(mean)), resolution=0.18)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("form", ["full noise", "pp"])
 def test_several_responses_with_gaps(form):
     data = TRAIN.assign(a=TRAIN["a"].mask(TRAIN.index < 8), b=TRAIN["b"].mask(TRAIN.index > 29))
@@ -206,6 +207,7 @@ def test_gneiting_is_positive_definite(seed, interaction, smoothness, range_):
     assert np.linalg.eigvalsh(matrix)[0] > -1e-10
 
 
+@pytest.mark.statistical
 def test_the_dynamic_model_smooths_forecasts_and_samples():
     data = TRAIN[TRAIN["t"] != 3]
     fix = {"variance": 1.5, "range": 0.3, "nugget": 0.2, "persistence": 0.8}
@@ -239,6 +241,7 @@ def test_the_dynamic_model_smooths_forecasts_and_samples():
         fitted.predict(sites.assign(t=1e9))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("approximation", [bsj.FSA(4, 3, 6), bsj.PredictiveProcess(4)])
 def test_the_numpyro_distribution_draws_from_its_density(approximation):
 

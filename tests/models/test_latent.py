@@ -23,6 +23,7 @@ from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.latent.sampler import CarriedGibbs
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior.problem import Problem
+from tests import monte_carlo as mc
 from tests import reference
 from tests.support import gaussian_field
 
@@ -91,7 +92,7 @@ def test_the_whitened_density_is_the_dense_one_and_nearly_round(approximation, s
 
 # Two sites, so that the posterior of the variance and the field can be put on a grid.
 PAIR = pd.DataFrame({"x": [0.0, 0, 1, 1], "n": [9, 6, 3, 4], "z": [8, 6, 1, 0]})
-SETTINGS = {"family": "binomial", "trials": "n", "block_size": 1, "neighbors": 1, "draws": 1500}
+SETTINGS = {"family": "binomial", "trials": "n", "block_size": 1, "neighbors": 1, "draws": 2000}
 SETTINGS |= {"fix": {"range": 1.5, "intercept": 0.3}}
 SETTINGS |= {"priors": {"variance": dist.LogNormal(0.0, 1.0)}}
 
@@ -107,6 +108,7 @@ def pair(request):
         yield fitted
 
 
+@pytest.mark.statistical
 def test_the_posterior_and_predictions_match_quadrature(pair):
     axis = np.linspace(-5, 5, 41)
     log_variance, root, u, v = np.meshgrid(axis, np.r_[0.1:4:0.2], axis, axis, indexing="ij")
@@ -117,45 +119,47 @@ def test_the_posterior_and_predictions_match_quadrature(pair):
     weight *= stats.binom.pmf(14, 15, special.expit(0.3 + left))
     weight *= stats.binom.pmf(1, 7, special.expit(0.3 + right))
     weight /= weight.sum()
-    drawn = np.log(pair.result.values["variance"])
-    assert drawn.mean() == pytest.approx(mean := np.sum(weight * log_variance), abs=0.06)
-    assert drawn.var() == pytest.approx(np.sum(weight * log_variance**2) - mean**2, rel=0.12)
-    assert np.sqrt(pair.result.values["nugget"]).mean() == pytest.approx(
-        np.sum(weight * root), abs=0.05
-    )
+    drawn, mean = mc.pooled(np.log(pair.result.values["variance"])), np.sum(weight * log_variance)
+    mc.assert_mean(drawn, mean, resolution=0.1)
+    mc.assert_sd(drawn, np.sqrt(np.sum(weight * log_variance**2) - mean**2), resolution=0.08)
+    roots = mc.pooled(np.sqrt(pair.result.values["nugget"]))
+    mc.assert_mean(roots, np.sum(weight * root), resolution=0.07, slack=0.003)
 
     # A new site's field, from its regression on the two, and with a nugget of its own.
     far, close = np.exp(-np.array([2, 1]) / 1.5)[:, None, None, None, None] * variance / sd
     slope = (close - near * far) / np.sqrt(1 - near**2)
     centre, spread = far * u + slope * v, np.sqrt(sd**2 - far**2 - slope**2)
     nodes = stats.norm.ppf(np.r_[0.025:1:0.05])
-    chance = np.mean([np.sum(weight * special.expit(0.3 + centre + spread * z)) for z in nodes])
+    chances = sum(special.expit(0.3 + centre + spread * z) for z in nodes) / len(nodes)
+    chance, ess = np.sum(weight * chances), pair.summary()["ess_bulk"].min()
+    # The predictions average over 1,000 fields, which are kept from far apart in the chains.
+    error = np.sqrt(np.sum(weight * (chances - chance) ** 2) * (1 / 1000 + 1 / ess))
     sites = pd.DataFrame({"x": [2.0], "n": 1, "z": 0})
-    assert pair.predict(sites, parameter_draws=1000)["mean"][0] == pytest.approx(chance, abs=0.015)
+    predicted = pair.predict(sites, parameter_draws=1000)["mean"][0]
+    mc.assert_normal(predicted, chance, error, resolution=0.015, slack=0.002)
     score = pair.score(sites, parameter_draws=1000)["log_score"]
-    assert score == pytest.approx(-np.log(1 - chance), abs=0.03)
-    draws = pair.sample(sites.assign(n=10), 400)
+    assert score == pytest.approx(-np.log(1 - predicted), abs=1e-3)
+    draws = pair.sample(sites.assign(n=10), 1000)
     assert np.all(draws % 1 == 0)
-    assert draws.mean() / 10 == pytest.approx(chance, abs=0.05)
-    for site, field in enumerate((left, right)):
-        found = pair.result.effects["latent_residual"][..., site].mean()
-        assert found == pytest.approx(np.sum(weight * field), abs=0.08)
+    mc.assert_mean(draws / 10, predicted, resolution=0.06)
+    expected = [np.sum(weight * field) for field in (left, right)]
+    mc.assert_mean(mc.pooled(pair.result.effects["latent_residual"]), expected, resolution=0.17)
 
 
+@pytest.mark.statistical
 def test_no_trials_return_the_prior(pair):
     data = eqx.tree_at(lambda d: (d.response, d.rows.size), pair.problem.data, (np.zeros(4),) * 2)
     problem = dataclasses.replace(pair.problem, data=data)
     model, chains = latent_model(problem, pair.plan), begin_latent(problem, pair.plan)
     result = sampling.by_chains(problem, model, chains, lambda _: None, False)
-    assert stats.kstest(np.log(result.values["variance"][:, ::5]).ravel(), "norm").pvalue > 0.005
-    roots = np.sqrt(result.values["nugget"][:, ::5]).ravel()
-    assert stats.kstest(roots, "halfnorm").pvalue > 0.005
+    mc.assert_uniform(stats.norm.cdf(np.log(result.values["variance"])), resolution=0.055)
+    mc.assert_uniform(stats.halfnorm.cdf(np.sqrt(result.values["nugget"])), resolution=0.055)
     variance, nugget = (result.effects[name][..., None, None] for name in ("variance", "nugget"))
     matrix = variance * np.exp((np.eye(2) - 1) / 1.5) + nugget * np.eye(2)
     white = np.linalg.solve(
         np.linalg.cholesky(matrix), result.effects["latent_residual"][..., None]
     )
-    np.testing.assert_allclose(np.cov(white.reshape(-1, 2).T), np.eye(2), atol=0.13)
+    mc.assert_covariance(white.reshape(-1, 2), 0.0, np.eye(2), resolution=0.28)
 
 
 def test_an_interrupted_run_resumes_and_predicts_by_the_command(pair, tmp_path, monkeypatch):
@@ -224,7 +228,7 @@ def test_predicted_counts_match_numerical_integration(family, law, size, observe
         ({"z": [0, 1, 2, 1]}, {}, "neither 0 nor 1 in data row 3"),
         ({"z": [0, 7, 2, 1]}, {"trials": "n"}, "exceeds 'n' in data row 2"),
         ({"n": [9, 6.5, 3, 4]}, {"trials": "n"}, "not a number of trials in data row 2"),
-        ({"n": [9, 6, 0, 4]}, {"family": "poisson", "exposure": "n"}, "not a positive exposure"),
+        ({"n": [9, 6, 0, 4]}, {"family": "poisson", "exposure": "n"}, "is not 0 where 'n' is"),
         ({"z": 0}, {}, "is constant"),
     ],
 )
@@ -237,5 +241,5 @@ def test_single_trials_have_no_nugget_and_copies_are_kept():
     single = counted(30).assign(z=np.arange(30) % 2)
     options = Options("x,y", "z", family="binomial")
     assert Problem.pose(single, options).space.fixed == {"nugget": 0}
-    twice = Problem.pose(pd.concat([single, single]), options)
+    twice = Problem.pose(pd.concat([single, single]), options.replace(keep="copies"))
     assert (len(twice.data.response), twice.space.fixed) == (60, {})

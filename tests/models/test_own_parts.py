@@ -13,6 +13,7 @@ from scipy import special, stats
 
 import bigspatial_jax as bsj
 from bigspatial_jax.families.mixture import Mixture
+from tests import monte_carlo as mc
 from tests import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.base.errors.ConvergenceWarning")
@@ -103,6 +104,7 @@ def test_an_own_model_is_fitted_saved_resumed_and_reported(frame, tmp_path):
     assert "uses the class Tilted" in failed.stderr
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 def test_an_own_familys_parameter_has_the_posterior_that_quadrature_gives(tmp_path):
     values = np.random.default_rng(0).gamma(5.0, np.repeat([0.2, 0.5], 6))
@@ -122,8 +124,8 @@ def test_an_own_familys_parameter_has_the_posterior_that_quadrature_gives(tmp_pa
     joint = np.einsum("s,si,ij,sj->si", stats.norm(1, 1).pdf(logs), left, prior, right)
     joint /= joint.sum()
     drawn, mean = np.log(fitted.result.values["shape"]), joint.sum(axis=1) @ logs
-    assert drawn.mean() == pytest.approx(mean, abs=0.04)
-    assert drawn.var() == pytest.approx(joint.sum(axis=1) @ (logs - mean) ** 2, rel=0.15)
+    mc.assert_mean(mc.pooled(drawn), mean, resolution=0.07)
+    mc.assert_sd(mc.pooled(drawn), np.sqrt(joint.sum(axis=1) @ (logs - mean) ** 2), resolution=0.13)
 
     laws, opened = (
         stats.gamma(shape[..., 0], scale=np.exp(field) / shape[..., 0]),
@@ -131,7 +133,7 @@ def test_an_own_familys_parameter_has_the_posterior_that_quadrature_gives(tmp_pa
     )
     found, chance = opened.predict(pair[:1], threshold=2.0), np.sum(joint * laws.sf(2.0))
     assert found["exceedance"][0] == pytest.approx(chance, abs=0.015)
-    assert np.mean(opened.sample(pair[:1], 2000) > 2) == pytest.approx(chance, abs=0.025)
+    mc.assert_mean(opened.sample(pair[:1], 4000) > 2, found["exceedance"][0], resolution=0.035)
     expected = -np.log(np.sum(joint * laws.pdf(values[0])))
     assert opened.score(pair[:1])["log_score"] == pytest.approx(expected, abs=0.05)
 

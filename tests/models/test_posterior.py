@@ -8,9 +8,11 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
-from bigspatial_jax.inference.diagnostics import convergence
+from bigspatial_jax.evaluation.monte_carlo import Estimate, estimate
+from tests import monte_carlo as mc
 from tests import reference
 from tests.support import gaussian_field
 
@@ -40,7 +42,10 @@ def small():
 
 @pytest.fixture(scope="module")
 def quadrature(small):
-    """Posterior means and sds by the midpoint rule in the priors' quantiles."""
+    """Posterior means and sds by the midpoint rule in the priors' quantiles.
+
+    They are of the roots of the variances, whose lighter tails make Monte Carlo errors reliable.
+    """
     coords, y = small[["x", "y"]].to_numpy(), small["z"].to_numpy() - 1.0
     levels = (np.arange(60) + 0.5) / 60
     # More nodes in the tails, by a smooth change of variable.
@@ -67,7 +72,7 @@ def quadrature(small):
         weights.append(np.exp(-0.5 * log_density) * share * np.outer(mass, mass))
         excess = 1 - form(cross, one)
         v, t, zero = variance[..., 0] + 0 * beta, nugget[..., 0] + 0 * beta, 0 * beta
-        means = [v, range_ + zero, t, 1 + beta, 1 + form(cross, data) + excess * beta]
+        means = [v**0.5, range_ + zero, t**0.5, 1 + beta, 1 + form(cross, data) + excess * beta]
         spreads = [
             zero,
             zero,
@@ -93,38 +98,58 @@ def fit(frame, **options):
     )
 
 
+def kriged_far(small, variance, range_, nugget):
+    """For each draw, the first two moments of an observation at the far one of the new sites."""
+    coords = np.r_[small[["x", "y"]], NEW[1:]]
+    variance, range_, nugget = (each[:, None, None] for each in (variance, range_, nugget))
+    matrix = variance * np.exp(-cdist(coords, coords) / range_) + nugget * np.eye(31) + 4
+    gain = np.linalg.solve(matrix[:, :30, :30], matrix[:, :30, 30:])[..., 0]
+    mean = 1 + gain @ (small["z"].to_numpy() - 1)
+    return np.c_[mean, mean**2 + matrix[:, 30, 30] - np.sum(gain * matrix[:, 30, :30], axis=1)]
+
+
+def mean_and_sd(moments):
+    first, second = moments.mean(axis=0)
+    return np.array([first, np.sqrt(second - first**2)])
+
+
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "options",
     [
-        {"sampler": "independence", "draws": 8000},
-        {"sampler": "nuts", "draws": 2000},
-        {"method": "laplace", "draws": 8000},
+        {"sampler": "independence", "draws": 16_000},
+        {"sampler": "nuts", "draws": 5000},
+        {"method": "laplace", "draws": 16_000},
     ],
     ids=["independence", "nuts", "laplace"],
 )
 def test_the_posterior_matches_quadrature(small, quadrature, options):
     fitted = fit(small, **options)
-    found, expected = fitted.summary().loc[list(PRIORS)], quadrature.loc[list(PRIORS)]
-    assert (found["ess_bulk"] > 2000).all()
-    errors = (found["mean"] - expected["mean"]) / expected["sd"] * np.sqrt(found["ess_bulk"])
-    assert (errors.abs() < 3.5).all(), errors
-    np.testing.assert_allclose(found["sd"], expected["sd"], rtol=0.06)
+    drawn = np.stack([mc.pooled(fitted.posterior["posterior"][name]) for name in PRIORS], axis=1)
+    # Laplace's draws are resampled, and so have the error of the weighted draws besides their own.
+    inflation = np.sqrt(1 + len(drawn) / fitted.diagnostics.get("importance_ess", np.inf))
+    mean, sd = quadrature.loc[list(PRIORS)].to_numpy().T
+    standard = (drawn ** [0.5, 1, 0.5, 1] - mean) / sd
+    found = estimate(lambda own: np.array([own.mean(axis=0), own.std(axis=0)]), standard)
+    mc.assert_estimate(found._replace(error=inflation * found.error), [[0], [1]], resolution=0.08)
+
+    # The prediction is from 1,000 of the draws, which are at least as good as random ones.
+    moments = kriged_far(small, *drawn[:: len(drawn) // 4000, :3].T)
+    error = estimate(mean_and_sd, moments).error * np.sqrt(inflation**2 + len(moments) / 1000)
     far = fitted.predict(NEW.assign(error=0.0), parameter_draws=1000).iloc[1]
-    np.testing.assert_allclose(far[["mean", "sd"]], quadrature.loc["new"], rtol=0.02)
+    found = Estimate(far[["mean", "sd"]].to_numpy(float), error, 63)
+    mc.assert_estimate(found, quadrature.loc["new"], resolution=0.06)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("sampler", ["independence", "nuts"])
 def test_a_flat_likelihood_returns_the_prior(small, sampler):
-    posterior = fit(small.assign(error=1e5), sampler=sampler, draws=2000).posterior["posterior"]
+    posterior = fit(small.assign(error=1e5), sampler=sampler, draws=3000).posterior["posterior"]
     for name, prior in SCIPY_PRIORS.items():
-        draws = posterior[name].to_numpy()
-        assert (
-            stats.kstest(draws.ravel(), prior.cdf).statistic
-            < 1.8 / np.sqrt(convergence(draws)[1])
-            < 0.05
-        )
+        mc.assert_uniform(prior.cdf(posterior[name]), resolution=0.055)
 
 
+@pytest.mark.statistical
 def test_repeats_known_errors_and_covariates_match_universal_kriging(frame):
     rng = np.random.default_rng(0)
     repeats = frame.iloc[:30].assign(
@@ -142,7 +167,7 @@ def test_repeats_known_errors_and_covariates_match_universal_kriging(frame):
         noise_sd="error",
         fix=fix,
         smoothness=1.5,
-        draws=2000,
+        draws=4000,
         progress=False,
     )
 
@@ -167,8 +192,8 @@ def test_repeats_known_errors_and_covariates_match_universal_kriging(frame):
     spread = np.linalg.inv(x.T @ np.linalg.solve(total, x))
     beta, sd = spread @ x.T @ np.linalg.solve(total, y), np.sqrt(np.diag(spread))
     found = fitted.summary().loc[["intercept", "beta[elevation]"]]
-    np.testing.assert_allclose((found["mean"] - beta) / sd, 0, atol=0.04)
-    np.testing.assert_allclose(found["sd"], sd, rtol=0.03)
+    mc.assert_normal((found["mean"] - beta) / sd, 0.0, 16_000**-0.5, resolution=0.04)
+    mc.assert_normal(found["sd"] / sd, 1.0, 32_000**-0.5, resolution=0.03)
 
     trend = fitted.problem.trend
     marginal = total + x @ trend.scale @ trend.scale.T @ x.T
@@ -178,14 +203,11 @@ def test_repeats_known_errors_and_covariates_match_universal_kriging(frame):
     )
     assert fitted.problem.model(fitted.plan)(jnp.zeros(0))[0] == pytest.approx(expected, rel=1e-6)
 
-    draws = fitted.sample(new, 20_000, latent=True)
-    scale = np.sqrt(np.diag(covariance))
-    np.testing.assert_allclose((draws.mean(axis=0) - mean) / scale, 0, atol=0.03)
-    np.testing.assert_allclose(
-        (np.cov(draws.T) - covariance) / np.outer(scale, scale), 0, atol=0.04
-    )
+    draws = fitted.sample(new, 40_000, latent=True)
+    mc.assert_covariance(draws, mean, covariance, resolution=0.055)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "approx", [{"approx": "pp"}, {"approx": "mpp"}, {"block_size": 20, "neighbors": 0}]
 )
@@ -194,19 +216,19 @@ def test_joint_draws_have_the_predicted_marginals(frame, approx):
     fitted = bsj.fit(
         frame[:100], "x,y", "z", isotropic=True, fix=fix, knots=9, progress=False, **approx
     )
-    predicted, draws = fitted.predict(frame[100:]), fitted.sample(frame[100:], 10_000)
-    np.testing.assert_allclose(
-        (draws.mean(axis=0) - predicted["mean"]) / predicted["sd"], 0, atol=0.04
-    )
-    np.testing.assert_allclose(draws.std(axis=0), predicted["sd"], rtol=0.03)
+    predicted, draws = fitted.predict(frame[100:]), fitted.sample(frame[100:], 16_000)
+    standard = (draws - predicted["mean"].to_numpy()) / predicted["sd"].to_numpy()
+    mc.assert_normal(standard.mean(axis=0), 0.0, 16_000**-0.5, resolution=0.04)
+    mc.assert_normal(standard.std(axis=0), 1.0, 32_000**-0.5, resolution=0.03)
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 @pytest.mark.timeout(3000)
 def test_intervals_cover_the_truth_over_replicates():
     rng = np.random.default_rng(0)
     coords, covered = rng.random((600, 2)), []
-    for seed in range(60):
+    for seed in range(100):
         truth = pd.Series(
             {name: prior.rvs(random_state=rng) for name, prior in SCIPY_PRIORS.items()}
         )
@@ -219,5 +241,5 @@ def test_intervals_cover_the_truth_over_replicates():
         covered.append(
             (found["lower"] <= truth[found.index]) & (truth[found.index] <= found["upper"])
         )
-    assert np.mean(covered, axis=0).min() >= 0.85
-    assert 0.91 <= np.mean(covered) <= 0.99
+    for count in np.sum(covered, axis=0):
+        assert stats.binomtest(int(count), len(covered), 0.95).pvalue > mc.FALSE_ALARMS

@@ -10,10 +10,10 @@ import pytest
 from scipy import stats
 
 import bigspatial_jax as bsj
-from bigspatial_jax.inference.diagnostics import convergence
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior.knot_prior import KnotPrior
 from bigspatial_jax.posterior.problem import Problem
+from tests import monte_carlo as mc
 from tests import reference
 from tests.support import Growing
 
@@ -57,6 +57,7 @@ def tiny(tmp_path_factory):
         return bsj.fit(TINY, "x", "z", draws=1500, out=out, **SETTINGS), out
 
 
+@pytest.mark.statistical
 def test_knots_and_parameters_together_match_quadrature(tiny):
     fitted, expected = tiny[0], quadrature()
     assert expected[:3].min() > 0.04
@@ -67,12 +68,11 @@ def test_knots_and_parameters_together_match_quadrature(tiny):
     )
     summed = np.sum(places[..., 0] * (np.arange(2) < counts[..., None]), axis=-1)
     traces = [*(1.0 * (counts == k) for k in range(3)), values["variance"], summed]
-    for trace, mean in zip(traces, expected[[0, 1, 2, 3, 5]], strict=True):
-        ess = convergence(trace)[1]
-        assert ess > 1000
-        assert abs(trace.mean() - mean) < 3.5 * trace.std() / np.sqrt(ess)
+    traces = mc.pooled(np.stack(traces, axis=-1))
+    mc.assert_mean(traces, expected[[0, 1, 2, 3, 5]], resolution=0.13 * traces.std(axis=0))
     found = fitted.predict(pd.DataFrame({"x": [0.3]}), latent=True, parameter_draws=1000)
-    assert found["mean"][0] == pytest.approx(expected[4], abs=0.05)
+    # The mean varies between the draws by less than the predictive sd.
+    mc.assert_normal(found["mean"][0], expected[4], found["sd"][0] / 1000**0.5, resolution=0.07)
 
 
 def test_a_saved_run_keeps_its_knots_and_maps_them(tiny):
@@ -135,12 +135,13 @@ def test_padding_changes_nothing_under_any_covariance(frame, options):
 evaluate = eqx.filter_jit(lambda model, position: model(position)[0])
 
 
+@pytest.mark.statistical
 def test_knots_on_the_globe_are_uniform_by_area():
     rng = np.random.default_rng(0)
     sites = bsj.lonlat_to_cartesian(rng.uniform([-180, -90], [180, 90], (500, 2)))
     prior = KnotPrior.around(sites, True, dist.Poisson(1.0), 4)
-    for axis in np.asarray(prior.positions(rng.random((4000, 2)))).T:
-        assert stats.kstest(axis, stats.uniform(-6371, 2 * 6371).cdf).pvalue > 0.001
+    for axis in np.asarray(prior.positions(rng.random((6000, 2)))).T:
+        assert stats.kstest(axis, stats.uniform(-6371, 2 * 6371).cdf).pvalue > mc.FALSE_ALARMS
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ from bigspatial_jax.io.runs import RunFolder
 from bigspatial_jax.models.varying.tabulated import TabulatedBasis
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
+from tests import monte_carlo as mc
 from tests.models.test_varying import line, on_the_line
 from tests.support import simulated_frame
 
@@ -111,6 +112,7 @@ def test_steps_in_halves_are_the_steps_of_one_program(monkeypatch):
     assert len(np.unique(halves)) > 100
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("weight", "error"),
     [(0.0, 1.0), (1.0, 1.0), (1.0, np.nan)],
@@ -125,20 +127,19 @@ def test_a_wrong_stand_in_is_corrected_to_the_quadrature(weight, error, monkeypa
     first, second = np.meshgrid(axis, axis, indexing="ij")
     total = first + second
     mass = np.exp(weight * (2 * total - np.exp(total)) - (first**2 + second**2) / 2).sum(axis=1)
-    below = np.interp(kept.position[:, ::10, 0], axis, (np.cumsum(mass) - mass / 2) / mass.sum())
-    assert stats.kstest(below.ravel(), "uniform").pvalue > 0.001
+    below = np.interp(kept.position[..., 0], axis, (np.cumsum(mass) - mass / 2) / mass.sum())
+    mc.assert_uniform(below, resolution=0.025)
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore::bigspatial_jax.ConvergenceWarning")
 @pytest.mark.slow
 def test_large_data_take_the_stand_in_and_a_saved_run_goes_on(frame, monkeypatch, tmp_path):
     options = {"model": "varying", "basis": 4, "isotropic": True, "progress": False}
-    plain = bsj.fit(frame, "x,y", "z", draws=300, **options).summary()
+    plain = bsj.fit(frame, "x,y", "z", draws=300, **options)
     monkeypatch.setattr(direct, "LARGE", 100)
     whole = bsj.fit(frame, "x,y", "z", draws=300, **options)
-    found = whole.summary()
-    error = plain["sd"] * np.sqrt(1 / plain["ess_bulk"] + 1 / found["ess_bulk"])
-    assert ((found["mean"] - plain["mean"]).abs() / error).max() < 4
+    mc.assert_same_posterior(plain, whole, resolution=1.0)
     bsj.fit(frame, "x,y", "z", draws=25, out=tmp_path / "run", **options)
     assert isinstance(RunFolder(tmp_path / "run").read("checkpoint").sampler, PersistentHMC)
     assert bsj.resume(tmp_path / "run", draws=300, progress=False).posterior.equals(whole.posterior)

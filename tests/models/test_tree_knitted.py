@@ -27,6 +27,7 @@ from bigspatial_jax.models.treed.starts.search import Found
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
 from bigspatial_jax.runtime import to_host
+from tests import monte_carlo as mc
 from tests.support import gaussian_field
 
 pytestmark = pytest.mark.filterwarnings(
@@ -47,7 +48,7 @@ def on_device(tree):
     return jax.tree.map(jnp.asarray, tree)
 
 
-def chains(move, densities, start, steps, count=3000):
+def chains(move, densities, start, steps, count=4000):
     """The last partition of each. `move` is also given the step's number."""
 
     def step(state, item):
@@ -82,6 +83,7 @@ def sighting():
     return on_device(strips.Sightings(TREE, *(np.array([each]) for each in fields)))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("weight", "seen"), [(0.0, None), (1.0, sighting)], ids=["flat likelihood", "posterior"]
 )
@@ -109,20 +111,23 @@ def test_strips_come_and_go_with_their_posterior_odds(weight, seen):
         which, key = jax.random.split(key)
         return jax.lax.switch(jax.random.randint(which, (), 0, 3), moves, key, *now)
 
-    last = chains(move, (log_prior, log_likelihood), start, 300, 2000)
+    last = chains(move, (log_prior, log_likelihood), start, 300, 2600)
     odds *= np.exp(-mean) / (1 + weight)
     # For each leaf and axis, the cuts that leave a strip.
     spans = {3: [(0.65, 0.8)], 4: [(0.3, 0.525), (1, 1.75)], 5: [(0.3, 0.525), (2.375, 3.5)]}
     for node, along in spans.items():
         masses, axes = np.r_[1, odds * np.ptp(along, axis=1)], last.tree.axis[:, node]
-        assert stats.chisquare(np.bincount(axes + 1), 2000 * masses / masses.sum()).pvalue > 0.001
+        assert (
+            stats.chisquare(np.bincount(axes + 1), 2600 * masses / masses.sum()).pvalue
+            > mc.FALSE_ALARMS
+        )
         for axis, (low, high) in enumerate(along):
             cuts = last.tree.cut[axes == axis, node]
-            assert stats.kstest(cuts, stats.uniform(low, high - low).cdf).pvalue > 0.001
+            assert stats.kstest(cuts, stats.uniform(low, high - low).cdf).pvalue > mc.FALSE_ALARMS
     for node in (3, 4, 5, 8, 9):
         regions = last.tree.region[:, node]
         for own in last.own[regions >= 0, regions[regions >= 0]].T:
-            assert stats.kstest(own, stats.norm(mean, sd).cdf).pvalue > 0.001
+            assert stats.kstest(own, stats.norm(mean, sd).cdf).pvalue > mc.FALSE_ALARMS
 
 
 def test_a_sighting_is_proposed_on_a_transect():
@@ -151,6 +156,7 @@ def test_a_reflection_is_its_own_reverse_under_another_tree(seed):
     )
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("apart", [0.0, 5.0], ids=["flat likelihood", "posterior"])
 def test_reflections_give_each_mode_its_share(apart):
     """All the chains start in the lesser mode. The mirror is not quite halfway."""
@@ -181,12 +187,13 @@ def test_reflections_give_each_mode_its_share(apart):
     length = np.linalg.norm(step)
     along = np.sum(last.own * step, axis=(1, 2)) / length
     below = 0.25 * stats.norm.cdf(along) + 0.75 * stats.norm.cdf(along - apart * length)
-    assert stats.kstest(below, "uniform").pvalue > 0.001
+    assert stats.kstest(below, "uniform").pvalue > mc.FALSE_ALARMS
 
 
 FIXED = {"variance": 1.0, "nugget": 0.02}
 OPTIONS = {"model": "treed", "tree": "x=0.1", "vary": "range", "isotropic": True, "fix": FIXED}
 OPTIONS |= {
+    "leaves": "joint",
     "approx": "exact",
     "priors": {"range": "LogNormal(0, 1)", "intercept": "Normal(0, 1e-4)"},
 }
@@ -239,6 +246,7 @@ def test_the_climbs_find_the_modes_of_the_dense_posterior(two_bands):
     np.testing.assert_allclose([mode.partition.own[:2, 0] for mode in found], axis[tops], atol=0.1)
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 def test_a_fit_gives_two_modes_the_shares_of_a_quadrature(two_bands, monkeypatch, tmp_path):
     frame, _, grid = two_bands
@@ -249,7 +257,7 @@ def test_a_fit_gives_two_modes_the_shares_of_a_quadrature(two_bands, monkeypatch
     expected = np.tril(mass).sum() / mass.sum()
     assert 0.1 < expected < 0.9
     longer = np.diff(fit.result.values["range"])[..., 0] < 0
-    np.testing.assert_allclose(longer.mean(axis=1), expected, atol=0.12)
+    mc.assert_mean(longer.T, expected, resolution=0.25, batches=30)
     assert fit.diagnostics["reflect_acceptance_rate"] > 0.2
     bsj.fit(frame, "x,y", "z", out=tmp_path / "run", **OPTIONS | held | {"draws": 25})
     assert bsj.resume(tmp_path / "run", draws=300, progress=False).posterior.equals(fit.posterior)

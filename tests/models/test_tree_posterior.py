@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 import bigspatial_jax as bsj
@@ -13,6 +14,7 @@ from bigspatial_jax.models.treed import scheme as tree_chains
 from bigspatial_jax.models.treed.moves import tree_moves
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
+from tests import monte_carlo as mc
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigspatial_jax.ConvergenceWarning")
 
@@ -26,7 +28,8 @@ FRAME = pd.DataFrame({"x": SITES[:, 0], "y": SITES[:, 1], "z": Z})
 def treed_fit(frame, **options):
     """Under the prior on trees that `enumerated` sums over."""
     tree = {"model": "treed", "tree_prior": (A, B), "max_depth": 2, "min_sites": LEAST}
-    return bsj.fit(frame, "x,y", "z", isotropic=True, progress=False, **tree, **options)
+    tree["leaves"] = "joint"
+    return bsj.fit(frame, "x,y", "z", isotropic=True, progress=False, **tree | options)
 
 
 def enumerated(members, low, high, depth):
@@ -62,6 +65,12 @@ def integrated(partition, known_sd):
     return mass.sum(), mass @ logs / mass.sum()
 
 
+def assert_counts(drawn, chances, slack=0.0):
+    """That the chains take each whole number with its chance, unless that is too small to see."""
+    common = np.flatnonzero(chances > 0.02)
+    mc.assert_mean(drawn[:, None] == common, chances[common], resolution=0.06, slack=slack)
+
+
 def regions_of(values):
     axis, cut, region = (values[f"tree_{n}"].reshape(-1, 8) for n in ("axis", "cut", "region"))
     node = np.ones((len(axis), 9), dtype=int)
@@ -71,6 +80,7 @@ def regions_of(values):
     return np.take_along_axis(region, node, 1)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("known_sd", [1e5, 0.1], ids=["flat likelihood", "posterior"])
 @pytest.mark.parametrize("large", [False, True], ids=["as on small data", "as on large"])
 @pytest.mark.slow
@@ -92,19 +102,22 @@ def test_the_sampler_matches_the_enumeration(known_sd, large, monkeypatch):
     assert moved < 1e-3 if known_sd > 1 else moved > 0.25
 
     regions = regions_of(fitted.result.values)
-    found = Counter(frozenset(frozenset(np.flatnonzero(r == k)) for k in set(r)) for r in regions)
-    assert found.keys() <= prior.keys()
-    shares = np.array([found[partition] for partition in prior]) / len(regions)
-    np.testing.assert_allclose(shares, chances, atol=0.02)
-    sizes = [len(partition) for partition in prior]
-    np.testing.assert_allclose(np.bincount(sizes, shares), np.bincount(sizes, chances), atol=0.025)
-    # These run from 0.2 to 2.1, and the Monte Carlo error of the least is 0.05.
+    found = [frozenset(frozenset(np.flatnonzero(r == k)) for k in set(r)) for r in regions]
+    numbers = np.array([*map(list(prior).index, found)])
+    # A rare partition is seen too seldom for its error to be estimated, so those count as one.
+    common = np.flatnonzero(chances > 0.02)
+    seen = np.c_[numbers[:, None] == common, ~np.isin(numbers, common)]
+    mc.assert_mean(seen, [*chances[common], 1 - chances[common].sum()], resolution=0.06)
+    sizes = np.array([len(partition) for partition in prior])
+    assert_counts(sizes[numbers], np.bincount(sizes, chances))
+    # These run from 0.2 to 2.1.
     variances = np.take_along_axis(fitted.result.values["variance"].reshape(-1, 4), regions, 1)
-    np.testing.assert_allclose(np.log(variances).mean(axis=0), chances @ logs, atol=0.17)
+    mc.assert_mean(np.log(variances), chances @ logs, resolution=0.35)
     for move in (*tree_moves.MOVES, *["nudge"] * large):
         assert fitted.diagnostics[f"{move}_acceptance_rate"] > 0.002, move
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 def test_with_random_knots_a_flat_likelihood_gives_both_priors():
     fitted = treed_fit(
@@ -123,7 +136,7 @@ def test_with_random_knots_a_flat_likelihood_gives_both_priors():
         fitted.posterior["posterior"][name].values.ravel() for name in ("n_regions", "n_knots")
     )
     for drawn, mass in zip(counts, (sizes, [1, 2, 2, 4 / 3, 2 / 3]), strict=True):
-        np.testing.assert_allclose(np.bincount(drawn) / len(drawn), mass / np.sum(mass), atol=0.025)
+        assert_counts(drawn, mass / np.sum(mass))
     assert fitted.diagnostics["sampler"] == "gibbs + trees + knots"
     assert np.isfinite(fitted.predict(pd.DataFrame({"x": [0.5], "y": 0.5, "sd": 1.0}))["sd"]).all()
 
@@ -150,14 +163,15 @@ def assert_matches(name, sizes, logs, weights, **options):
     )
     values, regions = fitted.result.values, regions_of(fitted.result.values)
     counts = fitted.posterior["posterior"]["n_regions"].values.ravel()
-    np.testing.assert_allclose(
-        np.bincount(counts) / len(counts), np.bincount(sizes, weights), atol=0.03
-    )
+    # The reference has an error too: about that of a mean of this many draws, of unit variance.
+    slack = stats.norm.isf(mc.FALSE_ALARMS) * np.sqrt(weights @ weights)
+    assert_counts(counts, np.bincount(sizes, weights), slack / 2)
     local = np.log(np.take_along_axis(values[name].reshape(-1, 4), regions, 1))
-    np.testing.assert_allclose(local.mean(axis=0), weights @ logs, atol=0.15)
+    mc.assert_mean(local, weights @ logs, resolution=0.25, slack=slack)
     return fitted
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 def test_separate_leaves_with_redrawn_nuggets_have_the_posterior(monkeypatch):
     def matrices(_, regions, logs):
@@ -173,6 +187,7 @@ def test_separate_leaves_with_redrawn_nuggets_have_the_posterior(monkeypatch):
     assert not fitted.chains.sampler.together
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 def test_knitted_ranges_with_peeled_strips_have_the_posterior(monkeypatch):
     def matrices(_, regions, logs):
@@ -187,6 +202,7 @@ def test_knitted_ranges_with_peeled_strips_have_the_posterior(monkeypatch):
         assert fitted.diagnostics[f"{move}_acceptance_rate"] > 0.002, move
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 def test_a_random_tree_with_random_knots_has_the_posterior():
     options = {"approx": "mpp", "knots": "random", "max_knots": 4}
@@ -208,4 +224,5 @@ def test_a_random_tree_with_random_knots_has_the_posterior():
     sizes, logs, weights = weighted_prior(matrices)
     drawn = assert_matches("variance", sizes, logs, weights, **options).result.values["n_knots"]
     assert abs(weights @ counts - np.mean(counts)) > 0.4
-    assert drawn.mean() == pytest.approx(weights @ counts, abs=0.1)
+    slack = stats.norm.isf(mc.FALSE_ALARMS) * np.sqrt(weights @ weights) * np.std(counts)
+    mc.assert_mean(mc.pooled(drawn), weights @ counts, resolution=0.15, slack=slack)

@@ -16,6 +16,7 @@ from bigspatial_jax.models.treed.moves.roaming import Places, places_in, roam, v
 from bigspatial_jax.models.treed.notation import to_arrays
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
+from tests import monte_carlo as mc
 from tests.support import simulated_frame
 
 # A region's parameters are the logs of its nugget, range and variance.
@@ -32,6 +33,7 @@ def guide(information):
     return Guide(cells, jnp.asarray(np.multiply.outer(information, np.eye(3, 4))))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("weight", [0.0, 1.0], ids=["flat likelihood", "posterior"])
 def test_roaming_gives_the_posterior_of_a_quadrature(weight):
     def log_density(nugget, range_, variance):
@@ -49,13 +51,13 @@ def test_roaming_gives_the_posterior_of_a_quadrature(weight):
         first = metropolis.init(START, *densities, None)
         return jax.lax.scan(step, first, jax.random.split(key, 400))[0].partition.own[:2]
 
-    found = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 1000)).reshape(-1, 3)
+    found = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 1300)).reshape(-1, 3)
     axis = np.linspace(-6, 6, 120)
     mass = np.exp(log_density(*np.meshgrid(axis, axis, axis, indexing="ij", sparse=True)))
     for k in range(3):
         marginal = np.moveaxis(mass, k, 0).sum(axis=(1, 2)) / mass.sum()
         below = np.interp(found[:, k], axis, np.cumsum(marginal) - marginal / 2)
-        assert stats.kstest(below, "uniform").pvalue > 0.001
+        assert stats.kstest(below, "uniform").pvalue > mc.FALSE_ALARMS
 
 
 @pytest.mark.parametrize("places", [ALL, Places((), (0,), (1, 2)), Places((2,), (), ())])
@@ -93,6 +95,7 @@ def quadrature(sites, z):
     return dict(zip(("range", "variance", "nugget"), zip(means, sds, strict=True), strict=True))
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore::bigspatial_jax.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore::bigspatial_jax.DataWarning")
 @pytest.mark.slow
@@ -111,5 +114,5 @@ def test_every_chain_has_the_whole_posterior_of_a_region_of_noise(small, monkeyp
     for region, inside in enumerate([sites[:, 0] <= 0.5, sites[:, 0] > 0.5]):
         for name, (mean, sd) in quadrature(sites[inside], z[inside]).items():
             logs = np.log(values[name][..., region])
-            np.testing.assert_allclose(logs.mean(axis=1), mean, atol=0.4 * sd, err_msg=name)
-            assert logs.std() == pytest.approx(sd, rel=0.15)
+            mc.assert_mean(logs.T, mean, resolution=0.8 * sd, batches=25)
+            mc.assert_sd(mc.pooled(logs), sd, resolution=0.25)

@@ -27,6 +27,7 @@ from bigspatial_jax.models.treed.tree import Tree
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import Problem
 from bigspatial_jax.runtime import to_host
+from tests import monte_carlo as mc
 from tests.support import gaussian_field
 
 EDGES = np.array([0.0, 0.2, 0.7, 1.0]), np.array([0.0, 3.0, 4.0])
@@ -72,6 +73,7 @@ def every_tree(evidence, chances, ends):
                 yield (axis, edges[inner], a, b), chances[0] / 2 * share * p * q
 
 
+@pytest.mark.statistical
 def test_the_programme_sums_and_draws_every_tree():
     rng, chances = np.random.default_rng(0), np.array([0.8, 0.7, 0.0])
     evidence = rng.normal(0.5, 0.5, (6, 3))
@@ -80,9 +82,9 @@ def test_the_programme_sums_and_draws_every_tree():
     masses = dict(every_tree(evidence, chances, [(0, 3), (0, 2)]))
     total = sum(masses.values())
     assert subtrees.mass[0][-1, -1] == pytest.approx(np.log(total))
-    drawn = Counter(subtrees.draw(rng) for _ in range(3000))
-    expected = 3000 * np.array([*masses.values()]) / total
-    assert stats.chisquare([drawn[tree] for tree in masses], expected).pvalue > 0.001
+    drawn = Counter(subtrees.draw(rng) for _ in range(4000))
+    expected = 4000 * np.array([*masses.values()]) / total
+    assert stats.chisquare([drawn[tree] for tree in masses], expected).pvalue > mc.FALSE_ALARMS
 
 
 def test_a_boxs_evidence_is_the_gaussian_integral():
@@ -98,6 +100,7 @@ def test_a_boxs_evidence_is_the_gaussian_integral():
     np.testing.assert_allclose(found, -np.array(at_zero))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("weight", [0.0, 1.0], ids=["flat likelihood", "posterior"])
 def test_redrawing_a_region_gives_the_posterior_of_a_quadrature(weight):
     def log_prior(nugget, other):
@@ -130,14 +133,15 @@ def test_redrawing_a_region_gives_the_posterior_of_a_quadrature(weight):
         first = metropolis.init(start, *densities, None)
         return jax.lax.scan(step, first, jax.random.split(key, 40))[0].partition.own[0]
 
-    found = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 3000))
+    found = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 4000))
     axes = np.linspace(-30, 3, 3000), np.linspace(-5, 5, 1000)
     nodes = np.meshgrid(*axes, indexing="ij")
     mass = np.exp(log_prior(*nodes) + log_likelihood(*nodes))
     for k, axis in enumerate(axes):
         below = np.cumsum(marginal := mass.sum(axis=1 - k)) - marginal / 2
         assert (
-            stats.kstest(np.interp(found[:, k], axis, below / mass.sum()), "uniform").pvalue > 0.001
+            stats.kstest(np.interp(found[:, k], axis, below / mass.sum()), "uniform").pvalue
+            > mc.FALSE_ALARMS
         )
 
 
@@ -145,6 +149,7 @@ def halves(cut, numbers):
     return Tree(np.array([-1, 0, -1, -1]), np.array([0, cut, 0, 0]), np.array([-1, -1, *numbers]))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("weight", [0.0, 20.0], ids=["flat likelihood", "posterior"])
 def test_coupled_steps_give_the_posterior_whatever_the_regions_numbers(weight):
     """The position is the upper region's parameter, the lower one's, and a shared one."""
@@ -176,12 +181,12 @@ def test_coupled_steps_give_the_posterior_whatever_the_regions_numbers(weight):
         last, accepted = jax.lax.scan(step, first, jax.random.split(key, 100))
         return position(last.partition), accepted
 
-    found, accepted = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 3000))
+    found, accepted = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 4000))
     for standard in np.linalg.solve(steps.T, found.T):
-        assert stats.kstest(standard, "norm").pvalue > 0.001
+        assert stats.kstest(standard, "norm").pvalue > mc.FALSE_ALARMS
     # On a normal, a step of s sds is accepted with chance 2 Φ(−s/2).
     expected = np.mean(2 * stats.norm.sf(np.linspace(1, 2.6, 50) / 2))
-    assert accepted[:, 30:].mean() == pytest.approx(expected, abs=0.01)
+    mc.assert_mean(accepted[:, 30:].mean(axis=1), expected, resolution=0.008)
 
 
 @pytest.mark.filterwarnings("ignore::bigspatial_jax.DataWarning")
@@ -191,6 +196,7 @@ def test_the_slowest_direction_is_that_of_the_dense_hessian():
     frame = pd.DataFrame(sites := rng.random((120, 2)), columns=["x", "y"])
     frame["z"] = z = gaussian_field(rng, sites, 1.0, 2.0, 0.5, 0.001)
     options = {"model": "treed", "tree": "x=0.5", "vary": "variance", "isotropic": True}
+    options["leaves"] = "joint"
     options |= {"fix": {"range": 2.0, "nugget": 0.001}, "priors": {"variance": "LogNormal(0, 1)"}}
     problem = Problem.pose(frame, Options("x,y", "z", approx="exact", max_depth=1, **options))
     target, trend = scheme.tree_target(problem, problem.model(problem.prepare())), np.zeros(1)
@@ -228,6 +234,7 @@ def test_a_search_keeps_the_splits_that_gain_only_a_few_nats():
     frame = pd.DataFrame({"x": (np.arange(4000) + 0.5) / 500, "y": rng.random(4000)})
     frame["z"] = np.exp(frame["x"] // 1 / 4) * np.resize([1, -1], 4000)
     options = {"model": "treed", "vary": "nugget", "isotropic": True, "split_on": "x"}
+    options["leaves"] = "joint"
     problem = Problem.pose(
         frame, Options("x,y", "z", fix={"range": 1, "variance": 1e-6}, **options)
     )

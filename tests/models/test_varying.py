@@ -15,6 +15,7 @@ from bigspatial_jax.fitting.shrinkage import Shrinkage
 from bigspatial_jax.inference.optimize import evaluate_on_host
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior.problem import Problem
+from tests import monte_carlo as mc
 from tests import reference
 from tests.support import gaussian_field
 
@@ -72,6 +73,7 @@ def test_the_density_and_its_gradient_equal_the_dense_ones():
         np.testing.assert_allclose(gradient @ step, change, rtol=1e-5)
 
 
+@pytest.mark.statistical
 def test_the_information_equals_the_dense_one_within_its_monte_carlo_error():
     model, position, dense = on_the_line(line(150, 60))
 
@@ -90,11 +92,13 @@ def test_the_information_equals_the_dense_one_within_its_monte_carlo_error():
             prior.rate * np.exp(position[place]) if hasattr(prior, "rate") else prior.scale**-2
         )
     information = Information(model)
-    found = np.mean([information(position, seed) for seed in range(8)], axis=0)
+    found = np.array([information(position, seed) for seed in range(24)])
     size = np.sqrt(np.diag(expected))
     # Only these entries are used; the spreads have their own marginal density.
     inner = Shrinkage(model.space, model.covariance.shrunk()).inner
-    assert np.abs((found - expected) / size / size[:, None])[np.ix_(inner, inner)].max() < 0.06
+    errors = ((found - expected) / size / size[:, None])[:, *np.ix_(inner, inner)]
+    # The slack is for the blocks, whose information is not quite that of the exact model.
+    mc.assert_mean(errors, 0.0, resolution=0.045, slack=0.03, batches=24)
 
 
 @pytest.fixture(scope="module")

@@ -8,12 +8,13 @@ from scipy import stats
 import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
 from bigspatial_jax.posterior import predictive, prior_draws
+from tests import monte_carlo as mc
 from tests import reference
 
 FIX = {"variance": 1.0, "range": 0.3, "nugget": 0.1}
 SITES = pd.DataFrame(np.random.default_rng(0).random((12, 2)) * [0.3, 1.2], columns=["x", "y"])
 SITES = SITES.assign(zone=np.repeat(["a", "b"], 6), area=np.arange(1.0, 13))
-DRAWS = 6000
+DRAWS = 12_000
 
 
 @pytest.fixture(scope="module")
@@ -28,19 +29,17 @@ def known(frame):
     return fitted, *reference.krige(kernel, 0.1, coords, frame["z"].to_numpy()[:40], new, *ones)
 
 
+@pytest.mark.statistical
 def test_draws_have_the_dense_mean_and_covariance(known, monkeypatch):
     fitted, mean, covariance = known
     # So that the draws come in several rounds.
     monkeypatch.setattr(predictive, "_MOST_VALUES", 52 * DRAWS // 3)
-    draws, sds = (
-        fitted.sample(SITES, DRAWS, latent=True, n_frequencies=64),
-        np.diag(covariance) ** 0.5,
-    )
+    draws = fitted.sample(SITES, DRAWS, latent=True, n_frequencies=64)
     assert len(np.unique(draws[:, 0])) == DRAWS
-    np.testing.assert_allclose((draws.mean(axis=0) - mean) / sds, 0, atol=0.055)
-    np.testing.assert_allclose((np.cov(draws.T) - covariance) / np.outer(sds, sds), 0, atol=0.07)
+    mc.assert_covariance(draws, mean, covariance, resolution=0.11)
 
 
+@pytest.mark.statistical
 def test_regional_means_and_exceedances(known, monkeypatch):
     fitted, mean, covariance = known
     monkeypatch.setattr(predictive, "_MOST_VALUES", 52 * DRAWS // 3)
@@ -54,13 +53,17 @@ def test_regional_means_and_exceedances(known, monkeypatch):
         weights /= weights.sum()
         average = stats.norm(weights @ mean, (weights @ covariance @ weights) ** 0.5)
         expected = [average.mean(), average.std(), *average.ppf([0.025, 0.975])]
-        np.testing.assert_allclose(
-            row[["mean", "sd", "lower", "upper"]], expected, atol=0.15 * average.std()
-        )
-        assert row["exceedance"] == pytest.approx(average.sf(threshold), abs=0.025)
-        assert row["share"] == pytest.approx(weights @ chances, abs=0.02)
+        # The errors of a normal's mean, sd and outer quantiles, with room for some kurtosis.
+        errors = average.std() * np.array([1, 1, 3, 3]) / DRAWS**0.5
+        found = row[["mean", "sd", "lower", "upper"]].to_numpy(float)
+        mc.assert_normal(found, expected, errors, resolution=0.15 * average.std())
+        # A share's sd is at most a half.
+        expected = average.sf(threshold), weights @ chances
+        found = row[["exceedance", "share"]].to_numpy(float)
+        mc.assert_normal(found, expected, 0.5 / DRAWS**0.5, resolution=0.02)
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 def test_many_sites_get_waves_only_where_enough_of_them_are_left(frame, monkeypatch):
     monkeypatch.setattr(prior_draws, "_MANY_SITES", 5)
@@ -74,14 +77,15 @@ def test_many_sites_get_waves_only_where_enough_of_them_are_left(frame, monkeypa
         options = {"fix": fix | {"nugget": 1e-3}, "block_size": 8, "progress": False}
         fitted = bsj.fit(frame, "x,y", "z", covariance=covariance, **options)
         used.clear()
-        draws, expected = fitted.sample(SITES, 400, latent=True), fitted.predict(SITES, latent=True)
+        draws, expected = fitted.sample(SITES, 800, latent=True), fitted.predict(SITES, latent=True)
         assert bool(used) == spectral
         standard = (draws - expected["mean"].to_numpy()) / expected["sd"].to_numpy()
-        assert np.mean(np.abs(standard) < 1.96) == pytest.approx(0.95, abs=0.02)
+        mc.assert_mean(np.mean(np.abs(standard) < 1.96, axis=1), 0.95, resolution=0.03)
     with pytest.warns(bsj.ConvergenceWarning, match="Raise n_frequencies"):
         fitted.sample(SITES, 400, n_frequencies=1000)
 
 
+@pytest.mark.statistical
 def test_the_commands_and_bad_input(known, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     known[0].save("run")
@@ -89,8 +93,9 @@ def test_the_commands_and_bad_input(known, tmp_path, monkeypatch):
     assert main(["aggregate", "run", "sites.csv", "--by", "zone", "--out", "zones.csv"]) == 0
     found = pd.read_csv("zones.csv", index_col="region")
     pd.testing.assert_frame_equal(found, known[0].aggregate(SITES, "zone"), check_index_type=False)
-    assert main(["simulate", "sites.csv", "--like", "run", "--out", "z.csv", "--draws", "500"]) == 0
-    assert pd.read_csv("z.csv").filter(like="z_").to_numpy().var() == pytest.approx(1.1, rel=0.15)
+    assert main(["simulate", "sites.csv", "--like", "run", "--out", "z.csv", "--draws", "999"]) == 0
+    squares = pd.read_csv("z.csv").filter(like="z_").to_numpy() ** 2
+    mc.assert_mean(squares.mean(axis=0), 1.1, resolution=0.17)
     for options, message in (
         ({"weights": "x", "threshold": np.nan}, "finite number"),
         ({"by": "county"}, "no column 'county'"),

@@ -13,6 +13,7 @@ import bigspatial_jax as bsj
 from bigspatial_jax.cli.main import main
 from bigspatial_jax.spectral.cosine import cos_turns
 from bigspatial_jax.spectral.fields import draw_fields
+from tests import monte_carlo as mc
 from tests import reference
 
 KEY, DRAWS = jax.random.key(0), 20_000
@@ -25,14 +26,10 @@ def star(dimension):
 
 
 def assert_covariance(fields, expected):
-    """Each entry within 4.5 of its own Monte Carlo errors, which are under 2% of the variance."""
-    products = np.asarray(fields)[:, :, None] * np.asarray(fields)[:, None]
-    errors = products.std(axis=0) / len(products) ** 0.5
-    assert errors.max() < 0.02 * expected.max()
-    assert (np.abs(products.mean(axis=0) - expected) < 4.5 * errors).all()
-    assert (np.abs(fields.mean(axis=0)) < 4.5 * (expected.max() / len(fields)) ** 0.5).all()
+    mc.assert_covariance(fields, 0.0, expected, resolution=0.09)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("dimension", "smoothness"), [(1, 0.5), (2, 0.5), (3, 1.5), (2, 0.05), (3, 0.8)]
 )
@@ -42,6 +39,7 @@ def test_matern_fields_have_its_covariance_along_axes_and_diagonals(dimension, s
     assert_covariance(fields, reference.matern(sites, sites, 2.0, 0.4, smoothness))
 
 
+@pytest.mark.statistical
 def test_sums_products_and_anisotropy_and_the_stratified_waves():
     sites, turn = star(2), np.array([[np.cos(0.5), -np.sin(0.5)], [np.sin(0.5), np.cos(0.5)]])
     stretched = bsj.Anisotropic(bsj.SquaredExponential(0.5, 0.3), [2.0, 0.5], 0.5)
@@ -53,6 +51,7 @@ def test_sums_products_and_anisotropy_and_the_stratified_waves():
     assert_covariance(draw_fields(keys, covariance, jnp.asarray(sites), 4, 1, True), expected)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("kind", "profile"),
     [
@@ -97,6 +96,7 @@ class Cosine(bsj.AbstractCovariance):
         return jnp.full((count, dimension), 5.0)
 
 
+@pytest.mark.statistical
 def test_a_users_spectrum_is_used_and_a_missing_one_is_named():
     line = star(1)[:, 0]
     fields = bsj.simulate(KEY, Cosine(), line, 8, draws=DRAWS)
@@ -109,6 +109,7 @@ def test_a_users_spectrum_is_used_and_a_missing_one_is_named():
         bsj.simulate(0, Cosine(), line)
 
 
+@pytest.mark.statistical
 def test_the_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     sites = star(2)
