@@ -147,7 +147,7 @@ def _add_effects(page: Page, fitted: Fit) -> None:
         page.heading("Groups and splines")
         page.text(
             "What each adds to the predictor, with a 95% interval. A curve has a mean of zero over "
-            "the fitted rows, and goes on straight beyond them."
+            "the fitted rows, and is held level beyond them."
         )
         page.figure(effect_plots(fitted.effects()), "The effects of the groups and the splines")
 
