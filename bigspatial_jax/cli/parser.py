@@ -24,6 +24,14 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"expected numbers and commas, not {text!r}") from None
 
 
+def _seed(text: str) -> int:
+    if not (text.isdecimal() and int(text) < 2**63):
+        raise argparse.ArgumentTypeError(
+            f"expected a whole number from 0 to 2**63 - 1, not {text!r}"
+        )
+    return int(text)
+
+
 def _setting(text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not (name.strip() and equals):
@@ -96,7 +104,7 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     add("--quantiles", type=_numbers, default=(), metavar="P,Q", help="also add these quantiles")
     add("--threshold", type=float, metavar="T", help="also add the chance of exceeding T")
     add("--draws", type=int, metavar="N", help="also add N joint draws, a column each")
-    add("--seed", type=int, default=0, metavar="N", help="for the joint draws")
+    add("--seed", type=_seed, default=0, metavar="N", help="for the joint draws")
     add("--local", action="store_true", help="also add the local parameters")
     _add_covariates(parser)
     add = parser.add_argument_group("a grid, in place of SITES").add_argument
@@ -120,7 +128,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
         add(f"--{name}", type=float, metavar="VALUE", help=f"default {default:g}")
     add("--draws", type=int, metavar="N", help="N fields, z_1 to z_N (default: one, z)")
     add("--n-frequencies", type=int, default=1000, metavar="K", help="default 1000")
-    add("--seed", type=int, default=0, metavar="N", help="default 0")
+    add("--seed", type=_seed, default=0, metavar="N", help="default 0")
 
 
 def _add_aggregate(parser: argparse.ArgumentParser) -> None:
@@ -141,7 +149,7 @@ def _add_aggregate(parser: argparse.ArgumentParser) -> None:
     maps = "maps to simulate (default: until the Monte Carlo error is small)"
     add("--draws", type=int, metavar="N", help=maps)
     add("--parameter-draws", type=int, metavar="N", help="posterior draws that they share")
-    add("--seed", type=int, default=0, metavar="N", help="default 0")
+    add("--seed", type=_seed, default=0, metavar="N", help="default 0")
     add("--out", type=Path, metavar="FILE", help="write a table, instead of printing")
 
 

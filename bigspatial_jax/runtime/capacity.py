@@ -21,8 +21,8 @@ MOST_OF_OPTION = {
 }
 # The most columns that each of its lists may name.
 MOST_COLUMNS = {
-    "covariates": 2_000,
-    "factors": 2_000,
+    "covariates": 1_000,
+    "factors": 1_000,
     "splines": 200,
     "groups": 200,
     "responses": 64,
@@ -64,9 +64,9 @@ def require_at_most(name: str, value: object, most: int, advice: str = "") -> No
 def require_room(what: str, needed: float, advice: str) -> None:
     """Refuse a job that needs more bytes than there are. `what` is its description, a plural."""
     if needed > (available := memory.total_memory()):
+        amount = f"about {needed / 1e9:,.1f} GB" if needed < 1e15 else "over a million GB"
         raise InputError(
-            f"{what} need about {needed / 1e9:,.1f} GB, and this machine has "
-            f"{available / 1e9:,.1f} GB. {advice}"
+            f"{what} need {amount}, and this machine has {available / 1e9:,.1f} GB. {advice}"
         )
 
 
