@@ -6,11 +6,20 @@ entries. So a site is its position followed by z, and the process is a scalar on
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.covariance.base import AbstractCovariance, Local, Site, Value, squared_distance
+from bigspatial_jax.covariance.base import (
+    AbstractCovariance,
+    Local,
+    Site,
+    Summand,
+    Value,
+    WhiteNoise,
+    squared_distance,
+)
 from bigspatial_jax.covariance.fields import AbstractField, as_field
 from bigspatial_jax.runtime.linalg import small_product
 
@@ -48,6 +57,15 @@ class Coregionalized(AbstractCovariance):
         terms = zip(self.processes, a, b, strict=True)
         return sum(each.pair(p[0], q[0]) * p[1] * q[1] for each, p, q in terms)  # type: ignore[return-value]
 
+    def summands(self, sites: Float[Array, "n d"]) -> list[Summand]:
+        positions = sites[:, : -len(self.loadings(sites[0]))]
+        weights = jax.vmap(lambda site: [weight for _, weight in self.localize(site)])(sites)
+        return [
+            term.scaled(weight)
+            for process, weight in zip(self.processes, weights, strict=True)
+            for term in process.summands(positions)
+        ]
+
 
 class SharedNoise(AbstractCovariance):
     """`base`, plus noise zᵀ Ψ z′ between the measurements of one sample, for Ψ = factor factorᵀ.
@@ -67,3 +85,10 @@ class SharedNoise(AbstractCovariance):
     def pair(self, a: Local, b: Local) -> Value:
         noise = sum(p * q for p, q in zip(a[2], b[2], strict=True))
         return self.base.pair(a[0], b[0]) + noise * (squared_distance(a[1], b[1]) == 0)
+
+    def summands(self, sites: Float[Array, "n d"]) -> list[Summand]:
+        last = sites.shape[1] - 1
+        sample = (*range(last - len(self.factor)), last)
+        weights = jax.vmap(lambda site: self.localize(site)[2])(sites)
+        noise = [Summand(WhiteNoise(), sample, weight) for weight in weights]
+        return self.base.summands(sites[:, :-1]) + noise

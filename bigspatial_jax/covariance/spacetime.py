@@ -3,13 +3,14 @@
 import numbers
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.covariance.base import (
     AbstractCovariance,
     Local,
     Site,
+    Summand,
     Value,
     require_positive,
     squared_distance,
@@ -28,6 +29,19 @@ class Separable(AbstractCovariance):
 
     def pair(self, a: Local, b: Local) -> Value:
         return self.space.pair(a[0], b[0]) * self.time.pair(a[1], b[1])
+
+    def summands(self, sites: Float[Array, "n d"]) -> list[Summand]:
+        found = []
+        for in_time in self.time.summands(sites[:, -1:]):
+            for term in self.space.summands(sites[:, :-1]):
+                # A term that reads no time is one field in space, which lasts.
+                if in_time.columns:
+                    term = term._replace(
+                        covariance=Separable(term.covariance, in_time.covariance),
+                        columns=(*term.columns, sites.shape[1] - 1),
+                    )
+                found.append(term.scaled(in_time.weights))
+        return found
 
 
 class Gneiting(AbstractCovariance):

@@ -8,7 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
-from bigspatial_jax.covariance.base import AbstractCovariance, Local, Site, Value
+from bigspatial_jax.covariance.base import (
+    AbstractCovariance,
+    Local,
+    Site,
+    Summand,
+    Value,
+    WhiteNoise,
+)
 from bigspatial_jax.covariance.fields import AbstractField, LeadingField
 from bigspatial_jax.data import Design, Scales
 from bigspatial_jax.models.base import Model
@@ -40,6 +47,14 @@ class WithGroups(AbstractCovariance):
         same = (jnp.maximum(1 - jnp.abs(p - q), 0.0) for p, q in zip(a[2], b[2], strict=True))
         shared = sum(p * q * each for p, q, each in zip(a[3], b[3], same, strict=True))
         return self.base.pair(a[0], b[0]) * a[1] * b[1] + shared
+
+    def summands(self, sites: Float[Array, "n d"]) -> list[Summand]:
+        first = sites.shape[1] - len(self.sds)
+        effects = [
+            Summand(WhiteNoise(), (column,), sd * (sites[:, column] > 0))
+            for column, sd in enumerate(self.sds, start=first)
+        ]
+        return self.base.summands(sites[:, :first]) + effects
 
 
 class GroupedModel(AbstractWrapper):
