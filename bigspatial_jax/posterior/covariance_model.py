@@ -184,14 +184,19 @@ def _left_within(names: str) -> list[Any]:
 
 
 class AbstractWrapper(AbstractCovarianceModel):
-    """A model that extends the one `within` it, and leaves to that what it does not change."""
+    """A model that extends the one `within` it, and leaves to that what it does not change.
+
+    The exceptions are `build`, `with_nugget`, `fields`, `metric` and `tabulated`. They depend on
+    the covariance that the wrapper itself makes, and on the entries that it adds to a site.
+    """
 
     within: eqx.AbstractVar[AbstractCovarianceModel]
 
     shrunk, aligned, report, labels, certain = _left_within("shrunk aligned report labels certain")
     nugget, by_site, in_ranges, settable = _left_within("nugget by_site in_ranges settable")
     read, require_knots, density, probed = _left_within("read require_knots density probed")
-    axis_lengths, views, factored = _left_within("axis_lengths views factored")
+    axis_lengths, views, factored, smooth = _left_within("axis_lengths views factored smooth")
+    default_priors, guesses, describe = _left_within("default_priors guesses describe")
 
 
 def scale_guesses(scales: Scales) -> list[dict[str, np.ndarray]]:

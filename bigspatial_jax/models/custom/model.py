@@ -10,6 +10,7 @@ from numpyro.distributions import Distribution
 
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.covariance.base import SETTING, SIGNED, AbstractCovariance
+from bigspatial_jax.covariance.stationary import MaternCorrelation
 from bigspatial_jax.data import Design, Observations
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.custom.options import CustomOptions
@@ -85,6 +86,21 @@ class CustomModel(AbstractCovarianceModel):
     def describe(self) -> str:
         return type(self.template).__name__
 
+    def smooth(self) -> bool:
+        return _may_be_smooth(self.template)
+
+
+def _may_be_smooth(covariance: AbstractCovariance) -> bool:
+    """Only a covariance that is made of exponentials alone is known to give a rough field."""
+    if isinstance(covariance, MaternCorrelation):
+        return covariance.closed_form != 0.5
+
+    def is_part(node: Any) -> bool:
+        return node is not covariance and isinstance(node, AbstractCovariance)
+
+    parts = list(filter(is_part, jax.tree.leaves(covariance, is_leaf=is_part)))
+    return not parts or any(map(_may_be_smooth, parts))
+
 
 def _child(node: Any, key: Any) -> Any:
     children = jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node)
@@ -93,7 +109,7 @@ def _child(node: Any, key: Any) -> Any:
 
 def _is_parameter(leaf: Any) -> bool:
     # A plain int counts, since Matern(variance=1) surely means 1.0. Integer arrays do not.
-    return type(leaf) is int or eqx.is_inexact_array_like(leaf)
+    return type(leaf) is int or isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 
 
 def _name(path: tuple) -> str:

@@ -6,7 +6,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpyro.distributions import Distribution
 
 from bigspatial_jax.covariance.base import (
     AbstractCovariance,
@@ -17,7 +16,7 @@ from bigspatial_jax.covariance.base import (
     WhiteNoise,
 )
 from bigspatial_jax.covariance.fields import AbstractField, LeadingField
-from bigspatial_jax.data import Design, Scales
+from bigspatial_jax.data import Design
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.posterior import AbstractCovarianceModel, AbstractWrapper, Values
 
@@ -63,12 +62,6 @@ class GroupedModel(AbstractWrapper):
     within: AbstractCovarianceModel
     spreads: tuple[str, ...] = eqx.field(static=True)
 
-    def default_priors(self, scales: Scales) -> dict[str, Distribution]:
-        return self.within.default_priors(scales)
-
-    def guesses(self, scales: Scales) -> list[dict[str, np.ndarray]]:
-        return self.within.guesses(scales)
-
     def build(self, values: Values) -> AbstractCovariance:
         return WithGroups(self.within.build(values), jnp.stack([values[n] for n in self.spreads]))
 
@@ -79,12 +72,6 @@ class GroupedModel(AbstractWrapper):
         return {
             n: LeadingField(f, len(self.spreads)) for n, f in self.within.fields(values).items()
         }
-
-    def describe(self) -> str:
-        return self.within.describe()
-
-    def smooth(self) -> bool:
-        return self.within.smooth()
 
     def metric(self, values: Values) -> Float[np.ndarray, "k d"] | None:
         return self.within.metric(values)

@@ -42,9 +42,6 @@ class RegionalModel(AbstractWrapper):
         shape = (len(self.regions),)
         return {n: prior.expand(shape) if self.varies(n) else prior for n, prior in single.items()}
 
-    def guesses(self, scales: Scales) -> list[dict[str, np.ndarray]]:
-        return self.within.guesses(scales)
-
     def build(
         self, values: Values, lookup: Callable[[Array], AbstractField] = RegionField
     ) -> NonstationaryMatern:

@@ -124,6 +124,9 @@ class TreedModel(AbstractCovarianceModel):
     def axis_lengths(self) -> Float[np.ndarray, " d"] | None:
         return self.regional.axis_lengths()
 
+    def smooth(self) -> bool:
+        return self.regional.smooth()
+
     def settable(self, names: Collection[str]) -> list[str]:
         return self.regional.settable(names)
 

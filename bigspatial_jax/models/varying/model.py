@@ -78,6 +78,9 @@ class VaryingModel(AbstractWrapper):
             Shrunk(f"{name}_weights", f"{name}_spread", self._level_of(name)) for name in self.vary
         ]
 
+    def smooth(self) -> bool:
+        return "smoothness" in self.vary or self.within.smooth()
+
     def probed(self) -> Collection[str]:
         return {"range" if name in BY_AXES[:2] else name for name in self.vary}
 

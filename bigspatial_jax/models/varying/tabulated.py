@@ -7,12 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpyro.distributions import Distribution
 
 from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.covariance.basis import AbstractBasis, BasisField
 from bigspatial_jax.covariance.fields import AbstractField, RegionField
-from bigspatial_jax.data import Scales
 from bigspatial_jax.posterior import Values
 from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel, AbstractWrapper
 from bigspatial_jax.runtime import device_count, fenced
@@ -63,9 +61,6 @@ class TabulatedBasis(AbstractWrapper):
 
     def nugget(self, values: Values) -> AbstractField:
         return self.with_nugget(values)[1]
-
-    def default_priors(self, scales: Scales) -> dict[str, Distribution]:
-        return self.within.default_priors(scales)
 
 
 @jax.jit
