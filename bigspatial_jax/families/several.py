@@ -79,3 +79,6 @@ class Several(AbstractSeveral):
     members: tuple[AbstractFamily, ...]
     labels: tuple[str, ...] = eqx.field(static=True)
     sized: tuple[bool, ...] = eqx.field(static=True)
+
+    def has_nugget(self, size: Any, rows_a_site: float) -> bool:
+        return any(each.has_nugget(size, rows_a_site) for each in self.members)

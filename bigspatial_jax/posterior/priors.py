@@ -11,7 +11,8 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 
 from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.data.observations import Scales
+from bigspatial_jax.data.observations import Observations, Scales
+from bigspatial_jax.families.base import AbstractLikelihood
 from bigspatial_jax.posterior.parameters import ParameterSpace
 from bigspatial_jax.runtime.transforms import floats_to_arrays
 
@@ -36,6 +37,21 @@ def time_range_prior(span: float) -> Distribution:
 def nugget_prior(scales: Scales) -> Distribution:
     """A half-normal on the noise's standard deviation, so that no noise at all is plausible."""
     return dist.Gamma(0.5, 0.5 / scales.variance)
+
+
+def has_nuggets(family: AbstractLikelihood, data: Observations) -> tuple[bool, ...]:
+    """For each response, say whether it has a nugget by default, as it would if fitted alone."""
+    if family.components:
+        return (False,) * len(family.components)
+    return tuple(
+        own.rows.size is None
+        or bool(
+            family.member(k).has_nugget(
+                own.rows.size, len(own.response) / len(own.distinct_sites()[0])
+            )
+        )
+        for k, own in enumerate(data.by_response())
+    )
 
 
 def smoothness_prior() -> Distribution:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from numpyro.distributions import Distribution
 
 from bigspatial_jax.base.errors import InputError
@@ -113,7 +113,8 @@ class CoregionalModel(AbstractWrapper):
     Each process in v is the model `within`, with its own ranges and smoothness; all share the rest.
     `typical` is the scale of each entry's variance. `responses` have `stride` entries each, and a
     nugget, or their `noise` is a full matrix. With a `basis` in `levels` of these sizes, A varies
-    over space. If `within` has a variance for each region, so has each entry.
+    over space. If `within` has a variance for each region, so has each entry. The responses that
+    are numbered in `without_nugget` have none, since their families have noise of their own.
     """
 
     within: AbstractCovarianceModel
@@ -125,6 +126,12 @@ class CoregionalModel(AbstractWrapper):
     basis: AbstractBasis | None = None
     levels: LevelSizes = eqx.field(static=True, default=())
     stride: int = eqx.field(static=True, default=1)
+    without_nugget: tuple[int, ...] = eqx.field(static=True, default=())
+
+    @property
+    def _with_nugget(self) -> Int[np.ndarray, " nuggets"]:
+        """The numbers of the responses that the entries of `nugget` belong to."""
+        return np.setdiff1d(np.arange(len(self.entries) // self.stride), self.without_nugget)
 
     @property
     def _of_responses(self) -> Float[np.ndarray, " responses"]:
@@ -149,7 +156,7 @@ class CoregionalModel(AbstractWrapper):
             for name, prior in given.items()
             if name not in ("variance", "nugget")
         } | self.signal.priors(priors.variance_prior(scales._replace(variance=variances)))
-        variances = self._of_responses if self.responses else scales.variance
+        variances = self._of_responses[self._with_nugget] if self.responses else scales.variance
         nugget = priors.nugget_prior(scales._replace(variance=variances))
         chosen |= self.noise.priors(nugget) if self.noise else {"nugget": nugget}
         if self.basis is not None:
@@ -164,7 +171,9 @@ class CoregionalModel(AbstractWrapper):
             guess |= self.signal.guess(signal * self.typical) | {SPREAD: np.array(_TYPICAL_SPREAD)}
             guess["variance"] = self._by_region(guess["variance"])
             if self.responses:
-                guess |= MatrixForm(NOISE, False).guess(noise * self._of_responses)
+                guess |= MatrixForm(NOISE, False).guess(
+                    noise * self._of_responses[self._with_nugget]
+                )
             found.append(guess)
         return found
 
@@ -208,7 +217,8 @@ class CoregionalModel(AbstractWrapper):
         if self.noise:
             return ConstantField(jnp.zeros(()))
         if self.responses:
-            return _ByResponse(self._spaced(jnp.asarray(values["nugget"])))
+            places = self.stride * self._with_nugget
+            return _ByResponse(jnp.zeros(len(self.entries)).at[places].set(values["nugget"]))
         return LeadingField(self.within.nugget(values), len(self.entries))
 
     def fields(self, values: Values) -> dict[str, AbstractField]:
@@ -245,7 +255,7 @@ class CoregionalModel(AbstractWrapper):
         if name == SPREAD:
             return (tuple(name for name, _ in self.levels),)
         if name == "nugget" and self.responses:
-            return (responses,)
+            return (tuple(responses[k] for k in self._with_nugget),)
         by_entry = name in ("variance", "axis_range", *_OF_A_PROCESS)
         return (self.entries,) * by_entry + self.within.labels(name)
 

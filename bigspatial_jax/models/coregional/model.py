@@ -8,12 +8,14 @@ import numpy as np
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.covariance.basis import GaussianBasis
 from bigspatial_jax.data import Design, Observations, Rows
+from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.bumps import joined, place_bumps
 from bigspatial_jax.models.coregional.covariance import NOISE, SIGNAL, CoregionalModel, MatrixForm
 from bigspatial_jax.models.coregional.options import CoregionalOptions
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior import AbstractCovarianceModel, LevelSizes, Problem
+from bigspatial_jax.posterior.priors import has_nuggets
 
 # Of the process that is the intercept where the covariates are at their means.
 LEVEL = "level"
@@ -45,7 +47,15 @@ def coregional_model(
         centres, widths, levels = joined(bumps, data.rows.positions.shape[1])
         basis = GaussianBasis(centres, widths)
     given = within, names, np.concatenate(typical), signal, bool(design.responses)
-    return CoregionalModel(*given, noise, basis, levels, len(terms))
+    return CoregionalModel(*given, noise, basis, levels, len(terms), _without_nugget(options, data))
+
+
+def _without_nugget(options: Options, data: Observations) -> tuple[int, ...]:
+    """Number the responses that have no nugget. One that is fixed or has a prior is for all."""
+    found = has_nuggets(options.of(FamilyOptions).likelihood(options.responses), data)
+    if "nugget" in options.fix or "nugget" in options.priors or not any(found):
+        return ()
+    return tuple(number for number, has in enumerate(found) if not has)
 
 
 def fixed_matrices(fix: dict[str, Any], q: int, responses: int | None = None) -> dict[str, Any]:
