@@ -13,6 +13,7 @@ from jaxtyping import Float
 from scipy.special import ndtr
 
 from bigspatial_jax.base import Ability
+from bigspatial_jax.data.contours import least_nugget
 from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.geometry import spacing
 from bigspatial_jax.posterior import Problem, Values
@@ -200,7 +201,12 @@ def doubts(predictor: Predictor) -> tuple[str, ...]:
             own += _pile(shown, name)
         if kriged and (held := _held_out(predictor, values, rows)) is not None:
             own += () if family.transform else _bounds(held, shown, name)
-            own += () if own else _calibration(held, not family.transform and _reaches(shown))
+            # A vertex of a contour is predicted exactly by the next, however good the map is.
+            own += (
+                ()
+                if own or least_nugget(data)
+                else _calibration(held, not family.transform and _reaches(shown))
+            )
             blind = [*_skill(held)]
         else:
             blind = []

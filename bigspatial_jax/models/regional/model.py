@@ -38,7 +38,8 @@ class RegionalModel(AbstractWrapper):
         return ("range" if name in _OF_THE_KERNEL else name) in self.vary
 
     def default_priors(self, scales: Scales) -> dict[str, Distribution]:
-        single = self.within.default_priors(scales) | {"nugget": nugget_prior(scales)}
+        single = self.within.default_priors(scales)
+        single.setdefault("nugget", nugget_prior(scales))
         shape = (len(self.regions),)
         return {n: prior.expand(shape) if self.varies(n) else prior for n, prior in single.items()}
 

@@ -5,6 +5,7 @@ from collections.abc import Collection
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Distribution
 
@@ -12,9 +13,13 @@ from bigspatial_jax.covariance.anisotropy import Transformed
 from bigspatial_jax.covariance.base import AbstractCovariance
 from bigspatial_jax.covariance.stationary import Matern
 from bigspatial_jax.data import Design, Observations, checks
+from bigspatial_jax.data.contours import least_nugget
+from bigspatial_jax.data.linked import linked_residuals
+from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.geometry import spacing
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.stationary import smoothness
+from bigspatial_jax.models.stationary.hot_spots import wild_gain
 from bigspatial_jax.models.stationary.stretch import AbstractStretch, PlaneStretch, choose_stretch
 from bigspatial_jax.models.stationary.unlike import LayeredStretch, UnlikeStretch
 from bigspatial_jax.options.assembly import Options
@@ -26,18 +31,27 @@ from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel, L
 class StationaryModel(AbstractCovarianceModel):
     """Isotropic without a `stretch`; a `smoothness` of None is estimated.
 
-    It was `validated` if held-out rows chose between ½ and an estimate.
+    It was `validated` if held-out rows chose between ½ and an estimate. `wild_gain` shapes the
+    prior of the anisotropy (see `hot_spots`), and `least_nugget` that of the nugget (`contours`).
+    They are arrays so that other values need no new compilation.
     """
 
     stretch: AbstractStretch | None
     smoothness: float | None = eqx.field(static=True)
     axis_names: tuple[str, ...] = eqx.field(static=True)
     validated: bool = eqx.field(static=True, default=False)
+    wild_gain: Float[np.ndarray, ""] | None = None
+    least_nugget: Float[np.ndarray, ""] | None = None
 
     def default_priors(self, scales: priors.Scales) -> dict[str, Distribution]:
         range_prior = priors.range_prior(scales)
         chosen = {"variance": priors.variance_prior(scales)}
-        chosen |= self.stretch.priors(range_prior) if self.stretch else {"range": range_prior}
+        if self.stretch is None:
+            chosen["range"] = range_prior
+        else:
+            chosen |= self.stretch.priors(range_prior, float(self.wild_gain or 0))
+        if self.least_nugget is not None:
+            chosen["nugget"] = dist.Pareto(self.least_nugget, 0.5)
         if self.smoothness is None:
             chosen["smoothness"] = priors.smoothness_prior()
         return chosen
@@ -45,6 +59,8 @@ class StationaryModel(AbstractCovarianceModel):
     def guesses(self, scales: priors.Scales) -> list[dict[str, np.ndarray]]:
         own, axes = {"smoothness": np.asarray(1.5 if self.validated else 0.8)}, BY_AXES[:2]
         usual = [each | dict.fromkeys(axes, each["range"]) | own for each in scale_guesses(scales)]
+        if self.least_nugget is not None:
+            usual = [each | {"nugget": each["nugget"] + self.least_nugget} for each in usual]
         return self.stretch.guesses(usual) if self.stretch else usual
 
     def axis_lengths(self) -> Float[np.ndarray, " d"] | None:
@@ -85,6 +101,8 @@ class StationaryModel(AbstractCovarianceModel):
     def describe(self) -> str:
         kind = "anisotropic" if self.stretch else "isotropic"
         how = " (chosen by held-out rows)" * self.validated
+        if self.least_nugget is not None:
+            how += f", nugget at least {self.least_nugget:.3g} (the rows follow contours)"
         return f"{kind} Matérn, smoothness {self.smoothness or 'estimated'}{how}"
 
     def report(self, draws: Draws) -> Draws:
@@ -121,11 +139,22 @@ def _stretch(options: Options, design: Design, data: Observations) -> AbstractSt
 
 def matern_model(_: None, options: Options, design: Design, data: Observations) -> StationaryModel:
     """With the anisotropy and the smoothness that the options and the data call for."""
-    stretch = _stretch(options, design, data)
-    if not smoothness.is_left_open(options):
-        return StationaryModel(stretch, options.matern_smoothness(), design.coords)
-    smoother = smoothness.is_smoother(data, design.lonlat, stretch is not None)
-    return StationaryModel(stretch, None if smoother else 0.5, design.coords, smoother is not None)
+    stretch, given = _stretch(options, design, data), options.of(CovarianceOptions)
+    chosen, smoother = options.matern_smoothness(), None
+    if smoothness.is_left_open(options):
+        smoother = smoothness.is_smoother(data, design.lonlat, stretch is not None)
+        chosen = None if smoother else 0.5
+    family = options.of(FamilyOptions).likelihood(options.responses)
+    gain = max(map(wild_gain, linked_residuals(data, family))) if stretch else 0.0
+    least = 0.0 if "nugget" in given.fix | given.priors else least_nugget(data)
+    return StationaryModel(
+        stretch,
+        chosen,
+        design.coords,
+        validated=smoother is not None,
+        wild_gain=np.asarray(gain) if gain else None,
+        least_nugget=np.asarray(least) if least else None,
+    )
 
 
 MODEL = Model(matern_model)

@@ -16,17 +16,27 @@ from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
 from bigspatial_jax.geometry.sphere import regional_axes
+from bigspatial_jax.models.stationary.hot_spots import FlatTopped
 from bigspatial_jax.posterior import Draws, Values, wrap_axes
 
 Matrix = Float[Array, "d d"]
+
+# The usual scale of the prior of an entry of S.
+WIDTH = 0.3
+# Beside wild sites: the multiple of that at which the prior falls away, and its least power.
+_SHOULDER = 3.0
+_LEAST_POWER = 4.0
 
 
 class AbstractStretch(eqx.Module):
     """Parameters of the range and the anisotropy."""
 
     @abc.abstractmethod
-    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
-        """Default priors of the range and the anisotropy, centred on isotropy."""
+    def priors(self, range_prior: Distribution, wild_gain: float) -> dict[str, Distribution]:
+        """Default priors of the range and the anisotropy, centred on isotropy.
+
+        `wild_gain` is the log-likelihood that a few wild sites could gain from a thin ellipse.
+        """
 
     def range(self, values: Values) -> Array:
         """The geometric mean of the ranges."""
@@ -65,9 +75,15 @@ def _exponential(matrix: Matrix) -> Matrix:
     return identity + jax.lax.fori_loop(0, 10, lambda _, e: 2 * e + e @ e, change)
 
 
-def _shrunk(size: int) -> dict[str, Distribution]:
-    """No direction is preferred; ratios under 3 are usual and far larger ones possible."""
-    return {"log_stretch": dist.MultivariateStudentT(4.0, np.zeros(size), 0.3 * np.eye(size))}
+def stretch_prior(widths: Float[np.ndarray, " k"], wild_gain: float) -> dict[str, Distribution]:
+    """Give the prior of the entries of S, whose scales are these `widths`.
+
+    With the usual width, ratios under 3 are common and far larger ones possible. Where some sites
+    are wild, a ratio of 10 costs more than their `wild_gain`, and one of 2 still next to nothing.
+    """
+    if wild_gain:
+        return {"log_stretch": FlatTopped(_LEAST_POWER + wild_gain, _SHOULDER * widths)}
+    return {"log_stretch": dist.MultivariateStudentT(4.0, np.zeros(len(widths)), np.diag(widths))}
 
 
 def _in_plane(axes: Float[Array, "2 d"], along: Array, across: Array) -> Matrix:
@@ -84,8 +100,8 @@ class PlaneStretch(AbstractStretch):
 
     axes: Float[np.ndarray, "2 d"]
 
-    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
-        return {"range": range_prior} | _shrunk(2)
+    def priors(self, range_prior: Distribution, wild_gain: float) -> dict[str, Distribution]:
+        return {"range": range_prior} | stretch_prior(np.full(2, WIDTH), wild_gain)
 
     def logarithm(self, values: Values) -> Matrix:
         return _in_plane(jnp.asarray(self.axes), *values["log_stretch"])
@@ -103,7 +119,7 @@ class PolarPlaneStretch(AbstractStretch):
     axes: Float[np.ndarray, "2 d"]
     free_angle: bool = eqx.field(static=True)
 
-    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
+    def priors(self, range_prior: Distribution, wild_gain: float) -> dict[str, Distribution]:
         # A ratio below one is the same ellipse turned by 90°, unless the angle is held. Two whole
         # periods of the angle leave a copy of every direction far from the prior's edges.
         ratio = dist.Pareto(1.0, 1.5) if self.free_angle else dist.LogNormal(0.0, 0.7)
@@ -121,7 +137,7 @@ class AxesStretch(AbstractStretch):
 
     axes: Float[np.ndarray, "2 d"]
 
-    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
+    def priors(self, range_prior: Distribution, wild_gain: float) -> dict[str, Distribution]:
         return {"range_1": range_prior, "range_2": range_prior, "angle": dist.Uniform(0.0, 90.0)}
 
     def range(self, values: Values) -> Array:
@@ -135,8 +151,10 @@ class AxesStretch(AbstractStretch):
 class ZonalStretch(AbstractStretch):
     """On the globe: the east-west range over the north-south one, at the equator."""
 
-    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
-        return {"range": range_prior, "anisotropy": dist.LogNormal(0.0, 0.7)}
+    def priors(self, range_prior: Distribution, wild_gain: float) -> dict[str, Distribution]:
+        # A ratio of 10 then costs about as much as it does under `stretch_prior`.
+        precision = 0.7**-2 + wild_gain / 2
+        return {"range": range_prior, "anisotropy": dist.LogNormal(0.0, precision**-0.5)}
 
     def logarithm(self, values: Values) -> Matrix:
         return jnp.diag(jnp.array([0.5, 0.5, -0.5]) * jnp.log(values["anisotropy"]))
@@ -145,8 +163,8 @@ class ZonalStretch(AbstractStretch):
 class VolumeStretch(AbstractStretch):
     """Any ellipsoid in three dimensions."""
 
-    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
-        return {"range": range_prior} | _shrunk(5)
+    def priors(self, range_prior: Distribution, wild_gain: float) -> dict[str, Distribution]:
+        return {"range": range_prior} | stretch_prior(np.full(5, WIDTH), wild_gain)
 
     def logarithm(self, values: Values) -> Matrix:
         return jnp.tensordot(values["log_stretch"], traceless_basis(), 1)

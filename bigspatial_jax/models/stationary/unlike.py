@@ -9,7 +9,13 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 from numpyro.distributions import Distribution
 
-from bigspatial_jax.models.stationary.stretch import AbstractStretch, Matrix, traceless_basis
+from bigspatial_jax.models.stationary.stretch import (
+    WIDTH,
+    AbstractStretch,
+    Matrix,
+    stretch_prior,
+    traceless_basis,
+)
 from bigspatial_jax.posterior import Draws, Values, wrap_axes
 
 Guesses = list[dict[str, np.ndarray]]
@@ -37,11 +43,11 @@ class UnlikeStretch(AbstractStretch):
     def _length(self) -> float:
         return float(np.exp(np.log(self.lengths).mean()))
 
-    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
+    def priors(self, range_prior: Distribution, wild_gain: float) -> dict[str, Distribution]:
         # The lengths say only roughly how the axes' ranges compare, so those entries are wider.
-        widths = np.where(np.einsum("kii->ki", self._basis).any(axis=1), 0.7, 0.3)
-        stretch = dist.MultivariateStudentT(4.0, np.zeros(len(widths)), np.diag(widths))
-        return {"range": dist.LogNormal(np.log(self._length), _SPREAD), "log_stretch": stretch}
+        widths = np.where(np.einsum("kii->ki", self._basis).any(axis=1), 0.7, WIDTH)
+        stretch = stretch_prior(widths, wild_gain)
+        return {"range": dist.LogNormal(np.log(self._length), _SPREAD)} | stretch
 
     def logarithm(self, values: Values) -> Matrix:
         return jnp.tensordot(values["log_stretch"], self._basis, 1)
@@ -90,9 +96,9 @@ class LayeredStretch(AbstractStretch):
     surface: AbstractStretch | None
     lengths: Float[np.ndarray, " 4"]
 
-    def priors(self, range_prior: Distribution) -> dict[str, Distribution]:
+    def priors(self, range_prior: Distribution, wild_gain: float) -> dict[str, Distribution]:
         across, down = (dist.LogNormal(np.log(each), _SPREAD) for each in self.lengths[2:])
-        own = self.surface.priors(across) if self.surface else {"range": across}
+        own = self.surface.priors(across, wild_gain) if self.surface else {"range": across}
         return own | {"vertical_range": down}
 
     def range(self, values: Values) -> jnp.ndarray:
