@@ -43,7 +43,7 @@ def _of_response(predictor: Predictor, number: int) -> Iterator[tuple[Any, Any, 
             yield term, term.levels, _coded(predictor, term) if term.coded else _summary(own)
         elif isinstance(term, Spline):
             x, place = (
-                np.linspace(term.knots[0], term.knots[-1], _POINTS),
+                term.spaced(_POINTS),
                 1 + design.trend_terms.index(term.column),
             )
             centre = data.by_response()[number].rows.covariates[:, place].mean()

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.terms.base import AbstractTerm, parameter_name
 from bigspatial_jax.terms.linear import Linear
+from bigspatial_jax.terms.warp import Warp
 
 _KNOTS, _FEWEST = 12, 4
 # Two values are one if they differ by no more than single precision would make them.
@@ -29,11 +30,17 @@ class Spline(AbstractTerm):
 
     With independent coefficients, their sum has the prior of the penalty ∫ f″². With coefficients
     of sd 1 it has a mean square of 1 over the training rows, and no level or slope there.
+
+    For a skewed column, the curves are splines in a `warp` of it, the penalty is in that too, and
+    one more curve is straight in it. Each curve has its entry of `slopes` taken out, which is the
+    rise of a straight line from the first knot to the last.
     """
 
     linear: Linear
     knots: Float[np.ndarray, " knots"]
     heights: Float[np.ndarray, "knots k"]
+    warp: Warp | None = None
+    slopes: Float[np.ndarray, " k"] | None = None
 
     @classmethod
     def learn(cls, frame: pd.DataFrame, linear: Linear) -> Self:
@@ -44,7 +51,12 @@ class Spline(AbstractTerm):
                 f"{linear.column!r} has {len(knots)} different values, and a spline needs "
                 f"{_FEWEST}. Put it among the covariates or the factors."
             )
-        unit = (knots - knots[0]) / np.ptp(knots)
+        if (warp := Warp.learn(np.unique(seen))) is not None:
+            # Halfway to even spacing, since a long tail between two quantiles can bend too.
+            even = np.linspace(*warp(knots[[0, -1]]), len(knots))
+            knots[1:-1] = warp.inverse((warp(knots) + even) / 2)[1:-1]
+        warped = knots if warp is None else warp(knots)
+        unit = (warped - warped[0]) / np.ptp(warped)
         bends = scipy.interpolate.CubicSpline(unit, np.eye(len(knots)), bc_type="natural")(unit, 2)
         # Second derivatives are linear between knots, so their products integrate exactly.
         gaps = np.diff(unit)
@@ -54,11 +66,13 @@ class Spline(AbstractTerm):
         )
         penalties, axes = np.linalg.eigh(bends.T @ overlap @ bends)
         heights = axes[:, 2:] / np.sqrt(penalties[2:])
-        curves = cls(linear, knots, heights).at(seen)
-        straight = np.polynomial.polynomial.polyfit((seen - knots[0]) / np.ptp(knots), curves, 1)
-        heights -= straight[0] + np.outer(unit, straight[1])
-        size = np.linalg.norm(cls(linear, knots, heights).at(seen)) / np.sqrt(len(seen))
-        return cls(linear, knots, heights / size)
+        if warp is not None:
+            heights = np.c_[heights, unit]
+        curves = cls(linear, knots, heights, warp).at(seen)
+        along = (seen - knots[0]) / np.ptp(knots)
+        levels, slopes = np.polynomial.polynomial.polyfit(along, curves, 1)
+        size = np.linalg.norm(curves - levels - np.outer(along, slopes)) / np.sqrt(len(seen))
+        return cls(linear, knots, (heights - levels) / size, warp, slopes / size)
 
     @property
     def column(self) -> str:
@@ -74,8 +88,18 @@ class Spline(AbstractTerm):
 
     def at(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n k"]:
         """The curves at these values of the column."""
-        curves = scipy.interpolate.CubicSpline(self.knots, self.heights, bc_type="natural")
-        return curves(np.clip(x, self.knots[0], self.knots[-1]))
+        x, warp = np.clip(x, self.knots[0], self.knots[-1]), self.warp or np.asarray
+        curves = scipy.interpolate.CubicSpline(warp(self.knots), self.heights, bc_type="natural")
+        if self.slopes is None:
+            return curves(warp(x))
+        return curves(warp(x)) - np.outer((x - self.knots[0]) / np.ptp(self.knots), self.slopes)
+
+    def spaced(self, count: int) -> Float[np.ndarray, " count"]:
+        """Give values from the first knot to the last that are evenly spaced in any warp."""
+        ends = self.knots[[0, -1]]
+        if self.warp is None:
+            return np.linspace(*ends, count)
+        return np.clip(self.warp.inverse(np.linspace(*self.warp(ends), count)), *ends)
 
     def straight_part(self) -> Linear:
         """It stops at the ends too: under a log link, a doubtful slope would rule a total."""
