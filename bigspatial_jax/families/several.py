@@ -58,9 +58,6 @@ class AbstractSeveral(AbstractLikelihood):
     def is_sized(self, response: int) -> bool:
         return self.sized[response]
 
-    def has_nugget(self, size: Any, rows_a_site: float) -> bool:
-        return False
-
     def shown(self, response: np.ndarray, size: Any) -> np.ndarray:
         raise NotImplementedError("Ask a member.")
 
@@ -79,6 +76,3 @@ class Several(AbstractSeveral):
     members: tuple[AbstractFamily, ...]
     labels: tuple[str, ...] = eqx.field(static=True)
     sized: tuple[bool, ...] = eqx.field(static=True)
-
-    def has_nugget(self, size: Any, rows_a_site: float) -> bool:
-        return any(each.has_nugget(size, rows_a_site) for each in self.members)

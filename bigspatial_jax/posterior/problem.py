@@ -252,7 +252,7 @@ def _with_nugget(options: Options, family: AbstractLikelihood, data: Observation
         return options.replace(fix=given.fix | {"nugget": _nugget(data)})
     if data.rows.size is None or "nugget" in given.priors:
         return options
-    if family.has_nugget(data.rows.size, len(data.response) / len(data.distinct_sites()[0])):
+    if any(priors.has_nuggets(family, data)):
         return options
     return options.replace(fix={"nugget": 0.0} | given.fix)
 

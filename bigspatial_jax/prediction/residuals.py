@@ -20,7 +20,6 @@ from bigspatial_jax.posterior import Problem, Values
 from bigspatial_jax.posterior.gaussian import noise_floor
 from bigspatial_jax.posterior.local import local_covariances
 from bigspatial_jax.prediction.predictor import Choice, Predictor
-from bigspatial_jax.prediction.stations import station_effects
 
 Vector = Float[np.ndarray, " sites"]
 
@@ -216,7 +215,4 @@ def doubts(predictor: Predictor) -> tuple[str, ...]:
             *own,
             *(f"For {name!r}: {each}" if problem.design.responses else each for each in blind),
         ]
-    if kriged:
-        trend = predictor.result.coefficients.mean(axis=(0, 1))
-        found += station_effects(problem, np.asarray(predictor.plan.metric), trend)
     return tuple(found)

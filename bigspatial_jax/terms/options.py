@@ -12,6 +12,7 @@ from bigspatial_jax.base import (
     count,
     option,
 )
+from bigspatial_jax.base.parts import one_of
 
 _HIGHEST_DEGREE = 40
 # Among the groups, this name stands for the distinct places, unless the table has such a column.
@@ -27,6 +28,9 @@ class TermOptions(Part):
     factors: tuple[str, ...] = option(NAMES, "numeric columns to take as categories")
     splines: tuple[str, ...] = option(NAMES, "columns whose effects are smooth curves")
     groups: tuple[str, ...] = option(NAMES, "labels with a random effect each; A/B nests B in A")
+    station_effects: str | None = option(
+        one_of("auto", "none"), "default auto: a random effect for each place, if repeats show one"
+    )
     offset: str | None = option(COLUMN, "added as it is, on the link's scale")
     harmonics: int | None = option(count(0), "spherical harmonics", metavar="DEGREE")
 

@@ -20,6 +20,7 @@ from bigspatial_jax.geometry import spacing
 from bigspatial_jax.models.base import Model
 from bigspatial_jax.models.stationary import smoothness
 from bigspatial_jax.models.stationary.hot_spots import wild_gain
+from bigspatial_jax.models.stationary.stations import with_station_effects
 from bigspatial_jax.models.stationary.stretch import AbstractStretch, PlaneStretch, choose_stretch
 from bigspatial_jax.models.stationary.unlike import LayeredStretch, UnlikeStretch
 from bigspatial_jax.options.assembly import Options
@@ -157,4 +158,4 @@ def matern_model(_: None, options: Options, design: Design, data: Observations) 
     )
 
 
-MODEL = Model(matern_model)
+MODEL = Model(matern_model, settled=with_station_effects)

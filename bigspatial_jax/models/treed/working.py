@@ -24,6 +24,8 @@ _RESIDUAL, _ERROR = "working residual", "working error"
 _SHARED = "coords", "lonlat", "isotropic", "smoothness", "seed", "chains"
 # One good tree is all that is wanted of the chains.
 _SEARCH = {"draws": 50, "block_size": 8, "neighbors": 24}
+# Working residuals are not a user's table, so none of them is doubted.
+_AS_THEY_ARE = {"missing": "none", "keep": "copies,coords"}
 # A row with less curvature than this says nothing.
 _LEAST_CURVATURE = 1e-4
 
@@ -55,9 +57,12 @@ def with_tree_found(frame: pd.DataFrame, options: Options, trial: Trial) -> Opti
         return Options(**{k: v for k, v in given.items() if k not in without} | keywords)
 
     first = changed([*vars(own), "draws", "sampler"], model="stationary", method="map")
-    shared = {name: given[name] for name in _SHARED} | _SEARCH
+    stationary = trial(frame, first)
+    # The file may have settled the order of the coordinates, and that they are degrees.
+    posed = stationary[0].options.keywords()
+    shared = {name: posed[name] for name in _SHARED} | _SEARCH | _AS_THEY_ARE
     second = Options(response=_RESIDUAL, noise_sd=_ERROR, model="treed", **shared, **vars(own))
-    problem, _, result = trial(working_residuals(*trial(frame, first)), second)
+    problem, _, result = trial(working_residuals(*stationary), second)
     model = regions.treed(problem, "A tree")
     tree = model.tree_of(regions.best_draw(problem, result))
     share = np.mean(model.report(result.values)["n_regions"] == (count := sum(tree.region >= 0)))
@@ -65,4 +70,4 @@ def with_tree_found(frame: pd.DataFrame, options: Options, trial: Trial) -> Opti
         f"The tree was found on a Gaussian stand-in for the rows and then held, so the intervals "
         f"leave out doubt about it. It has {count} region(s), as {share:.0%} of its draws had."
     )
-    return changed(RANDOM_TREE_ONLY, tree=notation.written(tree, options.coords), fixed_tree=True)
+    return changed(RANDOM_TREE_ONLY, tree=notation.written(tree, posed["coords"]), fixed_tree=True)

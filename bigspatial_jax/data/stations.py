@@ -1,21 +1,37 @@
 """Whether places that were measured several times have effects of their own, beside the field."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from bigspatial_jax.data import Design, Rows
+from bigspatial_jax.data.design import Design
+from bigspatial_jax.data.linked import Linked
+from bigspatial_jax.data.observations import Rows
+from bigspatial_jax.geometry import spacing
 from bigspatial_jax.geometry.sites import distinct
-from bigspatial_jax.posterior import Problem
 from bigspatial_jax.terms.group import Group
 
-_FEWEST, _MOST, _SWEEPS = 15, 200, 5
-# The gain in log-likelihood, whose chance without such effects is under 1 in 20; and the least
-# variance of those effects that matters, as a share of the noise's.
-_GAIN, _SHARE = 1.4, 0.5
+# The fewest stations with several rows, and the most that are examined.
+_FEWEST = 15
+_MOST = 200
+_SWEEPS = 5
+# Gains in log-likelihood whose chances without such effects are under 1 in 20, and 1 in 10,000.
+_EVIDENT_GAIN = 1.4
+_CERTAIN_GAIN = 7.0
+# Variances of those effects, over that within a station: one worth fitting, and a large one.
+_LEAST_SHARE = 0.1
+_LARGE_SHARE = 0.5
+
+
+class Evidence(NamedTuple):
+    """The sd of the stations' own effects, and whether they are large and beyond doubt."""
+
+    sd: float
+    compelling: bool
 
 
 def _fitted(
@@ -52,8 +68,8 @@ def _without_times(residual: np.ndarray, site_of: np.ndarray, times: np.ndarray)
     return residual
 
 
-def _own_sd(points: np.ndarray, site_of: np.ndarray, residual: np.ndarray) -> float | None:
-    """That of the sites' own effects, if they are evident and matter."""
+def _evidence(points: np.ndarray, site_of: np.ndarray, residual: np.ndarray) -> Evidence | None:
+    """Compare a field with and without effects of the sites; None unless those show and matter."""
     repeated = np.flatnonzero((counts := np.bincount(site_of)) > 1)
     means = np.bincount(site_of, residual) / counts
     noise = np.sum((residual - means[site_of]) ** 2) / (len(residual) - len(points))
@@ -64,8 +80,10 @@ def _own_sd(points: np.ndarray, site_of: np.ndarray, residual: np.ndarray) -> fl
         return None
     given = apart / apart.max(), means[some] / unit**0.5, noise / counts[some] / unit + 1e-8
     (plain, _), (richer, extra) = (_fitted(*given, own) for own in (False, True))
-    evident = richer > plain + _GAIN and extra * unit > _SHARE * noise
-    return (extra * unit) ** 0.5 if evident else None
+    gain, variance = richer - plain, extra * unit
+    if gain < _EVIDENT_GAIN or variance < _LEAST_SHARE * noise:
+        return None
+    return Evidence(variance**0.5, gain > _CERTAIN_GAIN and variance > _LARGE_SHARE * noise)
 
 
 def _are_grouped(design: Design, rows: Rows, site_of: np.ndarray) -> bool:
@@ -81,31 +99,22 @@ def _are_grouped(design: Design, rows: Rows, site_of: np.ndarray) -> bool:
     return False
 
 
-def station_effects(
-    problem: Problem, metric: np.ndarray, coefficients: np.ndarray
-) -> Iterator[str]:
-    """A warning, if the means of repeated rows differ by more than a continuous field explains."""
-    design, parts = problem.design, problem.data.by_response()
-    plain = not (design.clock or design.marks)
-    if design.varying_coefficients or (plain and problem.data.distinct_sites()[1] is None):
-        return
-    for k, (data, trend) in enumerate(zip(parts, np.split(coefficients, len(parts)), strict=True)):
-        places, site_of = distinct(data.rows.positions)
-        repeated = np.sum(np.bincount(site_of) > 1)
-        if repeated < max(_FEWEST, len(places) / 4) or _are_grouped(design, data.rows, site_of):
-            continue
-        residual = data.response - data.rows.covariates @ trend
-        if design.clock is not None:
-            times = pd.Series(data.rows.sites[:, -1 - design.marks])
-            spans = times.groupby(site_of).max() - times.groupby(site_of).min()
-            # Sites that were measured in different periods differ by the field's changes too.
-            if spans.median() < np.ptp(times) / 2:
-                continue
-            residual = _without_times(residual, site_of, times.to_numpy())
-        if sd := _own_sd(places @ metric[:, : places.shape[1]].T, site_of, residual):
-            of = f"For {design.responses[k]!r}: " if design.responses else ""
-            yield (
-                f"{of}Rows repeat at {repeated:,} sites, whose means differ by more than the field "
-                f"explains, as if each had its own effect with an sd of {sd:.2g}. Intervals near "
-                f"those sites are then too narrow. Give the stations to --groups."
-            )
+def repeat_often(visits: Int[np.ndarray, " places"]) -> bool:
+    """Say whether enough places have several rows for their own effects to show."""
+    return bool(np.sum(visits > 1) >= max(_FEWEST, len(visits) / 4))
+
+
+def station_effect(design: Design, linked: Linked) -> Evidence | None:
+    """Find whether the means of repeated rows differ by more than a continuous field explains."""
+    rows, residual = linked.rows, linked.residual
+    places, site_of = distinct(rows.positions)
+    if not repeat_often(np.bincount(site_of)) or _are_grouped(design, rows, site_of):
+        return None
+    if design.clock is not None:
+        times = pd.Series(rows.sites[:, -1 - design.marks])
+        spans = times.groupby(site_of).max() - times.groupby(site_of).min()
+        # Sites that were measured in different periods differ by the field's changes too.
+        if spans.median() < np.ptp(times) / 2:
+            return None
+        residual = _without_times(residual, site_of, times.to_numpy())
+    return _evidence(spacing.evened(places, design.lonlat), site_of, residual)
