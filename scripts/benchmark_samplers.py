@@ -100,7 +100,7 @@ def trees(folder: Path, arguments: argparse.Namespace) -> None:
 def airs(folder: Path, _: Any) -> None:
     """All the rows, with the default options."""
     frame = pd.read_csv(dataset_path("airs_co2_2003_05.csv.gz"))[["lon", "lat", "co2"]]
-    fit, usage = fitted(frame, "--lonlat --model treed", folder)
+    fit, usage = fitted(frame, "--lonlat --model treed --leaves joint", folder)
     header("minutes", "GB", *_AGREEMENT)
     row(f"{usage.seconds / 60:.0f}", f"{usage.gigabytes:.1f}", *agreement(fit))
 

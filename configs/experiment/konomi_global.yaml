@@ -15,15 +15,16 @@ experiment:
   columns:
     # One fixed region is the stationary model. With 169 coefficients, Gibbs is its fastest sampler.
     stationary:
-      covariance: {model: treed, tree: none, fixed_tree: true}
+      covariance: {model: treed, tree: none, fixed_tree: true, leaves: joint}
       sampler: {sampler: gibbs}
     bands_isotropic:
-      covariance: {model: treed, tree: lat/20, fixed_tree: true, isotropic: true}
+      covariance: {model: treed, tree: lat/20, fixed_tree: true, leaves: joint, isotropic: true}
     bands:
-      covariance: {model: treed, tree: lat/20, fixed_tree: true}
+      covariance: {model: treed, tree: lat/20, fixed_tree: true, leaves: joint}
     tree:
       covariance: &tree
         model: treed
+        leaves: joint
         max_depth: 7
         min_sites: ${by_profile:100,300,300}
     tree_by_latitude:

@@ -13,10 +13,11 @@ experiment:
   columns:
     # These three are not in the paper. They use the joint likelihood.
     from_one:
-      covariance: {tree: none}
+      covariance: {tree: none, leaves: joint}
     from_many:
-      covariance: {tree: x/4;y/3}
+      covariance: {tree: x/4;y/3, leaves: joint}
     stationary_data:
+      covariance: {leaves: joint}
       data: {source: konomi_stationary}
     full_flat:
       covariance: &flat {leaves: separate, tree_prior: flat}

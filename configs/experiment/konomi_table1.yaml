@@ -14,6 +14,7 @@ experiment:
   run: ${by_profile:[full,separate_pp],null,null}
   columns:
     full:
+      covariance: &joint {leaves: joint}
       approximation: {approx: exact}
     # 200 knots and 20 blocks in each region.
     separate_fsa:
@@ -25,6 +26,7 @@ experiment:
         block_size: 50
         neighbors: 0
     joint_fsa:
+      covariance: *joint
       approximation: *fsa
     separate_pp:
       covariance: *separate

@@ -12,7 +12,7 @@ experiment:
   run: ${by_profile:[full_correct,default],null,null}
   columns:
     full_correct:
-      covariance: {tree: y=100, fixed_tree: true}
+      covariance: {tree: y=100, fixed_tree: true, leaves: joint}
       # At these short ranges, 24 neighbours are all but exact, and thirty times faster.
       approximation: &full
         approx: ${by_profile:fsa,fsa,exact}
@@ -23,8 +23,9 @@ experiment:
     btgp:
       covariance: &separate {leaves: separate}
       approximation: *full
-    # The package's own choices: the joint likelihood, and the approximation auto.
-    default: {}
+    # The joint likelihood, with the package's default approximation.
+    default:
+      covariance: {leaves: joint}
     fsa_wrong:
       covariance: {tree: y/3, fixed_tree: true, leaves: separate}
       approximation: &fsa

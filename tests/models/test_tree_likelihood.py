@@ -31,6 +31,7 @@ update = eqx.filter_jit(lambda target, *given: target.log_likelihood(*given))
 
 def target_of(frame=FRAME, **options):
     fixed = {"model": "treed", "isotropic": True, "max_depth": 2, "fix": {"intercept": 0}}
+    fixed["leaves"] = "joint"
     problem = Problem.pose(frame, Options("x,y", "z", min_sites=5, **fixed | options))
     return tree_target(problem, problem.model(problem.prepare()))
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bigspatial_jax.approximation.options import ApproximationOptions
 from bigspatial_jax.base.errors import InputError
 from bigspatial_jax.data import Design, Observations
 from bigspatial_jax.models.base import Model
@@ -30,9 +31,25 @@ def _figure(problem: Problem, result: Result) -> Any:
     return tree_figure(regions.drawn(problem, result))
 
 
+def _is_drawn_at_knots(problem: Problem) -> bool:
+    """Say whether the draws hold weights of knots, which mean nothing under other leaves."""
+    knots = problem.options.of(ApproximationOptions).knot_count(len(problem.data.response))
+    return problem.family is not None and bool(np.any(knots))
+
+
+def _knitted(problem: Problem) -> Problem:
+    """However the leaves were fitted, they are knitted together in prediction if they can be."""
+    return problem if _is_drawn_at_knots(problem) else _with_leaves(problem, False)
+
+
 def _with_leaves(problem: Problem, separate: bool) -> Problem:
     def changed(model: Any) -> Any:
         if isinstance(model, TreedModel):
+            if model.separate != separate and _is_drawn_at_knots(problem):
+                raise InputError(
+                    "A latent field with knots predicts with the leaves that it was fitted with. "
+                    "Leave out separate_leaves, or fit it again with leaves separate."
+                )
             return dataclasses.replace(model, separate=separate)
         return dataclasses.replace(model, within=changed(model.within))
 
@@ -68,7 +85,7 @@ def treed_model(
     count = 2**depth if prior else int(tree.region.max()) + 1
     labels = tuple(str(number + 1) for number in range(count))
     regional = RegionalModel(within, labels, own.vary or BY_REGION, sites.shape[1])
-    return TreedModel(regional, chart, tree, prior, own.leaves == "separate")
+    return TreedModel(regional, chart, tree, prior, own.leaves != "joint")
 
 
 def _tree_prior(own: TreeOptions, coords: Sequence[str], chart: Chart) -> TreePrior:
@@ -114,8 +131,7 @@ def _figures(problem: Problem, result: Result) -> dict[str, Any]:
 MODEL = Model(
     treed_model,
     schemes=[scheme.SCHEME],
-    # However the leaves were fitted, they are knitted together in prediction, unless asked.
-    predicting=lambda problem: _with_leaves(problem, False),
+    predicting=_knitted,
     settled=working.with_tree_found,
     local_columns=_boundaries,
     figures=_figures,

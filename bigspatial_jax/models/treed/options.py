@@ -19,7 +19,7 @@ class TreeOptions(VaryOptions):
 
     tree: Any = option(_TREE, "where chains start: y=100, lat/20, 'x=20,60;y=100' or none")
     fixed_tree: bool = option(SWITCH, "keep that tree")
-    leaves: str | None = option(one_of("joint", "separate"), "the likelihood (default joint)")
+    leaves: str | None = option(one_of("separate", "joint"), "the likelihood (default separate)")
     tree_prior: Any = option(_PRIOR, "a split's chance is A(1+depth)^-B (default 0.6,2)")
     max_depth: int | None = option(count(0), "the most levels of splits (default 6)")
     split_on: tuple[str, ...] = option(NAMES, "the coordinates that may be split (default all)")
