@@ -42,6 +42,12 @@ class Anisotropic(AbstractCovariance):
         self.stretch = jnp.atleast_1d(jnp.asarray(stretch, dtype=float))
         self.angle = jnp.asarray(angle, dtype=float)
 
+    def own_ranks(self) -> dict[str, int | None]:
+        """In three dimensions, one list of angles may be three turns or a batch; see `batches`."""
+        if self.stretch.shape[-1] != 3:
+            return {"angle": 0}
+        return {"angle": None if jnp.ndim(self.angle) == 1 else 1}
+
     def localize(self, site: Site) -> Local:
         transform = rotation(self.angle, len(self.stretch)).T / self.stretch[:, None]
         return self.base.localize(_apply(transform, site))

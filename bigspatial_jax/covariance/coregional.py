@@ -41,6 +41,10 @@ class Coregionalized(AbstractCovariance):
         listed = isinstance(loadings, list | tuple)
         self.loadings = as_field(jnp.asarray(loadings, dtype=float) if listed else loadings)
 
+    def own_ranks(self) -> dict[str, int | None]:
+        """The loadings are a matrix at each site; see `batches`."""
+        return {"loadings": 2}
+
     def localize(self, site: Site) -> Local:
         loadings = self.loadings(site)
         if loadings.shape[1:] != (len(self.processes),) or len(loadings) >= len(site):

@@ -31,6 +31,10 @@ class StretchedKernel(AbstractField):
     stretch: AbstractField | None = None
     axes: Axes | None = eqx.field(default=None, metadata=SETTING)
 
+    def own_ranks(self) -> dict[str, int | None]:
+        """The ranks of its own fields at one site; see `batches`."""
+        return {"range": 0, "stretch": 1}
+
     def __call__(self, site: Site) -> Matrix:
         # In scalars, which vectorise over the sites as small matrices do not.
         shape, square = [list(row) for row in jnp.asarray(self.shape)], self.range(site) ** 2
@@ -64,6 +68,10 @@ class AxesKernel(AbstractField):
     range_2: AbstractField
     angle: AbstractField
     axes: Axes = eqx.field(metadata=SETTING)
+
+    def own_ranks(self) -> dict[str, int | None]:
+        """Its own fields are numbers at each site; see `batches`."""
+        return dict.fromkeys(("range_1", "range_2", "angle"), 0)
 
     def __call__(self, site: Site) -> Matrix:
         one, two, turn = self.range_1(site), self.range_2(site), jnp.radians(self.angle(site))

@@ -57,6 +57,10 @@ class NonstationaryMatern(AbstractCovariance):
         else:
             self.smoothness, self._correlation = None, MaternCorrelation(smoothness)
 
+    def own_ranks(self) -> dict[str, int | None]:
+        """The kernel is a matrix at each site; see `batches`."""
+        return {"kernel": 2}
+
     def localize(self, site: Site) -> _Local:
         matrix = self.kernel(site)
         if matrix.ndim != 2 or not len(matrix) == matrix.shape[1] <= len(site):
@@ -106,6 +110,10 @@ class LocalMatern(AbstractCovariance):
     variance: AbstractField
     transform: AbstractField
     correlation: MaternCorrelation
+
+    def own_ranks(self) -> dict[str, int | None]:
+        """The transform is a matrix at each site; see `batches`."""
+        return {"transform": 2}
 
     def localize(self, site: Site) -> Local:
         matrix = self.transform(site)
