@@ -12,9 +12,11 @@ from bigspatial_jax.geometry.spacing import search_tree
 from bigspatial_jax.geometry.sphere import lonlat_to_cartesian
 from bigspatial_jax.io import columns
 
-# A place is a station's if it is within this share of the distance to the next station. That allows
-# for coordinates that were rounded, or were converted from another system.
-_TOLERANCE = 0.01
+# A place is a station's if the two differ only as single precision would make them: by this share
+# of their coordinates. An instrument a few steps away is another, with an effect of its own.
+_ROUNDING = 3e-7
+# Where stations are so close that this says too little, the share of the distance to the next.
+_OF_THE_SPACING = 0.01
 
 
 class Stations(eqx.Module):
@@ -52,7 +54,8 @@ class Stations(eqx.Module):
         tree = search_tree(known)
         distances, nearest = tree.query(points)
         spacings = tree.query(known, 2)[0][:, 1]
-        codes, elsewhere = nearest + 1, distances > _TOLERANCE * spacings[nearest]
+        reach = np.minimum(_ROUNDING * np.linalg.norm(known, axis=1), _OF_THE_SPACING * spacings)
+        codes, elsewhere = nearest + 1, distances > reach[nearest]
         if elsewhere.any():
             codes[elsewhere] = needed * (1 + len(known) + distinct(points[elsewhere])[1])
         return codes

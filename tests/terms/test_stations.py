@@ -77,7 +77,7 @@ def test_a_station_is_known_by_its_place_however_that_is_written():
     frame = pd.DataFrame({"lon": [350.1, 20.0, 350.1, 21.0], "lat": [5.3, 6.0, 5.3, 6.0]})
     stations = Stations.learn(frame, ("lon", "lat"), True)
     own = stations.codes(frame, False)
-    new = pd.DataFrame({"lon": [-9.9, 20.5, 20.5, 0.0], "lat": np.float32([5.3, 6, 6, 0])})
+    new = pd.DataFrame({"lon": [-9.9, 20.0005, 20.0005, 0.0], "lat": np.float32([5.3, 6, 6, 0])})
     assert own[0] == own[2]
     assert sorted({*own}) == [1, 2, 3]
     assert stations.codes(new, False).tolist() == [own[0], 0, 0, 0]
