@@ -93,8 +93,11 @@ class Batch:
 
     def moments(
         self, state: Conditioned, covariates: Float[np.ndarray, "new p"]
-    ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
-        """The mean and variance of the noise-free signal, given all new sites' covariates."""
+    ) -> tuple[Float[np.ndarray, "rows ..."], Float[np.ndarray, " rows"]]:
+        """The mean and variance of the noise-free signal, given all new sites' covariates.
+
+        If the state holds draws of a latent field, there is a mean given each of them.
+        """
         return self._run(_moments, state, covariates)
 
     def corrected(
@@ -176,9 +179,7 @@ def _moments(
     weights: Weights, kriged: Array, features: Array, variance: Array
 ) -> tuple[Array, Array]:
     if weights.mean.ndim == 2:
-        # Draws of a latent field and its weights, whose posterior is taken as Gaussian.
-        means = kriged + features @ weights.mean
-        return means.mean(axis=1), variance + means.var(axis=1)
+        return kriged + features @ weights.mean, variance
     if features.shape[1]:
         spread = linalg.solve_lower(weights.precision_factor, features.T, False)
         variance += jnp.sum(spread**2, axis=0)

@@ -15,12 +15,15 @@ from bigspatial_jax.covariance.base import (
     distance,
     localize_all,
     precomputed,
+    squared_distance,
 )
 from bigspatial_jax.covariance.stationary import kanter
 from bigspatial_jax.runtime import AnyArray, fenced, linalg
 
 # Relative to the variance. It lets smooth covariances on close knots factorise.
 KNOT_JITTER = 1e-11
+# The same for a simulation: without a nugget, a smooth process at close sites is singular.
+JITTER = 1e-9
 
 Basis = Float[Array, "n knots"]
 
@@ -74,6 +77,10 @@ class SplitProcess(eqx.Module):
     def n_knots(self) -> int:
         return len(self.knot_whitener)
 
+    @property
+    def tapered(self) -> bool:
+        return isinstance(self.covariance, _Tapering)
+
     def localize(self, sites: Float[AnyArray, "n d"]) -> Local:
         """The sites as the covariance sees them."""
         return localize_all(self.covariance, sites)
@@ -94,7 +101,7 @@ class SplitProcess(eqx.Module):
         """The residual covariance of two lists of (localized sites, their basis)."""
         parent = cross(self.covariance, rows[0], columns[0])
         residual = parent - rows[1] @ columns[1].T if self.n_knots else parent
-        if not isinstance(self.covariance, _Tapering):
+        if not self.tapered:
             return residual
         apart = jax.vmap(jax.vmap(distance, (None, 0)), (0, None))(rows[0][1], columns[0][1])
         return residual * kanter(apart)
@@ -112,3 +119,20 @@ class SplitProcess(eqx.Module):
     def variance(self, sites: Local) -> Float[Array, " n"]:
         """C(s, s) at localized sites."""
         return jax.vmap(self.covariance.pair)(sites, sites)
+
+
+class Residual(AbstractCovariance):
+    """What the knots leave of an untapered `process`, as a covariance in its own right.
+
+    It vanishes at the knots, so it keeps a jitter that is relative to the whole process.
+    """
+
+    process: SplitProcess
+
+    def localize(self, site: Site) -> Local:
+        local = self.process.covariance.localize(site)
+        return local, self.process.basis(jax.tree.map(lambda leaf: leaf[None], local))[0], site
+
+    def pair(self, a: Local, b: Local) -> Value:
+        jitter = JITTER * (squared_distance(a[2], b[2]) == 0)
+        return self.process.covariance.pair(a[0], b[0]) * (1 + jitter) - a[1] @ b[1]

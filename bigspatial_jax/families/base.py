@@ -184,6 +184,11 @@ class AbstractFamily(AbstractLikelihood):
         """Whether it has a `log_tail`."""
         return cls.log_tail is not AbstractFamily.log_tail
 
+    @classmethod
+    def has_log_link(cls) -> bool:
+        """Whether the rate is exp(η), so that its moments have a closed form."""
+        return cls.rate is AbstractLogLinked.rate
+
     def faults(self, count: Any, size: Any, rates: Any, nugget: Any) -> Iterator[str]:
         """What the counts say against this family, given draws of their rates and of the nugget."""
         yield from ()

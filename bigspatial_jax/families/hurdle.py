@@ -45,7 +45,7 @@ class Hurdled:
         return np.where(within > 0, self.amount.quantile(np.maximum(within, 0.0)), 0.0)
 
     def exceedance(self, threshold: float | PerSite) -> PerSite:
-        above = self.amount.exceedance(threshold) if np.any(threshold > 0) else 1.0
+        above = self.amount.exceedance(threshold) if np.any(threshold > 0) else self.amount.size > 0
         return np.where(threshold < 0, 1.0, self.present.mean() * above)
 
     def crps(self, observed: PerSite) -> PerSite:

@@ -4,9 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.optimize.elementwise import find_root
 from scipy.special import erf, logsumexp, ndtr, ndtri
 
 PerSite = Float[np.ndarray, " sites"]
+
+# Of a quantile: as a share of its bracket, and in standard normal units of its probability.
+_TOLERANCES = {"xatol": 1e-6, "fatol": 1e-7}
 
 
 class Mixture(NamedTuple):
@@ -26,15 +30,22 @@ class Mixture(NamedTuple):
         return ndtr((self.means - threshold) / _positive_root(self.variances)).mean(axis=0)
 
     def quantile(self, probability: float) -> PerSite:
-        """By bisection between the least and the greatest of the components' own quantiles."""
-        sds = _positive_root(self.variances)
-        own = self.means + ndtri(probability) * sds
-        low, high = own.min(axis=0), own.max(axis=0)
-        for _ in range(20 * (len(own) > 1)):
-            middle = 0.5 * (low + high)
-            below = ndtr((middle - self.means) / sds).mean(axis=0) < probability
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return 0.5 * (low + high)
+        """By a search between the least and the greatest of the components' own quantiles."""
+        sds, target = _positive_root(self.variances), ndtri(probability)
+        own = self.means + target * sds
+        low, width = own.min(axis=0), np.ptp(own, axis=0)
+        if len(own) == 1:
+            return low
+
+        # On the probit scale a mixture's distribution function is nearly a straight line.
+        def excess(share: PerSite, sites: np.ndarray) -> PerSite:
+            at = low[sites] + share * width[sites]
+            below = ndtr((at - self.means[:, sites]) / sds[:, sites]).mean(axis=0)
+            return ndtri(np.clip(below, 1e-300, 1 - 1e-16)) - target
+
+        found = find_root(excess, (0.0, 1.0), args=(np.arange(len(low)),), tolerances=_TOLERANCES)
+        # A component without variance may put the quantile at an end, where no sign changes.
+        return low + width * np.where(found.success, found.x, found.f_bracket[1] < 0)
 
     def crps(self, observed: PerSite) -> PerSite:
         """E|X − y| − ½ E|X − X′|, in closed form."""

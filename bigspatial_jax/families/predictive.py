@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from scipy.special import ndtri, roots_hermitenorm
 
 from bigspatial_jax.families.mixture import Mixture, PerSite
+from bigspatial_jax.families.rescaled import SCALES
 from bigspatial_jax.runtime.devices import numerics
 
 _NODES, _WEIGHTS = roots_hermitenorm(24)
@@ -25,10 +26,10 @@ def _in_turn(count: int, components: int) -> np.ndarray:
     return np.arange(-(-count // components) * components) % components
 
 
-def _expected(mixture: Mixture, function: Callable[[np.ndarray], np.ndarray]) -> PerSite:
-    """By Gauss-Hermite quadrature in each component."""
+def _expected(mixture: Mixture, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """By Gauss-Hermite quadrature in each component. The function may add a leading axis."""
     sds = np.sqrt(mixture.variances)
-    terms = (function(mixture.means + node * sds).mean(axis=0) for node in _NODES)
+    terms = (function(mixture.means + node * sds).mean(axis=-2) for node in _NODES)
     return sum(weight * term for weight, term in zip(_WEIGHTS, terms, strict=True)) / _WEIGHTS.sum()
 
 
@@ -41,16 +42,25 @@ class Rates:
     family: Any
 
     @cached_property
-    def _mean(self) -> PerSite:
-        return _expected(self.predictor, self.family.rate)
+    def _moments(self) -> tuple[PerSite, PerSite]:
+        """The mean and the sd."""
+        if self.family.has_log_link():
+            lognormals = Mixture(*SCALES["log"].moments(*self.predictor))
+            return lognormals.mean(), lognormals.sd()
+        centre = self.family.rate(self.predictor.means).mean(axis=0)
+
+        def powers(predictor: np.ndarray) -> np.ndarray:
+            apart = self.family.rate(predictor) - centre
+            return np.stack([apart, apart**2])
+
+        first, second = _expected(self.predictor, powers)
+        return centre + first, np.sqrt(np.maximum(second - first**2, 0.0))
 
     def mean(self) -> PerSite:
-        return self._mean
+        return self._moments[0]
 
     def sd(self) -> PerSite:
-        return np.sqrt(
-            _expected(self.predictor, lambda at: (self.family.rate(at) - self._mean) ** 2)
-        )
+        return self._moments[1]
 
     def spread(self, count: int) -> Float[np.ndarray, "simulated sites"]:
         """At least so many rates: every component in turn, at evenly spread quantiles."""
@@ -96,7 +106,8 @@ class Counts:
 
     @cached_property
     def _sorted(self) -> Float[np.ndarray, "simulated sites"]:
-        counts = self._turns[1].draw(np.random.default_rng(0), self._rates, self.size)
+        with np.errstate(divide="ignore"):
+            counts = self._turns[1].draw(np.random.default_rng(0), self._rates, self.size)
         return np.sort(np.ascontiguousarray(counts.T, dtype=float)).T
 
     def quantile(self, probability: float | PerSite) -> PerSite:
@@ -104,7 +115,9 @@ class Counts:
         return self._sorted[ranks, np.arange(self._sorted.shape[1])]
 
     def exceedance(self, threshold: float | PerSite) -> PerSite:
-        return self._turns[1].above(threshold, self._rates, self.size).mean(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = self._turns[1].above(threshold, self._rates, self.size).mean(axis=0)
+        return np.where(self.size > 0, found, threshold < 0)
 
     def crps(self, observed: PerSite) -> PerSite:
         """E|X − y| − ½ E|X − X′|. For one trial it is the Brier score."""

@@ -11,8 +11,13 @@ from bigspatial_jax.families.mixture import Mixture, PerSite
 _NODES, _WEIGHTS = roots_legendre(48)
 # In sds: beyond this a component has no mass to speak of.
 _REACH = 6.0
-# The greatest relative error of an sd that passes without a word.
-_STEADY = 0.06
+# A lognormal's moments grow exponentially in its variance. If that has a greater posterior sd than
+# these, the mean or the sd is ruled by draws too rare to have been seen, and may well be infinite.
+_MOST_SPREAD_FOR_MEAN = 0.6
+_MOST_SPREAD_FOR_SD = 0.45
+# The greatest relative Monte Carlo errors that the draws themselves may show.
+_MOST_ERROR_OF_MEAN = 0.1
+_MOST_ERROR_OF_SD = 0.2
 
 
 class _Log:
@@ -69,15 +74,22 @@ class Rescaled:
     def sd(self) -> PerSite:
         return self._components().sd()
 
-    def unsteady(self) -> Bool[np.ndarray, " sites"]:
-        """Where other draws of the parameters would give quite another sd."""
+    def noisy_moments(self) -> Bool[np.ndarray, "2 sites"]:
+        """Where other draws from the posterior would give quite another mean, and another sd."""
+        if self.transform != "log":
+            return np.zeros((2, self.modelled.means.shape[1]), dtype=bool)
+
+        def error(terms: np.ndarray) -> PerSite:
+            return terms.std(axis=0) / terms.mean(axis=0) / np.sqrt(len(terms))
+
         with np.errstate(all="ignore"):
-            mean, variance = self._components()
-            squares = variance + (mean - mean.mean(axis=0)) ** 2
-            # A few draws understate a heavy tail, so the spread of the logarithms counts too.
-            spread = squares.var(axis=0) / squares.mean(axis=0) ** 2
-            spread = np.maximum(spread, np.expm1(np.log(variance).var(axis=0)))
-        return (self.transform == "log") & (np.sqrt(spread / len(mean)) / 2 > _STEADY)
+            means, variances = self._components()
+            of_mean = error(means)
+            of_sd = error(variances + (means - means.mean(axis=0)) ** 2) / 2
+        spread = self.modelled.variances.std(axis=0)
+        noisy_mean = (spread > _MOST_SPREAD_FOR_MEAN) | (of_mean > _MOST_ERROR_OF_MEAN)
+        noisy_sd = (spread > _MOST_SPREAD_FOR_SD) | (of_sd > _MOST_ERROR_OF_SD)
+        return np.stack([noisy_mean, noisy_mean | noisy_sd])
 
     def quantile(self, probability: float) -> PerSite:
         return SCALES[self.transform].back(self.modelled.quantile(probability))

@@ -21,6 +21,7 @@ from bigspatial_jax.approximation.transport import Effects, Surrogate, Transport
 from bigspatial_jax.approximation.weights import Weights
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.families.base import AbstractLikelihood
+from bigspatial_jax.geometry.sites import distinct
 from bigspatial_jax.posterior import predictive
 from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
 from bigspatial_jax.posterior.draws import Draws, draw_count, picked
@@ -35,9 +36,6 @@ WEIGHTS, RESIDUAL = "latent_weights", "latent_residual"
 _JITTER = 1e-8
 # A field that is known without noise screens so well that kriging needs few sites: near, and far.
 _KRIGING_SITES = (48, 16)
-
-# From so many new sites, draws of the field share the kriging of so many draws of the parameters.
-_BUNDLES = {30_000: 4, 5000: 8}
 
 # The whitening, the parameters' part of the log-density, and the rows' likelihood.
 Frame = tuple[Transport, Array, Measurements]
@@ -210,14 +208,32 @@ def predictors(model: LatentModel, values: Values, rows: np.ndarray) -> np.ndarr
     return fields.T + trend + np.asarray(model.offset)[rows]
 
 
+def shared_nuggets(model: LatentModel, new: Rows) -> predictive.SharedNuggets | None:
+    """Which new rows share an ε with each other or with the data. None if it is a row's noise."""
+    if model.family.noise_is_nugget:
+        return None
+    training = np.asarray(model.plan.coords)
+    sites, site_of = distinct(np.r_[training, new.sites])
+    fitted = np.full(len(sites), -1)
+    fitted[site_of[: len(training)]] = np.arange(len(training))
+    own = site_of[len(training) :]
+    return predictive.SharedNuggets(np.unique(own, return_inverse=True)[1], fitted[own])
+
+
 def marginals(
     model: LatentModel, trend: Trend, parameters: Sequence[Values], new: Rows, latent: bool
 ) -> Iterator[tuple[Int[np.ndarray, " rows"], predictive.Components, predictive.Components]]:
-    """As `predictive.marginals`, for the predictor η."""
-    kriging = predictive.kriging_for(model.plan, new, *_KRIGING_SITES)
-    # There are hundreds of draws, so their states are made anew for each batch and not kept.
+    """As `predictive.marginals`, for the predictor η, with a Gaussian for each stored field."""
     return predictive.kriged(
-        model, trend, parameters, new, latent, kriging, lambda: predictive.states(model, parameters)
+        model,
+        trend,
+        parameters,
+        new,
+        latent,
+        kriging=predictive.kriging_for(model.plan, new, *_KRIGING_SITES),
+        # There are hundreds of draws, so their states are made anew for each batch and not kept.
+        each_state=lambda: predictive.states(model, parameters),
+        shared=None if latent else shared_nuggets(model, new),
     )
 
 
@@ -225,36 +241,21 @@ def map_draws(
     model: LatentModel, trend: Trend, parameters: Sequence[Values], new: Rows, *rest: Any
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """As `predictive.map_draws`, for the predictor η."""
-    return partial(predictive.map_draws, sizes=_KRIGING_SITES)(model, trend, parameters, new, *rest)
+    draw = partial(predictive.map_draws, sizes=_KRIGING_SITES, shared=shared_nuggets(model, new))
+    return draw(model, trend, parameters, new, *rest)
 
 
-def _in_turn(draws: Sequence[np.ndarray]) -> np.ndarray:
-    """One row of each in turn, since only the first rows may be used."""
-    return np.stack([np.atleast_2d(each) for each in draws], axis=1).reshape(-1, draws[0].shape[-1])
+def field_count(values: Values) -> int:
+    """How many draws of the latent effects go with one draw of the parameters; one if none do."""
+    return len(np.atleast_2d(values.get(WEIGHTS, 0.0)))
 
 
-def bundled(model: LatentModel, parameters: Sequence[Values], sites: int) -> list[Values]:
-    """For maps of many `sites`: a few of the draws, each with the effects of those most like it.
-
-    Given the field at the training sites, the parameters hardly change what is kriged from it.
-    """
-    count = next((each for least, each in _BUNDLES.items() if sites >= least), 0)
-    if not count or len(model.plan.knots) or len(parameters) < 2 * count:
-        return list(parameters)
-    positions = np.array(
-        [model.space.unconstrain({n: each[n] for n in model.space.priors}) for each in parameters]
-    )
-    widest = np.linalg.svd(
-        np.c_[positions - positions.mean(axis=0), np.zeros(len(positions))], False
-    )[0][:, 0]
-    order = np.argsort(widest)
-    found = []
-    for number, own in enumerate(np.resize(order, (count, -(-len(order) // count)))):
-        effects = {
-            name: _in_turn([parameters[k][name] for k in own]) for name in (WEIGHTS, RESIDUAL)
-        }
-        found.append(parameters[own[(len(own) - number % 2) // 2]] | effects)
-    return found
+def with_fields_shuffled(rng: np.random.Generator, values: Values) -> Values:
+    """One draw of the parameters, with any draws of its latent effects in a random order."""
+    if field_count(values) == 1:
+        return values
+    order = rng.permutation(field_count(values))
+    return values | {name: values[name][order] for name in (WEIGHTS, RESIDUAL)}
 
 
 def in_units(trend: Trend, effects: Draws) -> Draws:

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple, Protocol
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from bigspatial_jax.approximation.kriging import Batch, Conditioned, Kriging
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base.errors import FitError
+from bigspatial_jax.data import packed
 from bigspatial_jax.data.observations import Rows
 from bigspatial_jax.geometry.conditioning import FAR, NEAR, Multiscale
 from bigspatial_jax.posterior.covariance_model import AbstractCovarianceModel
@@ -50,6 +51,17 @@ class Economy(NamedTuple):
 
     search: Multiscale
     tiers: Sequence[Tier]
+
+
+class SharedNuggets(NamedTuple):
+    """For a model in which all the rows at one site have the same value of the nugget's noise.
+
+    Each new row has the number of its `site` among the distinct ones, and that of the `fitted`
+    site at which it lies, or else −1.
+    """
+
+    site: Int[np.ndarray, " rows"]
+    fitted: Int[np.ndarray, " rows"]
 
 
 class Conditioning(Protocol):
@@ -146,26 +158,43 @@ def kriged(
     latent: bool,
     kriging: Kriging,
     each_state: Callable[[], Iterable[Conditioned]],
+    shared: SharedNuggets | None = None,
 ) -> Iterator[tuple[Int[np.ndarray, " rows"], Components, Components]]:
-    """`marginals`, given the batches and a way to go through the parameters' `states`."""
-    covariates, offset = new.covariates @ trend.scale, new.covariates @ trend.mean
+    """`marginals`, given the batches and a way to go through the parameters' `states`.
+
+    Each draw of a latent field is a component of its own. Their distribution is skewed where the
+    data only bound it, and a Gaussian in its place would have a tail that a link blows up.
+    """
+    covariates, offset = packed.product(new.covariates, trend.scale), new.covariates @ trend.mean
     for batch in kriging.batches():
-        rows = batch.rows
-        means, variances = np.stack(
-            [batch.moments(each, covariates) for each in each_state()], axis=1
-        )
-        require_finite(means + variances)
-        if not latent:
-            variances += [_noise(model, each, new, batch.members.ravel()) for each in parameters]
-        yield rows, means + offset[rows], variances
+        rows, means, variances = batch.rows, [], []
+        fitted = np.full(len(rows), -1) if shared is None or latent else shared.fitted[rows]
+        for values, state in zip(parameters, each_state(), strict=True):
+            mean, variance = batch.moments(state, covariates)
+            mean = mean.reshape(len(rows), -1)
+            require_finite(mean + variance[:, None])
+            if not latent:
+                variance += _noise(model, values, new, batch.members.ravel())
+            if (known := fitted >= 0).any():
+                mean[known] = _at_fitted_sites(state, fitted[known], covariates[rows[known]])
+                variance[known] = 0.0
+            means.append(mean.T)
+            variances.append(np.broadcast_to(variance, mean.T.shape))
+        yield rows, np.ascontiguousarray(np.vstack(means)) + offset[rows], np.vstack(variances)
 
 
-def _unexplained(
-    batches: Sequence[tuple[np.ndarray, Batch]], state: Conditioned, covariates: np.ndarray
-) -> float:
+def _at_fitted_sites(
+    state: Conditioned, sites: Int[np.ndarray, " rows"], covariates: Float[np.ndarray, "rows p"]
+) -> Float[np.ndarray, "rows fields"]:
+    """The predictor in each draw of a latent field, which holds these sites' own nuggets."""
+    p, weights = covariates.shape[1], np.asarray(state.weights.mean)
+    return np.asarray(state.values)[sites, p:] + covariates @ weights[len(weights) - p :]
+
+
+def _unexplained(batches: Sequence[tuple[np.ndarray, Batch, Any]], state: Conditioned) -> float:
     """The typical variance of the field given the data, from a few of the batches."""
     some = batches[:: 1 + len(batches) // 4]
-    variances = [each.moments(state, covariates[rows])[1] for rows, each in some]
+    variances = [each.moments(state, covariates)[1] for _, each, covariates in some]
     return float(np.median(np.concatenate(variances)))
 
 
@@ -174,37 +203,49 @@ def map_draws(
     trend: Trend,
     parameters: Sequence[Values],
     new: Rows,
-    latent: bool,
+    latent: bool | Bool[np.ndarray, " rows"],
     draws: int,
     seed: int,
     n_frequencies: int | None = None,
     economy: Economy | None = None,
     sizes: tuple[int, int] = (NEAR, FAR),
+    shared: SharedNuggets | None = None,
 ) -> Iterator[tuple[slice, Float[np.ndarray, "some rows"]]]:
     """Some of the draws at a time, with their numbers. They take the parameter draws in turn.
 
     The knot weights and coefficients come from their posterior. The residual is a prior draw at
-    old and new sites, corrected by kriging its misfit to the data.
+    old and new sites, corrected by kriging its misfit to the data. Rows that are `latent` have no
+    nugget.
     """
     plan, rng, n = model.plan, np.random.default_rng(seed), len(new.sites)
-    tiers = [(rows, kriging.batches()) for rows, kriging, _ in _tiers(plan, new, economy, sizes)]
-    batches = [(rows, batch) for rows, own in tiers for batch in own]
-    used = np.unique(np.concatenate([np.unique(each.sets[each.sets >= 0]) for _, each in batches]))
-    sites = np.r_[np.asarray(plan.coords)[used], new.sites]
-    covariates = new.covariates @ trend.scale
-    rounds = -(-draws * (n + len(plan.coords)) // (len(parameters) * _MOST_VALUES))
-    turn, parameters = len(parameters), (list(parameters) * rounds)[:draws]
+    batches = []
+    for rows, kriging, _ in _tiers(plan, new, economy, sizes):
+        covariates = packed.product(new.take(rows).covariates, trend.scale)
+        batches += [(rows[batch.rows], batch, covariates) for batch in kriging.batches()]
+    used = np.unique(np.concatenate([np.unique(b.sets[b.sets >= 0]) for _, b, _ in batches]))
+    sites, p = np.r_[np.asarray(plan.coords)[used], new.sites], trend.scale.shape[1]
+    offset, noisy = new.covariates @ trend.mean, ~np.broadcast_to(latent, n)
+    shared = shared or SharedNuggets(site=np.arange(n), fitted=np.full(n, -1))
+    known = np.flatnonzero(noisy & (shared.fitted >= 0))
+    turn, parameters = len(parameters), in_rounds(parameters, draws, n + len(plan.coords))
     each = -(-draws // len(parameters))
 
     for k, state in enumerate(states(model, parameters)):
         if not k:
-            unexplained = partial(_unexplained, batches, state, covariates)
-            simulate = prior_simulator(plan, state.process, sites, n, unexplained, n_frequencies)
+            simulate = prior_simulator(
+                plan,
+                state.process,
+                sites,
+                new=n,
+                unexplained=partial(_unexplained, batches, state),
+                n_frequencies=n_frequencies,
+                random_knots="knots" in parameters[0],
+            )
         prior = simulate(jax.random.fold_in(jax.random.key(seed), k), state.process, each)
         noise = np.sqrt(np.asarray(state.noise)[used, None]) * rng.standard_normal(
             (len(used), each)
         )
-        mean, factor, p = *map(np.asarray, state.weights), covariates.shape[1]
+        mean, factor = map(np.asarray, state.weights)
         # A latent model brings its own draws of the weights, each with its values.
         picks = (k // turn * each + np.arange(each)) % (state.values.shape[1] - p)
         misfit = np.asarray(state.values)[:, p + picks]
@@ -215,13 +256,22 @@ def map_draws(
             weights = mean[:, None] + np.linalg.solve(
                 factor.T, rng.standard_normal((len(mean), each))
             )
-        field = prior[len(used) :] + (new.covariates @ trend.mean)[:, None]
-        for rows, batch in batches:
-            field[rows[batch.rows]] += batch.corrected(state, covariates[rows], weights, misfit)
-        if not latent:
-            sd = np.sqrt(_noise(model, parameters[k], new, np.arange(n)))
-            field += sd[:, None] * rng.standard_normal(field.shape)
-        yield dealt(field.T, k, len(parameters), draws)
+        field = np.array(prior[len(used) :])
+        for rows, batch, covariates in batches:
+            field[rows] += batch.corrected(state, covariates, weights, misfit)
+        if noisy.any():
+            sd = noisy * np.sqrt(_noise(model, parameters[k], new, np.arange(n)))
+            field += sd[:, None] * rng.standard_normal((shared.site.max() + 1, each))[shared.site]
+        if len(known):
+            covariates = new.take(known).covariates @ trend.scale
+            field[known] = _at_fitted_sites(state, shared.fitted[known], covariates)[:, picks]
+        yield dealt(field.T + offset, k, len(parameters), draws)
+
+
+def in_rounds(parameters: Sequence[Values], draws: int, values_a_map: int) -> list[Values]:
+    """The parameter draws, repeated so often that each turn's share of the maps fits in memory."""
+    rounds = -(-draws * values_a_map // (len(parameters) * _MOST_VALUES))
+    return (list(parameters) * rounds)[:draws]
 
 
 def dealt(maps: np.ndarray, turn: int, turns: int, draws: int) -> tuple[slice, np.ndarray]:

@@ -30,6 +30,7 @@ def prior_simulator(
     new: int,
     unexplained: Callable[[], float],
     n_frequencies: int | None,
+    random_knots: bool,
 ) -> Simulator:
     """For the residual at `sites`. So many of them are `new`, with an `unexplained` variance."""
     count = n_frequencies or _FREQUENCIES
@@ -57,7 +58,8 @@ def prior_simulator(
     if not plan.residual:
         return lambda key, process, draws: np.zeros((len(sites), draws))
     if not spectral:
-        return ResidualSimulator(sites, np.asarray(plan.metric), views=plan.views).draw
+        knots = None if random_knots else np.asarray(plan.knots)
+        return ResidualSimulator(sites, np.asarray(plan.metric), views=plan.views, knots=knots).draw
     places = jnp.asarray(sites)
 
     def draw(key: PRNGKeyArray, process: SplitProcess, draws: int) -> np.ndarray:

@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bigspatial_jax.data import censoring, fills
+from bigspatial_jax.data import censoring
 from bigspatial_jax.families.mixture import PerSite
 from bigspatial_jax.io import columns
 from bigspatial_jax.prediction import scores
 from bigspatial_jax.prediction.predictor import Choice, Numbers, Predictor
+from bigspatial_jax.runtime.devices import numerics
 
 
+@numerics()
 def _limits(predictor: Predictor, test: pd.DataFrame, response: int, choice: Choice) -> pd.Series:
     """Minus the log of the chance of lying beyond each limit."""
     options = predictor.problem.options
     name = options.response_names[response]
     frame, found = censoring.separated(test, [name])
     frame = frame[found[name].sides != 0].rename_axis(columns.ROW_NUMBERS)
-    frame = fills.without_codes(
-        frame, predictor.problem.design.numeric_covariates, [], options.missing
-    )
+    frame = predictor.problem.without_codes(frame)
     limits = columns.numbers(columns.column(frame, name))
     sides, inclusive = (each.loc[frame.index].to_numpy() for each in found[name])
     # For a count, ≥ 3 and < 3 part the values just below 3.

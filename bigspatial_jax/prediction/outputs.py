@@ -1,13 +1,13 @@
 """Predictions, scores and joint draws at a table's rows, for one response or for several."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bigspatial_jax.base.errors import InputError, require_count, warn_of_data
+from bigspatial_jax.base.errors import InputError, require_count
 from bigspatial_jax.families.options import FamilyOptions
 from bigspatial_jax.inference.diagnostics import INTERVAL
 from bigspatial_jax.io import vectors
@@ -56,8 +56,10 @@ def predicted(
     for table, number in zip(tables, wanted, strict=True):
         if not polygons.all():
             new = predictor.rows(kept[~polygons] if polygons.any() else kept, latent, number)
-            batches = _watched(predictor.distributions(new, latent, choice))
-            table[:, ~polygons] = tabulated(batches, len(new.sites), levels, threshold)
+            batches = predictor.distributions(new, latent, choice)
+            table[:, ~polygons] = tabulated(
+                batches, len(new.sites), levels, threshold, blank_noise=True
+            )
         if polygons.any():
             table[:, polygons] = _over_areas(
                 predictor,
@@ -81,19 +83,6 @@ def spread(values: np.ndarray, frame: pd.DataFrame, kept: pd.DataFrame) -> np.nd
     return whole
 
 
-def _watched(batches: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
-    """The same batches; and then a warning, if a family says that their moments are `unsteady`."""
-    count = 0
-    for rows, each in batches:
-        count += int(each.unsteady().sum()) if hasattr(each, "unsteady") else 0
-        yield rows, each
-    if count:
-        warn_of_data(
-            f"At {count:,} sites, mean and sd are ruled by the posterior's far tail, and change "
-            f"with the seed. Use the median there (--quantiles 0.5), with lower and upper."
-        )
-
-
 def _over_areas(
     predictor: Predictor,
     frame: pd.DataFrame,
@@ -115,14 +104,14 @@ def _over_areas(
         plain = {design.noise_column(response): 0.0, design.size: 1.0}
         points = filling.points.assign(**{name: value for name, value in plain.items() if name})
         measured = predictor.rows(points, False, response)
-    means = np.empty((1, len(rows.sites)))
-    for numbers, each in _watched(predictor.distributions(measured, latent, choice)):
-        means[0, numbers] = each.mean()
+    batches = predictor.distributions(measured, latent, choice)
+    moments = tabulated(batches, len(rows.sites), blank_noise=True)
     maps = predictor.maps(rows, True, choice, areas.DRAWS, 0, None, expected=not latent)
     drawn = filling.drawn(maps, areas.DRAWS)
     above = [] if threshold is None else [np.mean(drawn > threshold, axis=0)]
-    sd, quantiles = drawn.std(axis=0, ddof=1), np.quantile(drawn, levels, axis=0)
-    return np.vstack([filling.means(means), sd, quantiles, *above])
+    mean, mean_sd = filling.means(moments)
+    sd = np.where(np.isnan(mean_sd), np.nan, drawn.std(axis=0, ddof=1))
+    return np.vstack([mean, sd, np.quantile(drawn, levels, axis=0), *above])
 
 
 def scored(

@@ -1,19 +1,21 @@
 """From a result and a table of sites to predictive distributions and draws, for every model."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, partial, wraps
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from bigspatial_jax.approximation.plan import Plan
 from bigspatial_jax.base import Ability, InputError, require_count, warn_of_data
-from bigspatial_jax.data import Rows, checks, fills, reading, with_response
+from bigspatial_jax.data import Rows, checks, fills, packed, reading, with_response
 from bigspatial_jax.data.censoring import scored
 from bigspatial_jax.families.mixture import Mixture
+from bigspatial_jax.families.options import FamilyOptions
+from bigspatial_jax.families.rescaled import Rescaled
 from bigspatial_jax.inference.thinning import representatives
 from bigspatial_jax.io import columns
 from bigspatial_jax.io.columns import has_column
@@ -23,6 +25,7 @@ from bigspatial_jax.posterior import latent as sampled
 from bigspatial_jax.posterior.latent import spread_draws
 from bigspatial_jax.posterior.predictive import Economy, Formulas
 from bigspatial_jax.prediction.economy import economy
+from bigspatial_jax.runtime import capacity
 from bigspatial_jax.runtime.devices import numerics
 from bigspatial_jax.runtime.transforms import concatenate
 
@@ -34,6 +37,24 @@ _WORTH_TRYING = 1000
 PREDICTING_DRAWS = 200
 
 Numbers = Int[np.ndarray, " rows"]
+_Arguments = ParamSpec("_Arguments")
+_Item = TypeVar("_Item")
+
+
+def _in_float64(
+    generator: Callable[_Arguments, Iterator[_Item]],
+) -> Callable[_Arguments, Iterator[_Item]]:
+    """Run each step of a generator under `numerics`, and restore the settings before it yields.
+
+    A `with` block around a yield would impose them on the caller until the generator was closed.
+    """
+
+    @wraps(generator)
+    def stepped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Iterator[_Item]:
+        items = generator(*args, **kwargs)
+        return iter(numerics()(partial(next, items, None)), None)
+
+    return stepped
 
 
 class Choice(NamedTuple):
@@ -44,22 +65,37 @@ class Choice(NamedTuple):
     separate_leaves: bool = False
 
 
+@numerics()
 def tabulated(
     batches: Iterable[tuple[Numbers, Any]],
     count: int,
     levels: Sequence[float] = (),
     threshold: float | None = None,
+    *,
+    blank_noise: bool = False,
 ) -> Float[np.ndarray, "figures count"]:
-    """At `count` rows: the mean, the sd, these quantiles, and any chance of exceeding."""
+    """At `count` rows: the mean, the sd, these quantiles, and any chance of exceeding.
+
+    With `blank_noise`, a mean or an sd that would change with the fit's seed is NaN.
+    """
     table = np.empty((2 + len(levels) + (threshold is not None), count))
+    noisy = np.zeros(table.shape, dtype=bool)
     for rows, each in batches:
         with np.errstate(over="ignore", invalid="ignore"):
             table[: 2 + len(levels), rows] = each.mean(), each.sd(), *map(each.quantile, levels)
         if threshold is not None:
             table[-1, rows] = each.exceedance(threshold)
-    if lost := np.sum(~np.isfinite(table).all(axis=0)):
+        if blank_noise and isinstance(each, Rescaled):
+            noisy[:2, rows] = each.noisy_moments()
+    if lost := np.sum(~(np.isfinite(table) | noisy).all(axis=0)):
         warn_of_data(f"{lost:,} predictions overflow, and are infinite or empty.")
-    return table
+    if noisy.any():
+        warn_of_data(
+            f"The sd is left empty at {noisy[1].sum():,} sites, and the mean at "
+            f"{noisy[0].sum():,}: the posterior's far tail rules them, and they would change with "
+            f"the seed. Use median, lower and upper there."
+        )
+    return np.where(noisy, np.nan, table)
 
 
 class Predictor:
@@ -82,10 +118,24 @@ class Predictor:
 
     @cached_property
     def _economy(self) -> Economy | None:
-        given = self._posed(False), self.plan, self.result, self.parameters(Choice(None))
         return economy(
-            *given, fewer=len(self.plan.coords) > _WORTH_TRYING and not self.problem.design.groups
+            self._posed(False),
+            self.plan,
+            self.result,
+            self.parameters(Choice(None)),
+            fewer=len(self.plan.coords) > _WORTH_TRYING and self._pilots_speak_for_all(),
         )
+
+    def _pilots_speak_for_all(self) -> bool:
+        """Whether draws that stand for the rest at a few pilot sites will do so at every site.
+
+        They will not if some parameters act on few sites, such as those beside a tree's border, in
+        a small region, or of a rare response or level. Nor will they under a transform, which
+        makes a small error in the variance a bias of the mean.
+        """
+        options, design = self.problem.options, self.problem.design
+        local = options.lacking(Ability.STATIONARY, Ability.FIXED_KNOTS)
+        return not (local or design.groups or design.entries or options.of(FamilyOptions).transform)
 
     def rows(self, frame: pd.DataFrame, latent: bool, response: int = 0) -> Rows:
         """New rows of one response. Errors name the rows by the frame's index."""
@@ -105,7 +155,9 @@ class Predictor:
                 )
         if known and design.responses and (name := design.noise_column(response)):
             frame = _without_blanks(frame, name)
-        rows = design.rows(frame, with_noise=known, response=response, sample=int(not latent))
+        rows = packed.new_rows(
+            design, frame, with_noise=known, response=response, sample=int(not latent)
+        )
         if known and rows.size is not None:
             reading.require_counts(frame, self.problem.options, None, rows.size, sized)
         if design.samples and not latent:
@@ -121,11 +173,14 @@ class Predictor:
     def _measured(self) -> pd.MultiIndex:
         return pd.MultiIndex.from_arrays(self.problem.data.rows.sites.T)
 
-    def parameters(self, choice: Choice, most: float = np.inf) -> list[Values]:
+    def parameters(self, choice: Choice) -> list[Values]:
         """The draws that stand for the posterior in a prediction."""
         count = choice.parameter_draws
+        varying_set = self.problem.options.lacking(Ability.FIXED_PARAMETERS)
         if count is None:
-            count = _FEW_COMPONENTS if len(self.plan.coords) > _MANY_SITES else _MANY_COMPONENTS
+            # However many the sites, those beside a border stay unsure of their region.
+            few = len(self.plan.coords) > _MANY_SITES and not varying_set
+            count = _FEW_COMPONENTS if few else _MANY_COMPONENTS
             count = PREDICTING_DRAWS if self.result.effects else count
         require_count("parameter_draws", count, 1)
         if choice.map_tree:
@@ -135,33 +190,31 @@ class Predictor:
                 raise InputError("map_tree is for model treed with a Gaussian response.")
             return [view(self.problem, self.result, "map_tree")]
         if self.result.effects:
-            return spread_draws(self.result.effects, int(min(count, most)))
+            return spread_draws(self.result.effects, count)
         values = {name: v.reshape(-1, *v.shape[2:]) for name, v in self.result.values.items()}
         names = sorted({*self.problem.space.priors, *values.keys() & {"n_knots"}})
         free = [values[name].reshape(len(values[name]), -1) for name in names]
-        if self.problem.options.lacking(Ability.FIXED_PARAMETERS):
+        if varying_set:
             # A parameter's place then means nothing from one draw to the next.
             shown = self.problem.covariance.report(self.result.values).values()
             free = [each.reshape(len(values["nugget"]), -1) for each in shown]
-        picks = representatives(np.hstack(free), int(min(count, most))) if free else [0]
+        picks = representatives(np.hstack(free), count) if free else [0]
         return picked(self.result.values, picks)
 
+    @_in_float64
     def mixtures(
         self, rows: Rows, latent: bool, choice: Choice
     ) -> Iterator[tuple[Numbers, Mixture]]:
         """Batches of row numbers, and the distribution there of y or, for counts, of η."""
-        with numerics():
-            parameters, model = self.parameters(choice), self._model(choice.separate_leaves)
-            given, unseen = (
-                (model, self.problem.trend, parameters, rows, latent),
-                self._unseen(rows),
-            )
-            for numbers, means, variances in self._formulas(choice).marginals(*given):
-                for name, labels in unseen:
-                    variances += np.outer(
-                        [each[name] ** 2 for each in parameters], labels[numbers] > 0
-                    )
-                yield numbers, Mixture(means, variances)
+        parameters, model = self.parameters(choice), self._model(choice.separate_leaves)
+        batches = self._formulas(choice).marginals(
+            model, self.problem.trend, parameters, rows, latent
+        )
+        unseen = self._unseen(rows)
+        for numbers, means, variances in batches:
+            for name, labels in unseen:
+                variances += _by_component(parameters, name) ** 2 * (labels[numbers] > 0)
+            yield numbers, Mixture(means, variances)
 
     def _unseen(self, rows: Rows) -> list[tuple[str, Numbers]]:
         """For each group among the covariates that has new labels: its sd's name, and those."""
@@ -178,12 +231,13 @@ class Predictor:
     def _components(self, rows: Rows) -> list[Rows]:
         """The same rows for each component of the response; or just themselves."""
         family = self.problem.likelihood
-        found = [rows.shifted(k) for k in range(len(family.components))] or [rows]
+        found = [packed.shifted(rows, k) for k in range(len(family.components))] or [rows]
         for k, each in enumerate(found if family.components else ()):
             if not family.is_sized(k):
                 found[k] = dataclasses.replace(each, size=np.ones(len(rows.sites)))
         return found
 
+    @_in_float64
     def distributions(
         self, rows: Rows, latent: bool, choice: Choice
     ) -> Iterator[tuple[Numbers, Any]]:
@@ -191,7 +245,7 @@ class Predictor:
         family = self.problem.likelihood
         if names := family.default_priors():
             drawn = self.parameters(choice)
-            family = family.at({name: np.array([[each[name]] for each in drawn]) for name in names})
+            family = family.at({name: _by_component(drawn, name) for name in names})
 
         def of(rows: Rows) -> Iterator[tuple[Numbers, Any]]:
             member = family.member(int(rows.response_of[0]))
@@ -204,6 +258,7 @@ class Predictor:
         for parts in zip(*map(of, self._components(rows)), strict=True):
             yield parts[0][0], family.joined([each for _, each in parts])
 
+    @_in_float64
     def maps(
         self,
         rows: Rows,
@@ -216,49 +271,61 @@ class Predictor:
     ) -> Iterator[tuple[slice, Float[np.ndarray, "some rows"]]]:
         """Joint draws on the scale of the response, some at a time, with their numbers.
 
-        If `expected`, `latent` ones are the mean of a measurement, over any nugget.
+        If `expected`, `latent` ones are the mean of a measurement, over any nugget that the data
+        have not revealed. The seed also orders the stored draws that `mixtures` uses, so the maps
+        are fair draws from it however few they are, and other seeds give independent ones.
         """
         require_count("seed", seed, 0)
         if n_frequencies is not None:
             require_count("n_frequencies", n_frequencies, 1)
+            most = capacity.MOST_OF_OPTION["n_frequencies"]
+            capacity.require_at_most("n_frequencies", n_frequencies, most)
         family, rng = self.problem.likelihood, np.random.default_rng([seed, 1])
         rows = concatenate(parts := self._components(rows), axis=0)
         members = {
             int(k): np.flatnonzero(rows.response_of == k) for k in np.unique(rows.response_of)
         }
-        with numerics():
-            model, parameters = self._model(choice.separate_leaves), self.parameters(choice, draws)
-            if self.result.effects and choice.parameter_draws is None:
-                parameters = sampled.bundled(model, parameters, len(rows.sites))
-            given = self.problem.trend, parameters, rows, latent, draws, seed, n_frequencies
-            for numbers, some in self._formulas(choice).map_draws(model, *given):
-                values = parameters[numbers.start % len(parameters)]
-                for name, labels in self._unseen(rows):
-                    effects = values[name] * rng.standard_normal((len(some), labels.max() + 1))
-                    some = some + effects[:, labels] * (labels > 0)
-                found, own = np.empty(some.shape), family.at(values)
-                nuggets = self._nuggets(model, values, rows) if expected else None
-                for k, at in members.items():
-                    if nuggets is not None:
-                        found[:, at] = own.member(k).expected(some[:, at], nuggets[at])
-                    else:
-                        size = None if rows.size is None else rows.size[at]
-                        found[:, at] = own.member(k).measured(rng, some[:, at], size, latent)
-                yield numbers, family.joined(np.split(found, len(parts), axis=1))
+        model, stored = self._model(choice.separate_leaves), self.parameters(choice)
+        parameters = [
+            sampled.with_fields_shuffled(rng, stored[k])
+            for k in rng.permutation(len(stored))[:draws]
+        ]
+        noise_free: Any = latent
+        if expected and self.problem.family is not None:
+            shared = sampled.shared_nuggets(model, rows)
+            noise_free = latent if shared is None else latent & (shared.fitted < 0)
+        unseen, unnamed = self._unseen(rows), self._unnamed(rows) if expected else []
+        for numbers, some in self._formulas(choice).map_draws(
+            model, self.problem.trend, parameters, rows, noise_free, draws, seed, n_frequencies
+        ):
+            values = parameters[numbers.start % len(parameters)]
+            for name, labels in unseen:
+                effects = values[name] * rng.standard_normal((len(some), labels.max() + 1))
+                some = some + effects[:, labels] * (labels > 0)
+            found, own = np.empty(some.shape), family.at(values)
+            if expected:
+                sites = model.covariance.read(rows.sites)
+                nuggets = np.asarray(predictive.nugget_at(model.covariance, values, sites))
+                nuggets = nuggets * noise_free + sum(values[n] ** 2 * at for n, at in unnamed)
+            for k, at in members.items():
+                if expected:
+                    found[:, at] = own.member(k).expected(some[:, at], nuggets[at])
+                else:
+                    size = None if rows.size is None else rows.size[at]
+                    found[:, at] = own.member(k).measured(rng, some[:, at], size, latent)
+            yield numbers, family.joined(np.split(found, len(parts), axis=1))
 
-    def _nuggets(self, model: Any, values: Values, rows: Rows) -> Float[np.ndarray, " rows"]:
-        """The variance of η about the noise-free field, with that of any group left unnamed."""
-        sites = model.covariance.read(rows.sites)
-        found = np.array(predictive.nugget_at(model.covariance, values, sites))
-        design = self.problem.design
-        for group, unnamed in zip(design.groups, design.without_level(rows).T, strict=True):
-            for k in np.unique(rows.response_of):
-                found += (
-                    values[design.spread_name(group, int(k))] ** 2
-                    * unnamed
-                    * (rows.response_of == k)
-                )
-        return found
+    def _unnamed(self, rows: Rows) -> list[tuple[str, Bool[np.ndarray, " rows"]]]:
+        """For each group and response: the name of its sd, and the rows that have no level."""
+        design, response_of = self.problem.design, rows.response_of
+        if not design.groups:
+            return []
+        lacking = np.vstack([design.without_level(own) for _, own in packed.dense_pieces(rows)])
+        return [
+            (design.spread_name(group, int(k)), unnamed & (response_of == k))
+            for group, unnamed in zip(design.groups, lacking.T, strict=True)
+            for k in np.unique(response_of)
+        ]
 
     def held_out(
         self, test: pd.DataFrame, response: int, choice: Choice
@@ -266,10 +333,9 @@ class Predictor:
         """For the rows that have that response: their places, distributions and values."""
         options, family = self.problem.options, self.problem.family
         name, design = options.response_names[response], self.problem.design
-        measured = [name, *design.numeric_covariates]
-        test = fills.without_codes(scored(test, name), measured, [name], options.missing)
+        test = self.problem.test_rows(scored(test, name), name)
         frame, observed = with_response(test, name)
-        fills.warn_of_fill_values(frame, [name])
+        fills.warn_of_fill_values(frame, [name], design.coords, options.kept_values)
         if family is not None and family.components:
             family.divided(columns.column(frame, name), observed)
         elif family is not None:
@@ -289,6 +355,12 @@ class Predictor:
         if separate not in self._models:
             self._models[separate] = self._posed(separate).model(self.plan.retuned())
         return self._models[separate]
+
+
+def _by_component(parameters: Sequence[Values], name: str) -> Float[np.ndarray, "components 1"]:
+    """A parameter's value in each component of a mixture, which has one for each latent field."""
+    values = [[each[name]] for each in parameters]
+    return np.repeat(values, [sampled.field_count(each) for each in parameters], axis=0)
 
 
 def _without_blanks(frame: pd.DataFrame, name: str) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from bigspatial_jax.families.mixture import Mixture, PerSite
 from bigspatial_jax.families.predictive import Counts
 from bigspatial_jax.families.rescaled import Rescaled
 from bigspatial_jax.inference.diagnostics import INTERVAL
+from bigspatial_jax.runtime.devices import numerics
 
 ALPHA = 2 * INTERVAL[0]
 NAMES = ("mae", "rmse", "crps", "interval_score", "coverage", "log_score")
@@ -23,12 +24,17 @@ def interval_score(lower: PerSite, upper: PerSite, observed: PerSite) -> PerSite
     return upper - lower + 2 / ALPHA * miss
 
 
+@numerics()
 def by_row(predicted: Predictive, observed: PerSite, logged: bool = False) -> pd.DataFrame:
     """What each row adds to each score; for rmse, its squared error.
 
-    A Gaussian response has a log_score only if `logged`.
+    A Gaussian response has a log_score only if `logged`. An error is that of the mean; or of the
+    median, where `predict` leaves the mean empty.
     """
-    error = predicted.mean() - observed
+    centre = predicted.mean()
+    if isinstance(predicted, Rescaled) and (noisy := predicted.noisy_moments()[0]).any():
+        centre = np.where(noisy, predicted.quantile(0.5), centre)
+    error = centre - observed
     lower, upper = map(predicted.quantile, INTERVAL)
     found = {"mae": np.abs(error), "rmse": error**2, "crps": predicted.crps(observed)}
     found["interval_score"] = interval_score(lower, upper, observed)

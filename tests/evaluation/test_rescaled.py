@@ -5,28 +5,27 @@ import pytest
 from bigspatial_jax.evaluation import folds
 from bigspatial_jax.families.mixture import Mixture
 from bigspatial_jax.families.rescaled import Rescaled
+from tests import monte_carlo
 
 MIXTURE = Mixture(np.array([[0.2, 2.0, 1.0], [-0.3, 2.5, 1.0]]), np.array([[0.5, 0.1, 0.01]] * 2))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("name", "back"), [("log", np.exp), ("sqrt", lambda x: np.maximum(x, 0) ** 2)]
 )
 def test_a_back_transformed_mixture_against_simulation(name, back):
-    normal = np.random.default_rng(0).standard_normal((400_000, 2, 3))
-    draws = back(MIXTURE.means + MIXTURE.variances**0.5 * normal).reshape(-1, 3)
-    found, observed = Rescaled(MIXTURE, name), np.array([0.0, 6.0, 50.0])
-    crps = np.abs(draws - observed).mean(0) - np.abs(draws - np.roll(draws, 2, 0)).mean(0) / 4
-    crps -= np.abs(draws - np.roll(draws, 3, 0)).mean(0) / 4
-    np.testing.assert_allclose(
-        [found.mean(), found.sd(), found.quantile(0.9), found.crps(observed)],
-        [draws.mean(0), draws.std(0), np.quantile(draws, 0.9, axis=0), crps],
-        rtol=0.01,
-    )
+    rng, observed = np.random.default_rng(0), np.array([0.0, 6.0, 50.0])
+    which = rng.integers(2, size=(2, 200_000))
+    draws, others = back(rng.normal(MIXTURE.means[which], MIXTURE.variances[which] ** 0.5))
+    found = Rescaled(MIXTURE, name)
+    monte_carlo.assert_mean(draws, found.mean(), 0.02 * found.mean())
+    monte_carlo.assert_sd(draws, found.sd(), 0.05)
+    monte_carlo.assert_mean(draws <= found.quantile(0.9), 0.9, 0.005)
+    crps, terms = found.crps(observed), np.abs(draws - observed) - np.abs(draws - others) / 2
+    monte_carlo.assert_mean(terms, crps, 0.01 + 0.05 * crps, slack=0.002 * crps)
     for threshold in (-1.0, 0.0, 1.1):
-        np.testing.assert_allclose(
-            found.exceedance(threshold), np.mean(draws > threshold, 0), atol=0.003
-        )
+        monte_carlo.assert_mean(draws > threshold, found.exceedance(threshold), 0.01, slack=1e-5)
 
 
 @pytest.mark.parametrize("blocked", [True, False])

@@ -3,6 +3,7 @@
 y_t(s) = xᵀβ + level_t + b(s)ᵀa_t + noise, where b is the knot basis, and the level and a_t are
 stationary autoregressions. The modified predictive process adds the lost variance to the noise.
 Each response has a level of its own. A lasting field adds a basis whose weights never change.
+In joint draws, what the knots lose keeps its correlation in space and in time.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,18 +14,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
+from scipy.linalg import block_diag
 
 from bigspatial_jax.approximation import kalman
 from bigspatial_jax.approximation.gram import Gram
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.approximation.process import SplitProcess
+from bigspatial_jax.approximation.process import Residual, SplitProcess
+from bigspatial_jax.approximation.simulation import ResidualSimulator
 from bigspatial_jax.approximation.tuning import Tuning
 from bigspatial_jax.base.errors import InputError
+from bigspatial_jax.covariance.base import AbstractCovariance
+from bigspatial_jax.covariance.spacetime import Separable
+from bigspatial_jax.data import packed
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.geometry import blocks
+from bigspatial_jax.models.temporal.steps import Autoregressive, Unchanging
 from bigspatial_jax.posterior import AbstractCovarianceModel, ParameterSpace, Trend, Values
 from bigspatial_jax.posterior.gaussian import noise_floor, trend_columns
-from bigspatial_jax.posterior.predictive import Components, dealt, nugget_at, require_finite
+from bigspatial_jax.posterior.predictive import (
+    Components,
+    dealt,
+    in_rounds,
+    nugget_at,
+    require_finite,
+)
 from bigspatial_jax.posterior.trend import prior_sds
 
 _WIDEST = 512
@@ -167,11 +180,24 @@ class DynamicModel(eqx.Module):
         return kalman.kalman_filter(grams, log_determinant, persistence, n)
 
 
-def _laid_out(model: DynamicModel, trend: Trend, new: Rows) -> tuple[Tiles, tuple[int, int]]:
+def _beyond(model: DynamicModel, trend: Trend, new: Rows) -> tuple[int, int]:
+    """How many steps the new rows reach before the data's first, and after their last."""
     first, last = int(_steps(new).min()), int(_steps(new).max())
     beyond = max(0, -first), max(0, last + 1 - model.steps)
     require_room(model.steps + sum(beyond), len(model.plan.knots), trend)
-    return _tiled(model.covariance, new, new.covariates @ trend.scale, -beyond[0]), beyond
+    return beyond
+
+
+def _laid_out(
+    model: DynamicModel, trend: Trend, new: Rows, beyond: tuple[int, int]
+) -> Iterator[tuple[Int[np.ndarray, " rows"], Rows, Tiles]]:
+    """The new rows in pieces of bounded size: their numbers, themselves, and their tiles."""
+    for numbers, rows in packed.dense_pieces(new):
+        yield (
+            numbers,
+            rows,
+            _tiled(model.covariance, rows, rows.covariates @ trend.scale, -beyond[0]),
+        )
 
 
 def _noise(model: DynamicModel, values: Values, new: Rows) -> Float[np.ndarray, " rows"]:
@@ -206,29 +232,43 @@ def _fields(
     beyond: tuple[int, int],
     draws: int,
 ) -> Array:
-    keys, process = jax.random.split(key, 1 + len(new.steps)), model.process(values)
-    states = kalman.sample_backward(keys[0], model.filter(values, beyond), draws)
+    states = kalman.sample_backward(key, model.filter(values, beyond), draws)
+    process = model.process(values)
+    return jax.lax.map(
+        lambda tile: model.features(process, values, tile)[0] @ states[tile.steps], new
+    )
 
-    def at(item: tuple[PRNGKeyArray, Tiles]) -> Array:
-        key, tile = item
-        features, lost = model.features(process, values, tile)
-        white = jax.random.normal(key, (len(lost), draws))
-        return features @ states[tile.steps] + jnp.sqrt(lost)[:, None] * white
 
-    return jax.lax.map(at, (keys[1:], new))
+@eqx.filter_jit
+def _lost(model: DynamicModel, values: Values, no_knots: np.ndarray) -> SplitProcess:
+    """What the knots lose of the fields, as one process at sites that end in their step."""
+    changing, *lasting = map(Residual, model.process(values))
+    covariance: AbstractCovariance = Separable(changing, Autoregressive(values["persistence"]))
+    for each in lasting:
+        covariance += Separable(each, Unchanging())
+    return SplitProcess(covariance, no_knots)
+
+
+def _space_time_metric(model: DynamicModel, sites: Float[np.ndarray, "n e"]) -> np.ndarray:
+    """The plan's metric in space, with a step as long as the spacing of the sites of one step."""
+    metric = np.asarray(model.plan.metric)
+    extent = np.linalg.norm(np.ptp(sites[:, :-1] @ metric.T, axis=0)) or 1.0
+    sites_a_step = len(sites) / len(np.unique(sites[:, -1]))
+    return block_diag(metric, extent / sites_a_step ** (1 / min(2, len(metric))))
 
 
 def marginals(
     model: DynamicModel, trend: Trend, parameters: Sequence[Values], new: Rows, latent: bool
 ) -> Iterator[tuple[Int[np.ndarray, " rows"], Components, Components]]:
     """As `predictive.marginals`, from the smoother. Past the last step, they are forecasts."""
-    tiles, beyond = _laid_out(model, trend, new)
-    found = np.stack([_untiled(tiles, _moments(model, each, tiles, beyond)) for each in parameters])
-    require_finite(found)
-    means, variances = np.moveaxis(found, -1, 0)
-    if not latent:
-        variances += [_noise(model, each, new) for each in parameters]
-    yield np.arange(len(new.sites)), means + new.covariates @ trend.mean, variances
+    beyond = _beyond(model, trend, new)
+    for numbers, rows, tiles in _laid_out(model, trend, new, beyond):
+        found = np.stack([_untiled(tiles, _moments(model, v, tiles, beyond)) for v in parameters])
+        require_finite(found)
+        means, variances = np.moveaxis(found, -1, 0)
+        if not latent:
+            variances += [_noise(model, each, rows) for each in parameters]
+        yield numbers, means + rows.covariates @ trend.mean, variances
 
 
 def map_draws(
@@ -241,17 +281,26 @@ def map_draws(
     seed: int,
     n_frequencies: int | None = None,
 ) -> Iterator[tuple[slice, Float[np.ndarray, "some rows"]]]:
-    """As `predictive.map_draws`, by backward sampling."""
+    """As `predictive.map_draws`: by backward sampling, plus a prior draw of what the knots lose."""
     if n_frequencies is not None:
         raise InputError(
             "The dynamic model draws its maps from its knots; leave out n_frequencies."
         )
-    tiles, beyond = _laid_out(model, trend, new)
-    rng, each = np.random.default_rng(seed), -(-draws // len(parameters))
+    beyond, rng = _beyond(model, trend, new), np.random.default_rng(seed)
+    sites = np.c_[model.covariance.read(new.sites), _steps(new)]
+    simulator = ResidualSimulator(sites, _space_time_metric(model, sites))
+    parameters = in_rounds(parameters, draws, values_a_map=len(sites))
+    each = -(-draws // len(parameters))
     for k, values in enumerate(parameters):
-        key = jax.random.fold_in(jax.random.key(seed), k)
-        field = _untiled(tiles, _fields(key, model, values, tiles, beyond, each)).T
-        field += new.covariates @ trend.mean
+        state_key, lost_key = jax.random.split(jax.random.fold_in(jax.random.key(seed), k))
+        # One key gives every piece the same states.
+        pieces = [
+            _untiled(tiles, _fields(state_key, model, values, tiles, beyond, each))
+            for _, _, tiles in _laid_out(model, trend, new, beyond)
+        ]
+        field = np.vstack(pieces).T + new.covariates @ trend.mean
+        if model.plan.residual:
+            field += simulator.draw(lost_key, _lost(model, values, sites[:0]), each).T
         if not latent:
             field = rng.normal(field, np.sqrt(_noise(model, values, new)))
         yield dealt(field, k, len(parameters), draws)
