@@ -180,3 +180,11 @@ def test_a_row_without_a_response_may_hold_remarks():
     )
     options = {"family": "poisson", "exposure": "hours", "lonlat": True}
     assert_same_rows(pose(pd.concat([frame, remarks]), **options), pose(frame, **options))
+
+
+@pytest.mark.filterwarnings("ignore::bigspatial_jax.DataWarning")
+def test_a_test_tables_fills_are_not_scored(sloped):
+    fitted, frame = sloped
+    test = frame[:8].copy()
+    test.loc[:1, "low"], test.loc[2, "z"] = -99.9, 99.9
+    assert fitted.score(test) == pytest.approx(fitted.score(test[3:]))
