@@ -34,11 +34,40 @@ TASKS = {
     "mi_tsca": Task("tsca", "binomial", ("min", "max", "sup", "wip", "aet", "def")),
     "modis_cloud": Task("cloud", "binomial"),
     "modis_vapor": Task("vapor", "gamma"),
+    "presences": Task("present", "binomial"),
 }
+
+
+def presences(seed: int, sites: int = 33_000, range_: float = 0.005) -> pd.DataFrame:
+    """Presences under an exact exponential field of variance 1, by circulant embedding."""
+    rng, side = np.random.default_rng(seed), 1024
+    lags = np.minimum(np.arange(2 * side), np.arange(2 * side, 0, -1)) / side
+    spectrum = np.fft.fft2(np.exp(-np.hypot(lags[:, None], lags) / range_)).real
+    field = np.fft.ifft2(np.sqrt(spectrum) * np.fft.fft2(rng.standard_normal(spectrum.shape))).real
+    i, j = np.divmod(rng.choice(side**2, sites, replace=False), side)
+    present = rng.binomial(1, special.expit(field[i, j]))
+    return pd.DataFrame({"x": i / side, "y": j / side, "present": present})
+
+
+def coverage() -> None:
+    """Laplace's interval for the variance, on ten sets of 30,000 presences."""
+    import bigspatial_jax as bsj
+
+    bsj.configure()
+    header("set", "variance", "95% interval", "holds 1", "warnings")
+    for seed in range(10):
+        fitted = bsj.fit(
+            presences(seed, 30_000), COORDS, "present", family="binomial", method="laplace"
+        )
+        mean, lower, upper = fitted.summary().loc["variance", ["mean", "lower", "upper"]]
+        interval = f"{lower:.2f} to {upper:.2f}"
+        row(seed, f"{mean:.2f}", interval, lower < 1 < upper, len(fitted.result.warnings))
 
 
 def split(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The data's own, or else a random tenth is held out."""
+    if name == "presences":
+        return (frame := presences(0))[:30_000], frame[30_000:]
     if "split" in (frame := pd.read_csv(dataset_path(f"{name}.csv.gz"))):
         return read_split(name)
     held_out = np.random.default_rng(0).permutation(len(frame)) < len(frame) // 10
@@ -154,7 +183,7 @@ def growth(folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", choices=[*TASKS, "growth"])
+    parser.add_argument("data", choices=[*TASKS, "growth", "coverage"])
     jobs = "laplace", "GPBoost", "mcmc", "map", "GPBoost-held"
     parser.add_argument("--jobs", nargs="+", choices=jobs, default=jobs[:2])
     parser.add_argument("--patience", type=float, default=3600, help="seconds for each job")
@@ -164,6 +193,8 @@ def main() -> None:
         one(arguments.data, arguments.jobs[0], arguments.patience)
     elif arguments.data in TASKS:
         compare(arguments.data, arguments.jobs, arguments.patience)
+    elif arguments.data == "coverage":
+        coverage()
     else:
         with tempfile.TemporaryDirectory() as folder:
             growth(Path(folder))

@@ -20,7 +20,6 @@ class StudentT(AbstractIdentity):
     """η plus `scale` times Student's t. `typical` is the response's sd about its trend."""
 
     limits: ClassVar[Mapping[str, tuple[float, float]]] = {"degrees_of_freedom": (2.0, np.inf)}
-    biased: ClassVar[tuple[str, ...]] = ("scale", "degrees_of_freedom")
 
     scale: Any = 0.5
     degrees_of_freedom: Any = 5.0

@@ -19,7 +19,7 @@ _LAPLACE_DRAWS = 1000
 _LAPLACE_EVALUATIONS = 384
 _GAUSSIAN_DRAWS = 128
 # In nats a parameter. A shift of every parameter by a third of its sd would give about this.
-_WORST_MISFIT = 0.05
+WORST_MISFIT = 0.05
 # In sites.
 LARGE = 5000
 
@@ -100,7 +100,7 @@ def by_gaussian(
     """
     first = _drawn(problem, model, gaussian, show)
     # On large data a smaller misfit already narrows the intervals of local parameters.
-    limit = _WORST_MISFIT / (2 if len(model.plan.coords) > LARGE else 1)
+    limit = WORST_MISFIT / (2 if len(model.plan.coords) > LARGE else 1)
     if first.diagnostics["misfit"] <= limit or not isinstance(gaussian, Expansion):
         return first
     second = _drawn(problem, model, refined(problem, model, gaussian, show)[0], show)
@@ -126,10 +126,18 @@ def costly(problem: Problem, model: GaussianModel) -> bool:
     return large and bool(problem.covariance.probed()) and problem.knot_prior is None
 
 
+def misfit(log_weights: np.ndarray, parameters: int) -> float:
+    """An approximation's Kullback-Leibler divergence from the posterior, in nats a parameter.
+
+    It is estimated by half the robust variance of the log weights of the approximation's draws.
+    """
+    return float(scipy.stats.iqr(log_weights, scale="normal") ** 2 / (2 * parameters))
+
+
 def _drawn(
     problem: Problem, model: GaussianModel, gaussian: AbstractGaussian, show: bool
 ) -> Result:
-    """Half the variance of the log weights estimates the Kullback-Leibler divergence."""
+    """Draws of the approximation, with its `misfit`."""
     count = problem.options.draws or _GAUSSIAN_DRAWS
     normal = StandardNormal(problem.space.dimension)
     if count <= _LAPLACE_EVALUATIONS:
@@ -141,14 +149,14 @@ def _drawn(
     usable = np.flatnonzero(np.isfinite(sample.points.log_density))
     points = sample.points.take(usable[:count])
     log_weights = points.log_density - normal.log_density(points.position)
-    misfit = float(scipy.stats.iqr(log_weights, scale="normal") ** 2 / (2 * normal.dimension))
+    found = misfit(log_weights, normal.dimension)
     warnings = mode_warnings(gaussian)
-    if misfit > _WORST_MISFIT or len(usable) < 0.9 * len(sample.weights):
+    if found > WORST_MISFIT or len(usable) < 0.9 * len(sample.weights):
         warnings += (
-            f"The Laplace approximation failed its check (misfit {misfit:.2f}, limit "
-            f"{_WORST_MISFIT}; {len(usable)} of {len(sample.weights)} draws usable), so the "
+            f"The Laplace approximation failed its check (misfit {found:.2f}, limit "
+            f"{WORST_MISFIT}; {len(usable)} of {len(sample.weights)} draws usable), so the "
             f"parameters' intervals are unreliable. Score held-out rows, or use method mcmc.",
         )
     drawn = points.extras.take(None)
-    found = {"method": "laplace", "parameters": normal.dimension, "misfit": misfit}
-    return Result(*recover(problem, drawn), {"lp": drawn.log_density}, found, warnings)
+    checks = {"method": "laplace", "parameters": normal.dimension, "misfit": found}
+    return Result(*recover(problem, drawn), {"lp": drawn.log_density}, checks, warnings)

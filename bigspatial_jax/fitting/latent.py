@@ -49,8 +49,9 @@ def begin_latent(problem: Problem, plan: Plan) -> Chains:
             sampler, model, Point(centre + rng.uniform(-0.5, 0.5, size), None, None)
         )
     marginal, gaussian = marginalized.find_mode(problem, plan)
-    found = marginal.mode(gaussian.mode.position)
-    assert found is not None
+    field = marginal.gaussian(gaussian.mode.position)
+    assert field is not None
+    found = field.mode
     measured = model.measurements.at(found.prior.own, found.prior.noise)
     guide = model.expanded(measured, found.top.latent.predictor, found.top.effects)
     positions = _SCATTER * rng.standard_normal(size)

@@ -1,7 +1,7 @@
 """Methods laplace and map for any family but the Gaussian: Laplace integrates the field out."""
 
 import dataclasses
-from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,12 +20,10 @@ from bigspatial_jax.inference.laplace import (
     LEAST_CURVATURE,
     AbstractGaussian,
     Laplace,
-    differenced_curvature,
 )
 from bigspatial_jax.inference.optimize import Evaluated, climb
 from bigspatial_jax.inference.proposal import Proposal
 from bigspatial_jax.inference.thinning import representatives
-from bigspatial_jax.inference.whitened import place
 from bigspatial_jax.latent import draws
 from bigspatial_jax.latent.marginal import Marginal
 from bigspatial_jax.posterior import GaussianModel, Problem, Result, constrained
@@ -40,8 +38,20 @@ _NEAR = 0.4
 _DRAWS, _EVALUATIONS, _FEWEST_EFFECTIVE = 1000, 256, 40
 # Up to so many sites: the draws of the parameters that have fields, and the pairs of fields each.
 _FIELDS = {direct.LARGE: (16, 16), 300_000: (8, 12), np.inf: (4, 8)}
-# About here, on 500 simulated sites, the variance is a posterior sd too low.
-_WORST_DISTORTION = 0.1
+# Where importance sampling would cost too much: the draws at which the Gaussian is checked, and in
+# nats, the divergence in all that a few parameters may have. It leaves an efficiency of a tenth.
+_CHECKED = 16
+_WORST_DIVERGENCE = 1.15
+# The share of the posterior over which solves may fail.
+_MOST_UNSETTLED = 0.1
+_FAILED = (
+    "The Laplace approximation failed its {}, so the parameters' intervals are rough. "
+    "Use method mcmc."
+)
+_UNSETTLED = (
+    "The solves for the latent field did not converge, so its uncertainty is not to be trusted. "
+    "Use a rougher covariance or more neighbors, or method mcmc."
+)
 
 
 def _rough(problem: Problem, marginal: Marginal, free: np.ndarray) -> Evaluated:
@@ -61,23 +71,38 @@ def _rough(problem: Problem, marginal: Marginal, free: np.ndarray) -> Evaluated:
     return climb(marginal.evaluated, start, _ROUGH_STEPS, free, enough=0.5)
 
 
+def _tilted(state: Evaluated, slope: np.ndarray) -> Evaluated:
+    """A point of the density that has `slope` times the position added to its logarithm."""
+    point, gradient = state
+    value = point.log_density + slope @ point.position
+    return dataclasses.replace(point, log_density=value), gradient + slope
+
+
 def _finished(marginal: Marginal, state: Evaluated) -> Laplace:
-    """Quasi-Newton steps from the observed curvature, taken again until it is the mode's."""
+    """Quasi-Newton steps from the observed curvature, taken again until it is the mode's.
+
+    The bound's shortfall has no gradient of its own, so within a round it is taken to be linear.
+    """
     for number in range(_ROUNDS + 1):
-        position, gradient = state[0].position, state[1]
-        values, axes = np.linalg.eigh(differenced_curvature(marginal, position, gradient))
+        curvature, slope = marginal.differenced(state)
+        position, gradient = state[0].position, state[1] + slope
+        values, axes = np.linalg.eigh(curvature)
         bends = np.maximum(np.abs(values), LEAST_CURVATURE)
         scale = axes / np.sqrt(bends) @ axes.T
         if (near := bool(np.linalg.norm(scale @ gradient) < _NEAR)) or number == _ROUNDS:
             break
-        factor = np.linalg.cholesky(axes * bends @ axes.T)
-        state = climb(marginal.evaluated, state, _STEPS, np.arange(len(position)), factor, 0.02)
+
+        def objective(at: np.ndarray, slope: np.ndarray = slope) -> Evaluated:
+            return _tilted(marginal.evaluated(at), slope)
+
+        factor, free = np.linalg.cholesky(axes * bends @ axes.T), np.arange(len(position))
+        state = _tilted(climb(objective, _tilted(state, slope), _STEPS, free, factor, 0.02), -slope)
         if state[0].position is position:
             # The estimates of the value and of its gradient disagree by as much as is left.
             near = bool(np.linalg.norm(scale @ gradient) < 1.0)
             break
     if near:
-        state = marginal.evaluated(position + np.clip(scale @ scale @ gradient, -0.5, 0.5), False)
+        state = marginal.evaluated(position + np.clip(scale @ scale @ gradient, -0.5, 0.5))
     return Laplace(state[0], scale, np.asarray(near & np.all(values > -LEAST_CURVATURE)))
 
 
@@ -85,9 +110,9 @@ def _curvature(problem: Problem, marginal: Marginal) -> Curvature:
     """The information in Gaussian rows that are as precise as these are at the mode."""
 
     def information(position: np.ndarray, seed: int) -> np.ndarray:
-        found, rows = marginal.mode(position), problem.data.rows
-        curvature = np.zeros(len(rows.sites)) if found is None else np.asarray(found.top.curvature)
-        rows = dataclasses.replace(rows, known_variance=1 / np.maximum(curvature, 1e-6))
+        found, rows = marginal.gaussian(position), problem.data.rows
+        curvature = np.zeros(len(rows.sites)) if found is None else found.mode.top.precision
+        rows = dataclasses.replace(rows, known_variance=1 / np.maximum(np.asarray(curvature), 1e-6))
         data = Observations(rows, problem.data.response)
         model = GaussianModel(
             problem.space, problem.covariance, problem.trend, data, marginal.model.plan
@@ -110,37 +135,66 @@ def find_mode(problem: Problem, plan: Plan) -> tuple[Marginal, AbstractGaussian]
     return marginal, fit_expansion(marginal, shrinkage, _curvature(problem, marginal), start)
 
 
+class _Parameters(NamedTuple):
+    """Draws of the parameters, with the figures and the warnings of their check."""
+
+    positions: np.ndarray
+    checks: dict[str, float]
+    warnings: list[str]
+
+
+def _by_importance(
+    problem: Problem, marginal: Marginal, gaussian: Laplace, show: bool
+) -> _Parameters:
+    """The Gaussian's draws, corrected by importance sampling if enough of them have weight."""
+    with progress_bar(show, "importance sampling", "evaluations") as bar:
+        key, first = direct.key_for(problem, 0), Proposal.around(gaussian)
+        proposal, last = importance.adapt_proposal(key, marginal, first, 1, bar.update, 2)
+        key, count = direct.key_for(problem, 1), problem.options.draws or _EVALUATIONS
+        sample = importance.importance_sample(
+            key, marginal, proposal, count, devices=1, tick=bar.update, ready=last.points
+        )
+    checks = {"pareto_k": sample.pareto_k, "importance_ess": sample.effective_size}
+    warnings = [_UNSETTLED] * bool(sample.weights @ ~sample.points.extras > _MOST_UNSETTLED)
+    if sample.effective_size >= _FEWEST_EFFECTIVE:
+        rng = np.random.default_rng([problem.options.seed, 1])
+        drawn = sample.resample(rng, problem.options.draws or _DRAWS)
+        return _Parameters(drawn.position, checks, warnings)
+    failure = _FAILED.format(f"importance-sampling check (ESS {sample.effective_size:.0f})")
+    return _Parameters(_placed(problem, gaussian)[1], checks, [*warnings, failure])
+
+
+def _placed(problem: Problem, gaussian: AbstractGaussian) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Standard normal draws, the positions that the Gaussian gives them, and its log Jacobians."""
+    rng, count = np.random.default_rng([problem.options.seed, 1]), problem.options.draws or _DRAWS
+    normal = rng.standard_normal((count, problem.space.dimension))
+    return normal, *jax.device_get(jax.lax.map(gaussian.transport, normal))
+
+
+def _by_gaussian(problem: Problem, marginal: Marginal, gaussian: AbstractGaussian) -> _Parameters:
+    """The Gaussian's own draws, checked against the density at a few of them."""
+    normal, positions, log_jacobians = _placed(problem, gaussian)
+    points = evaluate_many(marginal, positions[:_CHECKED], 1)
+    log_weights = points.log_density + (log_jacobians + 0.5 * np.sum(normal**2, axis=1))[:_CHECKED]
+    usable = np.isfinite(log_weights)
+    misfit = direct.misfit(log_weights[usable], normal.shape[1]) if usable.any() else np.inf
+    warnings = [_UNSETTLED] * bool(np.mean(~points.extras) > _MOST_UNSETTLED)
+    if misfit > (limit := max(direct.WORST_MISFIT, _WORST_DIVERGENCE / normal.shape[1])) or (
+        usable.mean() < 1 - _MOST_UNSETTLED
+    ):
+        counted = f"{usable.sum()} of {len(usable)} draws usable"
+        warnings.append(
+            _FAILED.format(f"check (misfit {misfit:.2f}, limit {limit:.2f}; {counted})")
+        )
+    return _Parameters(positions, {"misfit": misfit}, warnings)
+
+
 def _parameters(
     problem: Problem, marginal: Marginal, gaussian: AbstractGaussian, show: bool
-) -> tuple[np.ndarray, dict[str, float], list[str]]:
-    """Draws of the parameters, and their check. Importance sampling corrects them on small data."""
-    rng, count = np.random.default_rng([problem.options.seed, 1]), problem.options.draws or _DRAWS
-    found: dict[str, float] = {}
+) -> _Parameters:
     if isinstance(gaussian, Laplace) and len(marginal.model.plan.coords) <= direct.LARGE:
-        with progress_bar(show, "importance sampling", "evaluations") as bar:
-            key, first = direct.key_for(problem, 0), Proposal.around(gaussian)
-            proposal, last = importance.adapt_proposal(key, marginal, first, 1, bar.update, 2)
-            given = (
-                marginal,
-                proposal,
-                problem.options.draws or _EVALUATIONS,
-                1,
-                bar.update,
-                last.points,
-            )
-            sample = importance.importance_sample(direct.key_for(problem, 1), *given)
-        found = {"pareto_k": sample.pareto_k, "importance_ess": sample.effective_size}
-        if sample.effective_size >= _FEWEST_EFFECTIVE:
-            return sample.resample(rng, count).position, found, []
-    normal = rng.standard_normal((count, problem.space.dimension))
-    positions = np.asarray(jax.lax.map(partial(place, gaussian), normal))
-    if not found:
-        return positions, found, []
-    message = (
-        f"The Laplace approximation failed its importance-sampling check (ESS "
-        f"{found['importance_ess']:.0f}), so the parameters' intervals are rough. Use method mcmc."
-    )
-    return positions, found, [message]
+        return _by_importance(problem, marginal, gaussian, show)
+    return _by_gaussian(problem, marginal, gaussian)
 
 
 def by_laplace(problem: Problem, plan: Plan, show: bool) -> Result:
@@ -152,21 +206,20 @@ def by_laplace(problem: Problem, plan: Plan, show: bool) -> Result:
         np.asarray(gaussian.mode.position)[None],
         {"converged": bool(gaussian.converged)},
     )
-    warnings, rng = list(direct.mode_warnings(gaussian)), np.random.default_rng([options.seed, 8])
+    warnings = list(direct.mode_warnings(gaussian))
     if options.method != "map" and problem.space.dimension:
         positions, checks, failed = _parameters(problem, marginal, gaussian, show)
         found, warnings = found | checks, warnings + failed  # type: ignore[assignment]
     announce(show, "drawing the field")
-    correction = draws.correction(rng, marginal, gaussian.mode.position)
-    warnings += _doubts(marginal, correction) + _biases(problem)
     chosen = positions[representatives(positions, kinds)] if len(positions) > 1 else positions
     pairs *= kinds // (2 * len(chosen)) or 1
 
-    def fields(own: Marginal, k: int) -> dict[str, np.ndarray]:
+    def fields(own: Marginal, k: int) -> tuple[dict[str, np.ndarray], bool]:
         stream = np.random.default_rng([options.seed, 9, k])
-        return draws.drawn_effects(stream, own, chosen[k], correction.spread, pairs)
+        return draws.drawn_effects(stream, own, chosen[k], pairs)
 
-    each = marginal.each(fields, range(len(chosen)))
+    each, settled = zip(*marginal.each(fields, range(len(chosen))), strict=True)
+    warnings += [_UNSETTLED] * (not all(settled))
     drawn = {name: np.stack([own[name] for own in each])[None] for name in each[0]}
     effects = in_units(problem.trend, constrained(problem, chosen[None]) | drawn)
     z = effects[WEIGHTS][0, ..., len(plan.knots) :]
@@ -178,40 +231,12 @@ def by_laplace(problem: Problem, plan: Plan, show: bool) -> Result:
         apart = (positions[:, None] - chosen) / (positions.std(axis=0) + 1e-100)
         z = z[np.sum(apart**2, axis=2).argmin(axis=1), np.arange(len(positions)) % z.shape[1]]
     coefficients = problem.trend.mean + z[None] @ problem.trend.scale.T
-    diagnostics = {"method": options.method, **found, "distortion": correction.distortion}
+    diagnostics = {"method": options.method, **found}
     return Result(
         constrained(problem, positions[None]),
         coefficients,
         {},
         diagnostics,
-        tuple(warnings),
+        tuple(dict.fromkeys(warnings)),
         effects,
     )
-
-
-def _biases(problem: Problem) -> list[str]:
-    members = map(problem.likelihood.member, range(problem.data.rows.responses))
-    free = {name.partition("[")[0] for name in problem.space.priors}
-    names = sorted(free & {name for each in members for name in each.biased})
-    if not names or problem.options.method == "map":
-        return []
-    return [
-        f"Laplace's method overstates {' and '.join(names)}, perhaps by more than a posterior sd. "
-        f"The map is hardly affected; to report them, use method mcmc."
-    ]
-
-
-def _doubts(marginal: Marginal, correction: draws.Correction) -> list[str]:
-    found = []
-    if not marginal.settled:
-        found.append(
-            "The solves for the latent field did not converge, so its uncertainty is not to be "
-            "trusted. Use a rougher covariance or more neighbors, or method mcmc."
-        )
-    if correction.distortion > _WORST_DISTORTION:
-        found.append(
-            f"Each row says so little that Laplace's approximation is biased (distortion "
-            f"{correction.distortion:.2f}, limit {_WORST_DISTORTION}). The variance is too low, "
-            f"and the map a little too smooth. To report the parameters, use method mcmc."
-        )
-    return found

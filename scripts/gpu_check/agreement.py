@@ -35,11 +35,17 @@ _PROBES_ERROR = 0.3
 _NOT_OFFERED = {"status": "not offered"}
 
 
+def _variances(model: LatentModel) -> np.ndarray:
+    """Fixed ones for the rows' predictors, since each side would estimate its own at random."""
+    return np.full(len(model.offset), 0.1)
+
+
 @eqx.filter_jit
 def _joint_gradient(model: LatentModel, position: np.ndarray, effects: Any) -> jax.Array:
     def log_density(position: jax.Array) -> jax.Array:
         prior = model.prior(position)
-        return prior.log_density + newton.height(model, prior, newton.whole(model, prior, effects))
+        latent = newton.whole(model, prior, effects)
+        return prior.log_density + newton.height(model, prior, latent, _variances(model))
 
     return jax.grad(log_density)(position)
 
@@ -52,7 +58,8 @@ def _density_and_gradient(fitted: bsj.Fit) -> tuple[float, np.ndarray]:
     if not isinstance(model, LatentModel):
         point, gradient = evaluate_with_gradient(model, position)
         return float(point.log_density), np.asarray(gradient)
-    mode = newton.find_effects(model, position, zeros := model.no_effects())
+    prior, zeros = eqx.filter_jit(LatentModel.prior)(model, position), model.no_effects()
+    mode = newton.find_effects(model, prior, zeros, jax.device_put(_variances(model)))
     if mode is None:
         raise bsj.FitError("The latent field has no mode.")
     # Each side keeps the sites in its own order, so the held field is placed site by site.

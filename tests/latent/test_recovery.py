@@ -20,19 +20,15 @@ def missed(fitted, truth):
     return found.index[(found["mean"] - pd.Series(truth)).abs() > 3 * found["sd"]].tolist()
 
 
-@pytest.mark.filterwarnings("ignore:Laplace's method overstates")
-@pytest.mark.parametrize("family", ["negative-binomial", "gamma", "beta", "student-t"])
+@pytest.mark.parametrize(
+    "family", ["negative-binomial", "gamma", "beta", "student-t", "poisson", "binomial"]
+)
 def test_laplace_agrees_with_the_chains(family):
     frame, options = survey(family, 600), PLAIN | {"family": family, "covariates": "a"}
     fits = [bsj.fit(frame[:500], "x,y", "z", method=m, **options) for m in ("laplace", "mcmc")]
     assert not fits[1].result.warnings
     quick, exact = (each.summary() for each in fits)
     print(pd.concat([quick, exact], axis=1).round(3).to_string())
-    if family == "student-t":
-        assert "overstates degrees_of_freedom and scale" in fits[0].result.warnings[0]
-        own = ["scale", "degrees_of_freedom"]
-        assert (quick["mean"] > exact["mean"])[own].all()
-        quick, exact = quick.drop(own), exact.drop(own)
     assert ((quick["mean"] - exact["mean"]).abs() <= 0.5 * exact["sd"]).all()
     np.testing.assert_allclose(*(t["upper"] - t["lower"] for t in (quick, exact)), rtol=0.45)
     quick, exact = (each.predict(frame[500:], latent=True) for each in fits)
