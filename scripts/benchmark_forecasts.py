@@ -30,7 +30,8 @@ def main() -> None:
     warnings.simplefilter("ignore", bsj.DataWarning)
     options: dict[str, Any] = {"time_model": "dynamic", "method": "map", "progress": False}
     options |= MODELS[arguments.data]
-    options |= {} if arguments.plain else {"lasting_field": True, "groups": "station"}
+    richer = {"lasting_field": True, "groups": "station"}
+    options |= {"station_effects": "none"} if arguments.plain else richer
     frame, time = pd.read_csv(dataset_path(f"{arguments.data}.csv.gz")), options["time"]
     frame = frame.dropna(subset=options["response"]).sort_values(time, kind="stable")
     if "month" in frame:

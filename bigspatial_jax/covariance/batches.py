@@ -40,7 +40,7 @@ def _of_module(module: eqx.Module, value_rank: int | None) -> Iterator[Leaf]:
         value_rank = None
     elif not isinstance(module, AbstractField):
         value_rank = 0
-    own_ranks = getattr(module, "own_ranks", dict)()
+    own_ranks: dict[str, int | None] = getattr(module, "own_ranks", dict)()
     annotations = {field.name: field.type for field in dataclasses.fields(module)}
 
     def is_child(node: Any) -> bool:

@@ -53,7 +53,7 @@ class Spline(AbstractTerm):
             )
         if (warp := Warp.learn(np.unique(seen))) is not None:
             # Halfway to even spacing, since a long tail between two quantiles can bend too.
-            even = np.linspace(*warp(knots[[0, -1]]), len(knots))
+            even = np.linspace(warp(knots)[0], warp(knots)[-1], len(knots))
             knots[1:-1] = warp.inverse((warp(knots) + even) / 2)[1:-1]
         warped = knots if warp is None else warp(knots)
         unit = (warped - warped[0]) / np.ptp(warped)
@@ -96,10 +96,11 @@ class Spline(AbstractTerm):
 
     def spaced(self, count: int) -> Float[np.ndarray, " count"]:
         """Give values from the first knot to the last that are evenly spaced in any warp."""
-        ends = self.knots[[0, -1]]
+        first, last = self.knots[0], self.knots[-1]
         if self.warp is None:
-            return np.linspace(*ends, count)
-        return np.clip(self.warp.inverse(np.linspace(*self.warp(ends), count)), *ends)
+            return np.linspace(first, last, count)
+        even = np.linspace(self.warp(first), self.warp(last), count)
+        return np.clip(self.warp.inverse(even), first, last)
 
     def straight_part(self) -> Linear:
         """It stops at the ends too: under a log link, a doubtful slope would rule a total."""
