@@ -1,7 +1,7 @@
 """Methods laplace and map for any family but the Gaussian: Laplace integrates the field out."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -164,11 +164,12 @@ def _by_importance(
     return _Parameters(_placed(problem, gaussian)[1], checks, [*warnings, failure])
 
 
-def _placed(problem: Problem, gaussian: AbstractGaussian) -> tuple[np.ndarray, np.ndarray, Any]:
+def _placed(problem: Problem, gaussian: AbstractGaussian) -> tuple[np.ndarray, ...]:
     """Standard normal draws, the positions that the Gaussian gives them, and its log Jacobians."""
     rng, count = np.random.default_rng([problem.options.seed, 1]), problem.options.draws or _DRAWS
     normal = rng.standard_normal((count, problem.space.dimension))
-    return normal, *jax.device_get(jax.lax.map(gaussian.transport, normal))
+    positions, log_jacobians = jax.device_get(jax.lax.map(gaussian.transport, normal))
+    return normal, positions, log_jacobians
 
 
 def _by_gaussian(problem: Problem, marginal: Marginal, gaussian: AbstractGaussian) -> _Parameters:

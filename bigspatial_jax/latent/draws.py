@@ -22,7 +22,8 @@ def deviations(
     """Some draws about a mode, whitened and as effects; and whether their solves settled."""
     normal = jnp.asarray(rng.standard_normal(marginal.probes.shape))
     found = krylov.rooted(mode.transport, mode.top.precision, normal, marginal.capacity)
-    return *jax.device_get((found.roots, _columns(mode.transport, found.roots))), found.settled
+    roots, effects = jax.device_get((found.roots, _columns(mode.transport, found.roots)))
+    return roots, effects, found.settled
 
 
 def _axes(marginal: Marginal, mode: Mode, entries: np.ndarray) -> Latent:

@@ -87,13 +87,13 @@ def approximate(
     """Start from these effects and variances. None if the density is zero, or a solve fails."""
     share, before = 1.0, np.inf
     for number in range(1, _MOST_ROUNDS + 1):
-        if (mode := newton.find_effects(model, prior, effects, variances)) is None:
+        if (reached := newton.find_effects(model, prior, effects, variances)) is None:
             return None
-        effects, precision = mode.top.effects, mode.top.precision
-        probed = krylov.rooted(mode.transport, precision, probes, capacity)
-        exact, to_prior, found = determinant_slopes(model, prior, precision, probed.roots)
-        following = _precision(model, prior, mode.top.latent.predictor, found)
-        old, new, precision, following = map(np.asarray, (variances, found, precision, following))
+        mode, top, effects = reached, reached.top, reached.top.effects
+        probed = krylov.rooted(mode.transport, top.precision, probes, capacity)
+        exact, to_prior, found = determinant_slopes(model, prior, top.precision, probed.roots)
+        following = np.asarray(_precision(model, prior, top.latent.predictor, found))
+        old, new, precision = map(np.asarray, (variances, found, top.precision))
         change = new @ np.abs(following - precision) / (new @ precision + 1e-100)
         if not np.isfinite(change + probed.logarithms.mean()):
             return None
@@ -105,9 +105,9 @@ def approximate(
     entropy = float(exact) - 0.5 * probed.logarithms.mean() + 0.5 * precision @ old
     # This is what the next round would add, to second order.
     remainder = -0.25 * (following - precision) @ (new - old)
-    bound = float(prior.log_density) + float(mode.top.height) + entropy + remainder
+    bound = float(prior.log_density) + float(top.height) + entropy + remainder
     settled = bool(probed.settled and mode.converged and change < tolerance)
-    shortfall = float(_shortfall(model, prior, mode.top, variances, found)) - remainder
+    shortfall = float(_shortfall(model, prior, top, variances, found)) - remainder
     return Gaussian(mode, variances, bound, shortfall, to_prior, settled)
 
 

@@ -35,9 +35,9 @@ _PROBES_ERROR = 0.3
 _NOT_OFFERED = {"status": "not offered"}
 
 
-def _variances(model: LatentModel) -> np.ndarray:
+def _variances(model: LatentModel) -> jax.Array:
     """Fixed ones for the rows' predictors, since each side would estimate its own at random."""
-    return np.full(len(model.offset), 0.1)
+    return jax.numpy.full(len(model.offset), 0.1, float)
 
 
 @eqx.filter_jit
@@ -59,7 +59,7 @@ def _density_and_gradient(fitted: bsj.Fit) -> tuple[float, np.ndarray]:
         point, gradient = evaluate_with_gradient(model, position)
         return float(point.log_density), np.asarray(gradient)
     prior, zeros = eqx.filter_jit(LatentModel.prior)(model, position), model.no_effects()
-    mode = newton.find_effects(model, prior, zeros, jax.device_put(_variances(model)))
+    mode = newton.find_effects(model, prior, zeros, _variances(model))
     if mode is None:
         raise bsj.FitError("The latent field has no mode.")
     # Each side keeps the sites in its own order, so the held field is placed site by site.
@@ -85,8 +85,8 @@ class Comparison:
         return "method" not in self.case.options
 
     def _fitted(self, side: str, seed: int) -> bsj.Fit:
-        options = {"chains": self.chains, "draws": self.draws} if self._by_chains else {}
-        options |= {**self.case.options, "seed": seed, "progress": False}
+        options: dict[str, Any] = {**self.case.options, "seed": seed, "progress": False}
+        options |= {"chains": self.chains, "draws": self.draws} if self._by_chains else {}
         with on_side(side):
             return bsj.fit(self.train, "x,y", self.case.response, out=self.folder / side, **options)
 
@@ -109,10 +109,10 @@ class Comparison:
 
     def log_density(self) -> Verdict:
         tolerance = _LATENT_MODE if self._on_cpu.problem.family else _ROUNDING
-        return to_rounding(*(value for value, _ in self._densities), tolerance, scale=1.0)
+        return to_rounding((value for value, _ in self._densities), tolerance, scale=1.0)
 
     def gradient(self) -> Verdict:
-        return to_rounding(*(gradient for _, gradient in self._densities), _ROUNDING)
+        return to_rounding((gradient for _, gradient in self._densities), _ROUNDING)
 
     def fit(self) -> Verdict:
         fits = self._on_cpu, self._fitted(self.side, seed=1)
@@ -136,7 +136,7 @@ class Comparison:
         traces = free_traces(after.problem, after.result.values, after.result.coefficients)
         old, new = ({name: np.hsplit(each, 2)[k] for name, each in traces.items()} for k in (0, 1))
         lp = before.result.statistics["lp"], after.result.statistics["lp"][:, : self.draws]
-        kept = to_rounding(*lp, tolerance=0.0)
+        kept = to_rounding(lp, tolerance=0.0)
         return comparisons.of_posteriors(old, new) if not kept["difference"] else kept
 
     def prediction(self) -> Verdict:
@@ -144,7 +144,7 @@ class Comparison:
         tables = self._on_both(lambda fitted: fitted.predict(sites, latent=True, parameter_draws=8))
         means, sds = ([t.filter(regex=f"(^|_){end}$") for t in tables] for end in ("mean", "sd"))
         both = (np.array([mean, sd]) for mean, sd in zip(means, sds, strict=True))
-        return to_rounding(*both, _ROUNDING, scale=sds[0].to_numpy())
+        return to_rounding(both, _ROUNDING, scale=sds[0].to_numpy())
 
     def joint_draws(self) -> Verdict:
         if self.case.options.get("sampler") == "collapsed":
@@ -173,11 +173,11 @@ def _simulations(side: str, small: bool) -> Steps:
             yield found
 
     def waves() -> jax.Array:
-        stretched = bsj.Anisotropic(bsj.Matern(1.0, 0.1, 1.5), [2.0, 0.5], 0.5)
+        stretched = bsj.Anisotropic(bsj.Matern(1.0, 0.1, 1.5), np.array([2.0, 0.5]), 0.5)
         return spectral(bsj.Matern(1.0, 0.3, 0.8) + stretched)
 
     return {
-        "spectral": lambda: to_rounding(*on_both(waves), _ROUNDING),
+        "spectral": lambda: to_rounding(on_both(waves), _ROUNDING),
         "under a plan": lambda: comparisons.of_maps(*on_both(by_plan)),
     }
 

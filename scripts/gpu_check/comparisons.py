@@ -1,6 +1,6 @@
 """Whether two sides' results agree: to rounding, or within their Monte Carlo error."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,9 @@ Verdict = dict[str, Any]
 Traces = Mapping[str, np.ndarray]
 
 
-def to_rounding(cpu: Any, other: Any, tolerance: float, scale: Any = None) -> Verdict:
-    """Compare arrays that should be equal, relative to a `scale`: by default, the largest entry."""
+def to_rounding(pair: Iterable[Any], tolerance: float, scale: Any = None) -> Verdict:
+    """Compare two arrays that should be equal, in units of `scale` or of the largest entry."""
+    cpu, other = pair
     scale = max(1.0, np.abs(cpu).max()) if scale is None else scale
     difference = float(np.max(np.abs(np.subtract(other, cpu)) / scale))
     status = "agrees" if difference <= tolerance else "DIFFERS"

@@ -61,9 +61,9 @@ def _split(name: str, small: bool) -> list[pd.DataFrame]:
 
 
 def _fit_and_score(train: pd.DataFrame, test: pd.DataFrame, small: bool, **options: Any) -> Timing:
-    shortened = {"chains": 2, "draws": 25} if small and "method" not in options else {}
+    options |= {"chains": 2, "draws": 25} if small and "method" not in options else {}
     with stopwatch() as found:
-        fitted = bsj.fit(train, progress=False, **options, **shortened)
+        fitted = bsj.fit(train, progress=False, **options)
         crps = fitted.score(test)["crps"]
     least = fitted.summary()["ess_bulk"].min()
     return found | {"crps": crps, "ess": least, "warnings": fitted.warnings}
@@ -101,7 +101,9 @@ def large_map(small: bool) -> Timing:
     """Predict a million cells from Heaton's satellite data. The fit, by Laplace, is not timed."""
     train, side = _split("heaton_satellite", small)[0], 40 if small else 1000
     fitted = bsj.fit(train, method="laplace", progress=False, **DATA["heaton_satellite"])
-    axes = {name: np.linspace(*train[name].agg(["min", "max"]), side) for name in ("lon", "lat")}
+    axes = {
+        name: np.linspace(train[name].min(), train[name].max(), side) for name in ("lon", "lat")
+    }
     cells = pd.MultiIndex.from_product([*axes.values()], names=[*axes]).to_frame(index=False)
     jax.clear_caches()
     with stopwatch() as found:

@@ -68,7 +68,7 @@ def test_maps_with_the_same_margins_differ_by_their_dependence(shared, status):
 
 
 def test_what_is_not_a_number_never_agrees():
-    assert comparisons.to_rounding([1.0, 2.0], [1.0, np.nan], 1e-6)["status"] == "DIFFERS"
+    assert comparisons.to_rounding([[1.0, 2.0], [1.0, np.nan]], 1e-6)["status"] == "DIFFERS"
     maps = np.random.default_rng(0).normal(size=(400, 3))
     assert comparisons.of_maps(maps, maps * [1, np.nan, 1])["status"] == "DIFFERS"
 
