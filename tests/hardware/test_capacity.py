@@ -86,6 +86,7 @@ def test_python_refuses_likewise(run):
     for call in (
         lambda: fitted.sample(sites, HUGE),
         lambda: fitted.sample(sites, np.int32(900_000)),
+        lambda: fitted.sample(sites, 2, n_frequencies=HUGE),
         lambda: bsj.lonlat_grid(1e-9),
         lambda: bsj.simulate(jax.random.key(0), bsj.Matern(1.0, 1.0), sites["x"], draws=10**6),
         lambda: bsj.cross_validate(sites, "x,y", "z", chains=HUGE),
