@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bigspatial_jax.api.fit import Fit
-from bigspatial_jax.base import Ability, InputError, require_count
+from bigspatial_jax.base import Ability, InputError, require_count, warn_of_data
 from bigspatial_jax.cli.parser import MATERN_DEFAULTS
 from bigspatial_jax.covariance.anisotropy import Transformed, rotation
 from bigspatial_jax.covariance.base import AbstractCovariance, require_positive
@@ -15,6 +15,7 @@ from bigspatial_jax.covariance.stationary import Matern
 from bigspatial_jax.data.design import Design
 from bigspatial_jax.geometry.sphere import regional_axes
 from bigspatial_jax.io.columns import with_columns
+from bigspatial_jax.posterior import AbstractWrapper, Values
 from bigspatial_jax.runtime import capacity
 from bigspatial_jax.spectral.fields import has_spectrum, simulate
 
@@ -46,6 +47,21 @@ def _stretched(
     turned = np.asarray(rotation(np.radians(angle), 2)).T @ axes
     change = turned.T * (ratio ** np.array([-0.5, 0.5]) - 1) @ turned
     return Transformed(matern, jax.numpy.asarray(np.eye(len(change)) + change))
+
+
+def _without_groups(
+    like: Fit, values: Values, sites: np.ndarray
+) -> tuple[AbstractCovariance, np.ndarray]:
+    """The fit's field alone, and the sites as it reads them. Groups are terms of the mean."""
+    design, model = like.problem.design, like.problem.covariance
+    if design.groups:
+        spreads = ", ".join(group.spread for group in design.groups)
+        warn_of_data(
+            f"Only the field and its nugget are simulated, and not the effects: {spreads}."
+        )
+    if design.coded and isinstance(model, AbstractWrapper):
+        return model.within.build(values), sites[:, : -len(design.coded)]
+    return model.build(values), sites
 
 
 def simulated_table(
@@ -81,7 +97,7 @@ def simulated_table(
         covariance = _stretched(matern, sites, design.lonlat, model["anisotropy"], model["angle"])
     else:
         model = like.typical_values()
-        covariance = like.problem.covariance.build(model)
+        covariance, sites = _without_groups(like, model, sites)
         if like.problem.options.lacking(Ability.POSTERIOR) or not has_spectrum(
             covariance, sites[0]
         ):
