@@ -63,10 +63,15 @@ def trimming() -> Iterator[None]:
         done.set()
 
 
+def host_memory() -> int:
+    """The bytes that this process can have, within any job's or container's limit."""
+    return min([psutil.virtual_memory().total, *quotas.memory_limits()])
+
+
 def total_memory() -> int:
-    """The bytes that a device can have: its own, or the host's within any job's limit."""
+    """The bytes that a device can have: its own, or else the host's."""
     own = pretended_memory() or (current_device().memory_stats() or {}).get("bytes_limit")
-    return own or min([psutil.virtual_memory().total, *quotas.memory_limits()])
+    return own or host_memory()
 
 
 def free_memory() -> int:

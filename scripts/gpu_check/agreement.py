@@ -17,6 +17,10 @@ import pandas as pd
 import bigspatial_jax as bsj
 from bigspatial_jax.inference.target import evaluate_with_gradient
 from bigspatial_jax.latent import newton
+from bigspatial_jax.models.treed.guide import Partition
+from bigspatial_jax.models.treed.scheme import tree_target
+from bigspatial_jax.models.treed.target import TreedTarget
+from bigspatial_jax.models.treed.tree import Tree
 from bigspatial_jax.posterior import LatentModel, free_traces
 from gpu_check import comparisons
 from gpu_check.cases import CASES, Case, survey
@@ -50,11 +54,27 @@ def _joint_gradient(model: LatentModel, position: np.ndarray, effects: Any) -> j
     return jax.grad(log_density)(position)
 
 
+def _under_a_tree(fitted: bsj.Fit, model: Any, position: np.ndarray) -> tuple[float, np.ndarray]:
+    """The trees' own likelihood at the best tree, and the derivatives that guide their moves."""
+    target, best = tree_target(fitted.problem, model), fitted.typical_values()
+    tree = Tree(*(best[f"tree_{name}"] for name in ("axis", "cut", "region")))
+    partition, trend = target.partition(tree, position), np.zeros(model.values.shape[1] - 1)
+
+    def both(target: TreedTarget, partition: Partition, trend: Any) -> tuple[jax.Array, jax.Array]:
+        value = target.log_likelihood(partition, target.blank(partition, trend))[0]
+        return value, target.guide_terms(partition, trend)
+
+    value, derivatives = eqx.filter_jit(both)(target, partition, trend)
+    return float(value), np.asarray(derivatives)
+
+
 def _density_and_gradient(fitted: bsj.Fit) -> tuple[float, np.ndarray]:
     """Near the start of a search. A latent field is at its mode, and for the gradient is held."""
     problem, rng = fitted.problem, np.random.default_rng(0)
     model, start = problem.model(fitted.plan), problem.space.unconstrain(problem.guesses()[0])
     position = np.asarray(start) + rng.normal(0, 0.2, len(start))
+    if problem.options.random_tree:
+        return _under_a_tree(fitted, model, position)
     if not isinstance(model, LatentModel):
         point, gradient = evaluate_with_gradient(model, position)
         return float(point.log_density), np.asarray(gradient)
@@ -150,9 +170,10 @@ class Comparison:
         if self.case.options.get("sampler") == "collapsed":
             return _NOT_OFFERED
         sites, seeds = survey(_NEW_SITES, seed=1), iter(range(2))
-        return comparisons.of_maps(
-            *self._on_both(lambda fitted: fitted.sample(sites, _MAPS, seed=next(seeds)))
+        maps = self._on_both(
+            lambda fitted: fitted.sample(sites, _MAPS, latent=True, seed=next(seeds))
         )
+        return comparisons.of_maps(*maps)
 
 
 def _simulations(side: str, small: bool) -> Steps:

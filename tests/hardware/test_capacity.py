@@ -41,7 +41,7 @@ def run(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def one_gigabyte(monkeypatch, tmp_path):
-    monkeypatch.setattr(memory, "total_memory", lambda: 10**9)
+    monkeypatch.setattr(memory, "host_memory", lambda: 10**9)
     monkeypatch.chdir(tmp_path)
 
 
@@ -138,8 +138,8 @@ def test_the_estimate_for_joint_draws_is_near_what_they_take(run, monkeypatch):
     fitted.predict_all(sites, draws=draws)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    monkeypatch.setattr(memory, "total_memory", lambda: 3 * peak)
+    monkeypatch.setattr(memory, "host_memory", lambda: 3 * peak)
     capacity.require_predictions(sites=len(sites), draws=draws)
-    monkeypatch.setattr(memory, "total_memory", lambda: peak // 2)
+    monkeypatch.setattr(memory, "host_memory", lambda: peak // 2)
     with pytest.raises(bsj.InputError, match="need about"):
         capacity.require_predictions(sites=len(sites), draws=draws)
