@@ -18,6 +18,7 @@ from bigspatial_jax.terms.stations import Stations
 _FEW, _MOST, _ENTRIES = 40, 600, 1_000_000
 # Neighbours hold only some of the rows of a large level, so up to so many may have a larger table.
 _SOME, _LARGE_ENTRIES = 100, 10_000_000
+_ENTRIES_IN_TIME = 20_000_000
 
 
 def _named(
@@ -47,8 +48,13 @@ def learn_groups(
     may_code: bool,
     coords: tuple[str, ...] = (),
     lonlat: bool = False,
+    in_time: bool = False,
 ) -> tuple[Group, ...]:
-    """Those with many levels are coded, as are those whose every level is at one place."""
+    """Those with many levels are coded, as are those whose every level is at one place.
+
+    In time, though, the rows of a place are many sites, of which a row's neighbours hold only a
+    few. Its effect is then a column as long as there is room.
+    """
     groups = _named(frame, names, coords, lonlat)
     for k, group in enumerate(groups):
         count = len(group.levels)
@@ -59,7 +65,10 @@ def learn_groups(
             )
         nested = len(distinct(np.c_[positions, group.codes(frame)])[0]) == count
         many = count > _MOST or count * len(frame) > (_ENTRIES if count > _SOME else _LARGE_ENTRIES)
-        if may_code and count > _FEW and (nested or many):
+        coded = nested or many
+        if nested and in_time:
+            coded = count > _MOST or count * len(frame) > _ENTRIES_IN_TIME
+        if may_code and count > _FEW and coded:
             groups[k] = dataclasses.replace(group, coded=True)
         elif count > _MOST:
             raise InputError(
