@@ -234,7 +234,17 @@ def test_the_dynamic_model_smooths_forecasts_and_samples():
     moments = conditioned(own, kernel(rows, new), kernel(new, new) + 0.2 * np.eye(9), data["a"])
     found = fitted.predict(sites)
     assert_moments(found["mean"], found["sd"], *moments)
-    assert_draws(fitted.sample(sites, 4000), *moments)
+    drawn = fitted.sample(sites, 4000)
+    mc.assert_mean(((drawn - moments[0]) / found["sd"].to_numpy()) ** 2, 1.0, resolution=0.18)
+
+    # At steps without data, what the knots lose has the field's own correlation in joint draws.
+    sites = NEW.assign(t=[-2, -1, 3, 3, 3, 9, 9, 10, 10])
+    new = sites[["x", "y", "t", "c"]].to_numpy()
+    parent, places = lambda p, q: reference.matern(p, q, 1.5, 0.3, 0.5), new[:, :2]
+    lost = parent(places, places) - reference.low_rank(parent, KNOTS, places, places)
+    lost *= 0.8 ** cdist(new[:, 2:3], new[:, 2:3]) * (1 - np.eye(9))
+    among = kernel(new, new) + lost + 0.2 * np.eye(9)
+    assert_draws(fitted.sample(sites, 4000), *conditioned(own, kernel(rows, new), among, data["a"]))
     with pytest.raises(bsj.InputError, match="between two steps in data row 1"):
         fitted.predict(sites.assign(t=0.5))
     with pytest.raises(bsj.InputError, match="steps, and with these knots"):

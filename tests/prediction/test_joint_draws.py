@@ -11,6 +11,7 @@ from bigspatial_jax.approximation import kriging, simulation
 from bigspatial_jax.families.mixture import Mixture
 from bigspatial_jax.families.options import FAMILIES, FamilyOptions
 from bigspatial_jax.io.datasets import dataset_path
+from bigspatial_jax.models.temporal import lost
 from bigspatial_jax.posterior import predictive, prior_draws
 from bigspatial_jax.prediction.predictor import tabulated
 from tests import monte_carlo, reference
@@ -71,8 +72,7 @@ def test_every_saved_models_draws_and_totals_agree_with_its_map(run, large, monk
 @pytest.mark.parametrize("latent", [True, False])
 @pytest.mark.parametrize(
     "options",
-    [{"family": name} for name in FAMILIES if name != "student-t"]
-    + [{"transform": "log"}, {"transform": "sqrt"}, {"family": "student-t"}],
+    [{"family": name} for name in FAMILIES] + [{"transform": "log"}, {"transform": "sqrt"}],
     ids=lambda options: next(iter(options.values())),
 )
 def test_every_familys_draws_have_its_predicted_moments(options, latent):
@@ -165,7 +165,9 @@ def test_single_maps_of_many_seeds_are_fair_draws():
     monte_carlo.assert_mean((draws - found["mean"].to_numpy()) / found["sd"].to_numpy(), 0.0, 0.5)
 
 
-def test_the_dynamic_models_regional_intervals_cover():
+@pytest.mark.parametrize("stations_used", [256, pytest.param(24, marks=pytest.mark.slow)])
+def test_the_dynamic_models_regional_intervals_cover(stations_used, monkeypatch):
+    monkeypatch.setattr(lost, "_MOST_STATIONS", stations_used)
     rng, steps = np.random.default_rng(0), 128
     stations, cells = rng.random((40, 2)), grid(16)
     places = np.r_[stations, cells.to_numpy()]
@@ -190,6 +192,9 @@ def test_the_dynamic_models_regional_intervals_cover():
     covered = np.abs(truth - drawn.mean(axis=0)) < 1.96 * drawn.std(axis=0, ddof=1)
     # The fit takes what the knots lose at the stations for independent noise, which it is not.
     monte_carlo.assert_mean(covered.mean(axis=1), 0.95, 0.04, slack=0.02, batches=32)
+    # Nor is the mean of the whole map, which the data pin down, given far too wide an interval.
+    whole = (truth.mean(axis=1) - drawn.mean(axis=(0, 2))) / drawn.mean(axis=2).std(axis=0)
+    monte_carlo.assert_sd(whole, 1.0, 0.4, slack=0.2, batches=32)
 
 
 @pytest.mark.slow
@@ -221,5 +226,4 @@ def test_the_cod_index_is_the_sum_of_its_map():
     assert fitted.score(tows)["rmse"] < tows["density"].std()
     index = fitted.aggregate(cells, "year", total=True, weights=4.0, draws=2048)
     expected = 4 * found.groupby("year")["mean"].sum()
-    print((index["mean"] / expected.to_numpy()).round(4).tolist())
     np.testing.assert_allclose(index["mean"], expected, rtol=0.03)

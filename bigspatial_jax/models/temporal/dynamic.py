@@ -3,7 +3,6 @@
 y_t(s) = xᵀβ + level_t + b(s)ᵀa_t + noise, where b is the knot basis, and the level and a_t are
 stationary autoregressions. The modified predictive process adds the lost variance to the noise.
 Each response has a level of its own. A lasting field adds a basis whose weights never change.
-In joint draws, what the knots lose keeps its correlation in space and in time.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,21 +13,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
-from scipy.linalg import block_diag
 
 from bigspatial_jax.approximation import kalman
 from bigspatial_jax.approximation.gram import Gram
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.approximation.process import Residual, SplitProcess
-from bigspatial_jax.approximation.simulation import ResidualSimulator
+from bigspatial_jax.approximation.process import SplitProcess
 from bigspatial_jax.approximation.tuning import Tuning
 from bigspatial_jax.base.errors import InputError
-from bigspatial_jax.covariance.base import AbstractCovariance
-from bigspatial_jax.covariance.spacetime import Separable
 from bigspatial_jax.data import packed
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.geometry import blocks
-from bigspatial_jax.models.temporal.steps import Autoregressive, Unchanging
+from bigspatial_jax.models.temporal.lost import LostPart
 from bigspatial_jax.posterior import AbstractCovarianceModel, ParameterSpace, Trend, Values
 from bigspatial_jax.posterior.gaussian import noise_floor, trend_columns
 from bigspatial_jax.posterior.predictive import (
@@ -205,7 +200,7 @@ def _noise(model: DynamicModel, values: Values, new: Rows) -> Float[np.ndarray, 
     return np.asarray(nugget) + new.known_variance
 
 
-def _untiled(tiles: Tiles, found: Array) -> np.ndarray:
+def _untiled(tiles: Tiles, found: Array | np.ndarray) -> np.ndarray:
     rows = np.asarray(tiles.rows)
     return np.asarray(found)[rows >= 0][np.argsort(rows[rows >= 0])]
 
@@ -239,22 +234,14 @@ def _fields(
     )
 
 
-@eqx.filter_jit
-def _lost(model: DynamicModel, values: Values, no_knots: np.ndarray) -> SplitProcess:
-    """What the knots lose of the fields, as one process at sites that end in their step."""
-    changing, *lasting = map(Residual, model.process(values))
-    covariance: AbstractCovariance = Separable(changing, Autoregressive(values["persistence"]))
-    for each in lasting:
-        covariance += Separable(each, Unchanging())
-    return SplitProcess(covariance, no_knots)
+_processes = eqx.filter_jit(DynamicModel.process)
 
 
-def _space_time_metric(model: DynamicModel, sites: Float[np.ndarray, "n e"]) -> np.ndarray:
-    """The plan's metric in space, with a step as long as the spacing of the sites of one step."""
-    metric = np.asarray(model.plan.metric)
-    extent = np.linalg.norm(np.ptp(sites[:, :-1] @ metric.T, axis=0)) or 1.0
-    sites_a_step = len(sites) / len(np.unique(sites[:, -1]))
-    return block_diag(metric, extent / sites_a_step ** (1 / min(2, len(metric))))
+def _training_sites(model: DynamicModel) -> Float[np.ndarray, "rows e"]:
+    """Each row's site as the covariance reads it, and then its step."""
+    tiles = model.tiles
+    steps = np.broadcast_to(np.asarray(tiles.steps)[:, None], tiles.rows.shape)
+    return np.c_[_untiled(tiles, tiles.sites), _untiled(tiles, steps)]
 
 
 def marginals(
@@ -281,15 +268,16 @@ def map_draws(
     seed: int,
     n_frequencies: int | None = None,
 ) -> Iterator[tuple[slice, Float[np.ndarray, "some rows"]]]:
-    """As `predictive.map_draws`: by backward sampling, plus a prior draw of what the knots lose."""
+    """As `predictive.map_draws`: by backward sampling, plus a draw of what the knots lose."""
     if n_frequencies is not None:
         raise InputError(
             "The dynamic model draws its maps from its knots; leave out n_frequencies."
         )
     beyond, rng = _beyond(model, trend, new), np.random.default_rng(seed)
     sites = np.c_[model.covariance.read(new.sites), _steps(new)]
-    simulator = ResidualSimulator(sites, _space_time_metric(model, sites))
-    parameters = in_rounds(parameters, draws, values_a_map=len(sites))
+    training = _training_sites(model)
+    lost = LostPart(sites, training, np.asarray(model.plan.metric))
+    parameters = in_rounds(parameters, draws, values_a_map=len(sites) + len(training))
     each = -(-draws // len(parameters))
     for k, values in enumerate(parameters):
         state_key, lost_key = jax.random.split(jax.random.fold_in(jax.random.key(seed), k))
@@ -300,7 +288,14 @@ def map_draws(
         ]
         field = np.vstack(pieces).T + new.covariates @ trend.mean
         if model.plan.residual:
-            field += simulator.draw(lost_key, _lost(model, values, sites[:0]), each).T
+            noise = nugget_at(model.covariance, values, training[:, :-1]) + model.known_variance
+            field += lost.draw(
+                lost_key,
+                _processes(model, values),
+                persistence=values["persistence"],
+                noise=np.asarray(noise),
+                draws=each,
+            ).T
         if not latent:
             field = rng.normal(field, np.sqrt(_noise(model, values, new)))
         yield dealt(field, k, len(parameters), draws)
