@@ -37,8 +37,6 @@ class AbstractLikelihood(eqx.Module):
     noise_is_nugget: ClassVar[bool] = False
     # The open interval within which an estimated field must lie, if its sign does not say it all.
     limits: ClassVar[Mapping[str, tuple[float, float]]] = {}
-    # Those of its own parameters that Laplace's method biases, whatever the data.
-    biased: ClassVar[tuple[str, ...]] = ()
     # If one response is made of several, each with its own field: their names.
     components: ClassVar[tuple[str, ...]] = ()
 
