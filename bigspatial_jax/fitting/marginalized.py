@@ -1,4 +1,4 @@
-"""Methods laplace and map for any family but the Gaussian: Laplace integrates the field out."""
+"""Methods laplace and map for any family but the Gaussian, with the field integrated out."""
 
 import dataclasses
 from typing import NamedTuple

@@ -30,6 +30,7 @@ from bigspatial_jax.knots.sampler import KnotSweeps, scattered, sweep_length
 from bigspatial_jax.posterior import GaussianModel, Problem, Result, Scheme
 from bigspatial_jax.posterior.padded import for_batches
 from bigspatial_jax.runtime import announce, progress_bar, release_memory, trimming
+from bigspatial_jax.runtime.placement import is_out_of_memory
 
 # In effective draws an evaluation: below the first, a patchwork is worth its cost; below the
 # second, gradients are.
@@ -231,8 +232,9 @@ def by_chains(
                     save(chains)
                     slowness = max(1.0, (time.monotonic() - begun) / _QUICK_WRITE)
                     due = begun + _CHECKPOINT_SECONDS * slowness
-        except (KeyboardInterrupt, jax.errors.JaxRuntimeError):
-            save(chains)
+        except BaseException as error:
+            if isinstance(error, KeyboardInterrupt) or is_out_of_memory(error):
+                save(chains)
             raise
     if verdict == "stalled":
         return by_chains(problem, model, _restarted(problem, model, chains, show), save, show)

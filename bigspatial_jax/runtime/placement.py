@@ -28,10 +28,16 @@ def on_device(device: str | None, advice: str = "") -> Iterator[None]:
     with nullcontext() if stay else jax.default_device(_first(str(device))):
         try:
             yield
-        except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
+        except Exception as error:
+            if not is_out_of_memory(error):
                 raise
             raise DeviceMemoryError(f"{_exhausted(error)} {advice}".strip()) from error
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether JAX raised this for a full device. From a repeated call, it is a ValueError."""
+    words = "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error)
+    return words and isinstance(error, jax.errors.JaxRuntimeError | ValueError)
 
 
 def _first(platform: str) -> jax.Device:

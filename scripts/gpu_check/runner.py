@@ -19,22 +19,26 @@ from bigspatial_jax.runtime import available_cores
 from gpu_check import agreement, timings
 from gpu_check.worker import MARK
 
-# The parts, the most useful first, and their shares of the time.
-SHARES = {
-    "agreement": 6.0,
-    "likelihood": 1.5,
+# The parts, the most useful first. A timed job's weight is about its cost beside the others'.
+WEIGHTS = {
+    "agreement": 0.0,
+    "likelihood": 1.0,
     "heaton": 2.0,
-    "argo": 1.25,
-    "varying": 2.0,
-    "treed": 2.0,
-    "cloud": 1.5,
-    "map": 1.25,
+    "argo": 1.0,
+    "varying": 3.0,
+    "treed": 3.0,
+    "cloud": 2.0,
+    "map": 2.0,
     "simulation": 0.5,
-    "replicates": 1.5,
+    "replicates": 2.0,
 }
-# In minutes: all the parts together, and any one.
+# In minutes: the default for all the parts together, and under that, the most for any one.
 WHOLE_LIMIT = 19.5
 PART_LIMIT = 7.5
+# The share of the time that agreement has if any timed part follows it.
+_AGREEMENT_SHARE = 0.35
+# Most jobs end early, so each may take this many times its share of what is left.
+_LEEWAY = 2.5
 # Each process takes some hundreds of megabytes of the card.
 _MOST_AT_ONCE = 16
 # In characters: what is kept of the errors that a crashed process printed.
@@ -106,47 +110,57 @@ class Check:
     def agreement(self, names: Sequence[str], deadline: float) -> None:
         """The cases run side by side, one a core, since most of their time goes in compiling."""
 
-        def one(name: str) -> None:
-            self.results.forget("agreement", name)
-            self.worker("agreement", name, self.side, deadline - time.monotonic())
+        def one(number: int) -> None:
+            # A slow case must leave time for those that have not begun.
+            share = min(1.0, 1.25 * _at_once() / (len(names) - number))
+            self.results.forget("agreement", name := names[number])
+            self.worker("agreement", name, self.side, share * (deadline - time.monotonic()))
 
-        with ThreadPoolExecutor(min(available_cores(), _MOST_AT_ONCE)) as pool:
-            list(pool.map(one, names))
+        with ThreadPoolExecutor(_at_once()) as pool:
+            list(pool.map(one, range(len(names))))
 
-    def times(self, part: str, deadline: float) -> None:
-        """One job at a time, with nothing beside it. The device's come first, and get more time."""
-        jobs = [(name, side) for side in (self.side, "cpu") for name in timings.PARTS[part]]
-        for name in timings.PARTS[part]:
+    def times(self, parts: Sequence[str], deadline: float, part_seconds: float) -> None:
+        """One job at a time, with nothing beside it. The CPU's come last, and so are cut first."""
+        names = [(part, name) for part in parts for name in timings.PARTS[part]]
+        left = dict.fromkeys(parts, part_seconds)
+        for part, name in names:
             self.results.forget(part, name)
-        for number, (name, side) in enumerate(jobs):
-            share = min(1.0, 1.5 / (len(jobs) - number))
-            self.worker(part, name, side, share * (deadline - time.monotonic()))
+        for side in (self.side, "cpu"):
+            for number, (part, name) in enumerate(names):
+                share = _LEEWAY * WEIGHTS[part] / sum(WEIGHTS[later] for later, _ in names[number:])
+                start = time.monotonic()
+                self.worker(part, name, side, min(min(share, 1.0) * (deadline - start), left[part]))
+                left[part] -= time.monotonic() - start
 
-    def run(self, parts: Sequence[str], cases: Sequence[str], patience: float) -> None:
-        """Each part gets its share of the time that is left. `patience` multiplies all limits."""
-        end = time.monotonic() + 60 * patience * WHOLE_LIMIT
-        self.worker("machine", "machine", self.side, 60 * patience)
+    def run(self, parts: Sequence[str], cases: Sequence[str], minutes: float) -> None:
+        """Run these parts within so many `minutes`. Beyond the default, each part gets more too."""
+        deadline = time.monotonic() + 60 * minutes
+        part_seconds = 60 * PART_LIMIT * max(1.0, minutes / WHOLE_LIMIT)
+        self.worker("machine", "machine", self.side, deadline - time.monotonic())
         if "status" in (machine := self.results.found["machine"]["machine"][self.side]):
             raise InputError(machine.get("error", "JAX did not start in time."))
-        for number, part in enumerate(parts):
-            now, share = (
-                time.monotonic(),
-                SHARES[part] / sum(map(SHARES.__getitem__, parts[number:])),
-            )
-            deadline = now + min(share * (end - now), 60 * patience * PART_LIMIT)
-            if part == "agreement":
-                self.agreement(cases or agreement.NAMES, deadline)
-            else:
-                self.times(part, deadline)
+        timed = [part for part in dict.fromkeys(parts) if part in timings.PARTS]
+        if "agreement" in parts:
+            seconds = (_AGREEMENT_SHARE if timed else 1.0) * (deadline - time.monotonic())
+            self.agreement(cases or agreement.NAMES, time.monotonic() + min(seconds, part_seconds))
+        self.times(timed, deadline, part_seconds)
+
+
+def _at_once() -> int:
+    return min(available_cores(), _MOST_AT_ONCE)
 
 
 def _environment(part: str, side: str) -> dict[str, str]:
     environment = dict(os.environ)
-    if side != "gpu":
+    if side == "gpu":
+        # Every backend that JAX can start, since agreement needs the CPU beside the GPU.
+        environment.pop("JAX_PLATFORMS", None)
+    else:
         environment["JAX_PLATFORMS"] = "cpu"
     if part == "agreement":
-        # Otherwise the first process would take three quarters of the card.
+        # Otherwise each process would take, and plan its batches for, three quarters of the card.
         environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+        environment["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{0.8 / _at_once():.3f}"
     else:
         # Times include compiling.
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)

@@ -43,16 +43,19 @@ def _repeated(call: Callable[[], Any]) -> Timing:
     return found | {"running": statistics.median(seconds)}
 
 
-def likelihood(sites: int, gradient: bool, small: bool) -> Timing:
-    """An exponential covariance at uniform sites, under the default blocks."""
+def likelihood(sites: int, small: bool) -> Timing:
+    """An exponential covariance at uniform sites, under the default blocks; then its gradient."""
     sites, rng = sites // 200 if small else sites, np.random.default_rng(0)
     plan, y = bsj.FSA().prepare(rng.random((sites, 2))), jax.device_put(rng.standard_normal(sites))
 
     def value(theta: jax.Array, plan: bsj.Plan, y: jax.Array) -> jax.Array:
         return plan.log_likelihood(bsj.Matern(theta[0], theta[1]), theta[2], y)
 
-    compiled = jax.jit(jax.value_and_grad(value) if gradient else value)
-    return _repeated(partial(compiled, jax.numpy.array([1.0, 0.05, 0.1]), plan, y))
+    alone, with_gradient = (
+        _repeated(partial(jax.jit(each), jax.numpy.array([1.0, 0.05, 0.1]), plan, y))
+        for each in (value, jax.value_and_grad(value))
+    )
+    return alone | {"with its gradient": with_gradient}
 
 
 def _split(name: str, small: bool) -> list[pd.DataFrame]:
@@ -131,10 +134,8 @@ def replicates(small: bool) -> Timing:
 # The jobs of each part of the check.
 PARTS: dict[str, dict[str, Callable[[bool], Timing]]] = {
     "likelihood": {
-        "likelihood, 100,000 sites": partial(likelihood, 10**5, False),
-        "with its gradient, 100,000 sites": partial(likelihood, 10**5, True),
-        "likelihood, a million sites": partial(likelihood, 10**6, False),
-        "with its gradient, a million sites": partial(likelihood, 10**6, True),
+        "likelihood, 100,000 sites": partial(likelihood, 10**5),
+        "likelihood, a million sites": partial(likelihood, 10**6),
     },
     "heaton": {"Heaton by MCMC": partial(whole, "heaton_satellite")},
     "argo": {"Argo by MCMC": partial(whole, "argo2016")},

@@ -45,7 +45,7 @@ def _machine() -> dict[str, Any]:
 
 
 def main(part: str, name: str, side: str, size: str) -> None:
-    # Many cases run at once, so each has one core. The forced path has one device, as a GPU is.
+    # Many cases run at once, so each has one device. The forced path has one device, as a GPU is.
     bsj.configure(devices=1 if part == "agreement" or side == "forced" else None)
     warnings.simplefilter("ignore", bsj.ConvergenceWarning)
     warnings.simplefilter("ignore", bsj.DataWarning)

@@ -80,9 +80,14 @@ def too_large():
     jax.numpy.ones(2**47).block_until_ready()
 
 
-def test_only_a_lack_of_memory_is_called_so():
+def too_large_again():
+    raise ValueError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8 bytes.")
+
+
+@pytest.mark.parametrize("call", [too_large, too_large_again])
+def test_only_a_lack_of_memory_is_called_so(call):
     with pytest.raises(bsj.FitError, match="ran out of memory"), on_device("cpu"):
-        too_large()
+        call()
     with pytest.raises(jax.errors.JaxRuntimeError, match="other"), on_device("cpu"):
         raise jax.errors.JaxRuntimeError("INTERNAL: some other fault")
 
@@ -95,7 +100,7 @@ def test_a_run_that_runs_out_of_memory_keeps_its_draws_and_resumes(
     def failing(*given):
         for chains in advance(*given):
             if chains.draws > 50:
-                too_large()
+                too_large_again()
             yield chains
 
     with monkeypatch.context() as patch:

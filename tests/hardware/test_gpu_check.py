@@ -32,7 +32,7 @@ def test_every_model_and_family_has_a_case_and_every_part_its_time():
     used = {type(part) for each in options for part in each.parts}
     # A researcher's own model is not ours to check.
     assert {name for name, part in MODELS.items() if part not in used} == {"custom"}
-    assert [*runner.SHARES] == ["agreement", *timings.PARTS]
+    assert [*runner.WEIGHTS] == ["agreement", *timings.PARTS]
 
 
 def chains(seed, shift=0.0, scale=1.0, memory=0.5):
@@ -97,7 +97,10 @@ def test_a_crash_or_a_hang_loses_nothing_that_came_before(tmp_path, monkeypatch)
     crashed, hung = (found["agreement"][name] for name in ("varying", "treed"))
     assert crashed["gradient"] == hung["gradient"] == {"status": "agrees"}
     assert (crashed["process"]["trace"], hung["process"]["status"]) == ("no driver\n", "cut")
-    assert tables.faults(found) == ["varying: process"]
+    assert sorted(tables.faults(found), reverse=True) == [
+        "varying: process (FAILED)",
+        "treed: process (cut)",
+    ]
     with pytest.raises(ValueError, match="another --out"):
         runner.Results(tmp_path / "check.json", MODE | {"small": False})
 
@@ -109,8 +112,14 @@ def test_the_table_sets_compiling_apart_and_says_what_was_cut():
     found["map"] = {"a map": {"gpu": own, "cpu": cpu}}
     found["treed"] = {"a tree": {"gpu": own, "cpu": {"status": "cut", "seconds": 70}}}
     text = tables.markdown(found)
-    assert "| a map | 12.3 + 0.5 | 6 + 4 | 8.00 |" in text
-    assert "| a tree | 12.3 + 0.5 | over 70 |  |" in text
+    assert "| a map | 12.3 + 0.5 | 6 + 4 | 8.00 | 0.78 |" in text
+    assert "| a tree | 12.3 + 0.5 | process cut at 70 |  |" in text
+    assert not tables.faults(found)
+    for crps, count in ((1.005, 0), (1.02, 1), (None, 1)):
+        later = {"mode": found["mode"], "map": {"a map": {"gpu": own | {"crps": crps}}}}
+        later["map"]["a map"]["cpu"] = cpu | {"crps": 1.0}
+        assert len(tables.faults(both := tables.merged([found, later]))) == count
+        assert " / 1.0000 |" in tables.markdown(both)
 
 
 def test_the_stopwatch_sees_compiling_only_the_first_time():
