@@ -145,6 +145,7 @@ class Design(eqx.Module):
             may_code,
             coords=self.coords,
             lonlat=self.lonlat,
+            in_time=self.clock is not None,
         )
         for group in (g for g in groups if g.within is None and g.column in self.covariates):
             if group.column in self.levels:

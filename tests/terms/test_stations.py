@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 import bigspatial_jax as bsj
 from bigspatial_jax.models.stationary.stations import with_station_effects
 from bigspatial_jax.options.assembly import Options
+from bigspatial_jax.posterior import Problem
 from bigspatial_jax.terms.stations import Stations
 from tests import reference
 from tests.support import gaussian_field
@@ -64,6 +65,12 @@ def test_the_effect_is_added_where_stations_have_one_and_only_there(options, sd)
 )
 def test_it_is_not_added_twice_or_against_the_users_word(options):
     assert not is_added(visits(0.8), **options)
+
+
+def test_in_time_the_effects_are_exact_columns_and_otherwise_part_of_the_covariance():
+    for time, coded in (("year", False), (None, True)):
+        options = Options("x,y", "z", groups="station_effect", time=time)
+        assert [each.coded for each in Problem.pose(visits(0.8), options).design.groups] == [coded]
 
 
 def test_a_model_that_cannot_have_it_stops_and_says_why():
