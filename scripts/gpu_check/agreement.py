@@ -58,7 +58,8 @@ def _under_a_tree(fitted: bsj.Fit, model: Any, position: np.ndarray) -> tuple[fl
     """The trees' own likelihood at the best tree, and the derivatives that guide their moves."""
     target, best = tree_target(fitted.problem, model), fitted.typical_values()
     tree = Tree(*(best[f"tree_{name}"] for name in ("axis", "cut", "region")))
-    partition, trend = target.partition(tree, position), np.zeros(model.values.shape[1] - 1)
+    partition = target.partition(tree, jax.device_put(position))
+    trend = np.zeros(model.values.shape[1] - 1)
 
     def both(target: TreedTarget, partition: Partition, trend: Any) -> tuple[jax.Array, jax.Array]:
         value = target.log_likelihood(partition, target.blank(partition, trend))[0]
