@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from bigspatial_jax.approximation.plan import Plan
-from bigspatial_jax.fitting import convergence, direct, latent, precision, stand_in
+from bigspatial_jax.fitting import convergence, direct, latent, precision, sandwich, stand_in
 from bigspatial_jax.fitting.mode import find_mode
 from bigspatial_jax.fitting.persistent import PersistentHMC
 from bigspatial_jax.inference import importance, nuts, random_knots
@@ -57,8 +57,9 @@ def _from_mode(problem: Problem, plan: Plan, show: bool) -> tuple[Plan, Chains |
     announce(show, f"finding the mode: {problem.size(plan)}")
     plan, gaussian = find_mode(problem, plan)
     model = problem.model(precision.for_sampling(problem, plan))
-    result = without_chains(problem, model, gaussian, show)
-    return plan, result or begin_chains(problem, model, gaussian, show)
+    if result := without_chains(problem, model, gaussian, show):
+        return plan, sandwich.widened(problem.trend, model, result)
+    return plan, begin_chains(problem, model, gaussian, show)
 
 
 def _target(_: Problem, model: GaussianModel, chains: Chains) -> tuple[Any, int]:
@@ -239,7 +240,7 @@ def by_chains(
     if verdict == "stalled":
         return by_chains(problem, model, _restarted(problem, model, chains, show), save, show)
     save(chains)
-    return _conclude(problem, scheme, chains)
+    return sandwich.widened(problem.trend, model, _conclude(problem, scheme, chains))
 
 
 def _restarted(problem: Problem, model: GaussianModel, chains: Chains, show: bool) -> Chains:
