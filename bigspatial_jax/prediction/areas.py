@@ -5,19 +5,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from bigspatial_jax.base import InputError, optional, warn_of_data
+from bigspatial_jax.geometry.sites import distinct
 from bigspatial_jax.geometry.sphere import longitude_near
 from bigspatial_jax.io import columns, geo, vectors
 from bigspatial_jax.io.earth import ground
 from bigspatial_jax.posterior import Problem
 from bigspatial_jax.prediction import cells, grids
 
-# The points in one polygon, for each training site in its box; and in all polygons together.
-_A_SITE, _FEWEST, _MOST, _IN_ALL = 8, 200, 20_000, 200_000
-_LEAST_EVER, _MOST_TRIED = 16, 2_000_000
+# The points in one polygon: for each training row in its box, and their bounds.
+_A_ROW = 8
+_FEWEST = 200
+_MOST = 20_000
+# The most in all polygons together, and the fewest that this leaves to one.
+_IN_ALL = 200_000
+_LEAST_EVER = 16
+# Whatever those caps, the points for each training place. With fewer points than places, a mean
+# would be less certain than the data make it.
+_A_PLACE = 2
+# Of the points that are tried in the box of a thin polygon.
+_MOST_TRIED = 2_000_000
+# The rows and the places in a box are counted in a sample of so many.
+_MOST_COUNTED = 50_000
 # Of the maps from which a mean's uncertainty is found.
 DRAWS = 400
 # A site on a border is shared by so many points around it, at this share of the regions' extent.
@@ -55,15 +67,16 @@ def _plane(problem: Problem) -> Sequence[str]:
     return cells.plane(problem)
 
 
-def _training(problem: Problem) -> Float[np.ndarray, "n 2"]:
-    """Give the east and north coordinates of the training rows, or of very many of them."""
-    found = grids.coordinates(problem.design, problem.data.rows.positions[::-1][:50_000])
+def _sampled(problem: Problem, positions: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m 2"]:
+    """Give the east and north coordinates of some positions, or of a random sample of many."""
+    some = np.random.default_rng(0).permutation(len(positions))[:_MOST_COUNTED]
+    found = grids.coordinates(problem.design, positions[some])
     return found[:, [problem.design.coords.index(name) for name in _plane(problem)]]
 
 
 def _in_plane(problem: Problem, frame: Any, crs: str | None) -> Any:
     """Give the frame's shapes in the fit's coordinates, spelling longitudes as its data do."""
-    training = _training(problem)
+    training = _sampled(problem, problem.data.rows.positions)
     longitudes = ground.longitudes(training, crs)
     shapes = vectors.shapes(frame, _plane(problem), crs, longitudes).reset_index(drop=True)
     shapes = shapes.make_valid().set_crs(None, allow_override=True)
@@ -80,12 +93,33 @@ def _inside(shape: Any, count: float) -> Float[np.ndarray, "m 2"]:
     shapely, (west, south, east, north) = optional("shapely", "A polygon"), shape.bounds
     points = np.zeros((0, 2))
     if shape.area > 0:
-        tried = int(min(count * (east - west) * (north - south) / shape.area, _MOST_TRIED))
+        wanted = count * (east - west) * (north - south) / shape.area
+        tried = int(min(wanted, max(count, _MOST_TRIED)))
         steps = np.arange(tried) + 0.5
         unit = np.c_[steps / tried, steps * (np.sqrt(5) - 1) / 2 % 1]
         points = [west, south] + unit * [east - west, north - south]
         points = points[shapely.contains_xy(shape, *points.T)]
     return points if len(points) else shapely.get_coordinates(shape.representative_point())
+
+
+def _point_counts(
+    problem: Problem, boxes: Float[np.ndarray, "rows 2 2"], polygons: Bool[np.ndarray, " rows"]
+) -> Float[np.ndarray, " rows"]:
+    """Say how many points each polygon is due, by the training data in its bounding box."""
+
+    def in_boxes(positions: np.ndarray) -> np.ndarray:
+        some = _sampled(problem, positions)
+        seen = [np.all((low <= some) & (some <= high), axis=1).sum() for low, high in boxes]
+        return np.array(seen) * polygons * len(positions) / len(some)
+
+    def capped(counts: np.ndarray, total: float) -> np.ndarray:
+        return counts * total / max(counts.sum(), total)
+
+    positions = problem.data.rows.positions
+    usual = np.clip(_A_ROW * in_boxes(positions), _FEWEST, _MOST) * polygons
+    # Polygons that overlap would otherwise multiply the work without bound.
+    needed = _A_PLACE * capped(in_boxes(distinct(positions)[0]), len(positions))
+    return np.maximum(capped(usual, _IN_ALL), np.maximum(needed, _LEAST_EVER))
 
 
 def fill(problem: Problem, frame: pd.DataFrame) -> Filling:
@@ -97,14 +131,7 @@ def fill(problem: Problem, frame: pd.DataFrame) -> Filling:
             f"The polygons do not lie at the table's {' and '.join(names)}, and the fit has no "
             f"coordinate system to bring them to. Reproject them, or fit with --crs."
         )
-    training = _training(problem)
-    every = len(problem.data.response) / len(training)
-    boxes = shapes.bounds.to_numpy().reshape(-1, 2, 2)
-    seen = np.array(
-        [np.all((low <= training) & (training <= high), 1).sum() for low, high in boxes]
-    )
-    counts = np.clip(_A_SITE * every * seen, _FEWEST, _MOST) * polygons
-    counts = np.maximum(counts * min(1, _IN_ALL / counts.sum()), _LEAST_EVER)
+    counts = _point_counts(problem, shapes.bounds.to_numpy().reshape(-1, 2, 2), polygons)
     own = columns.matrix(frame, names)
     found = [_inside(shapes[k], counts[k]) if each else own[[k]] for k, each in enumerate(polygons)]
     sizes, points = np.array([*map(len, found)]), np.concatenate(found)
