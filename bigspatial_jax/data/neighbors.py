@@ -107,7 +107,7 @@ def _excess(near: Neighbors, values: Values) -> Values:
 
 def absurd_rows(near: Neighbors, values: Values) -> Int[np.ndarray, " _"]:
     """Those few that are much further from their neighbours than any other row is; worst first."""
-    if not near.rows.size or len(np.unique(values[:1000])) < _NEAREST:
+    if not near.rows.size or len(np.unique(values)) < _NEAREST:
         return np.zeros(0, dtype=int)
     excess = _excess(near, values)
     if values.min() >= 0:

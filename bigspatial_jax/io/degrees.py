@@ -17,6 +17,7 @@ _ANGLE = re.compile(
 _UNMISTAKABLE = re.compile(
     r".*[°º˚]|[\d.,]+[\s:'][\d\s:.,'\"]*\d[\s'\"]*[NSEW]$|\d+\.\d+\s*[NSEW]$"
 )
+_MOST_SAMPLED = 1000
 _NAMES = {"lon", "long", "lng", "longitude", "lat", "latitude"}
 
 
@@ -46,11 +47,17 @@ def in_degrees(text: pd.Series) -> Float[np.ndarray, " n"]:
     return np.array(found, dtype=float)[codes]
 
 
+def _sampled(series: pd.Series) -> pd.Series:
+    """Give some of the cells that have a digit, from all along a column, which may be sorted."""
+    cells = series.iloc[:: 1 + len(series) // _MOST_SAMPLED].astype(str)
+    return cells[cells.str.contains(r"\d", na=False)]
+
+
 def hemispheres(series: pd.Series) -> str | None:
     """Whether the letters in a column of angles make it a "lon" or a "lat"."""
     if pd.api.types.is_numeric_dtype(series):
         return None
-    letters = {*re.findall(r"^[NSEW]|[NSEW]$", "\n".join(map(str, series[:100])), re.MULTILINE)}
+    letters = {*re.findall(r"^[NSEW]|[NSEW]$", "\n".join(_sampled(series)), re.MULTILINE)}
     return "lat" if letters & {"N", "S"} else "lon" if letters else None
 
 
@@ -58,4 +65,4 @@ def has_signs(series: pd.Series) -> bool:
     """Whether a column's angles are written with the sign for degrees."""
     if pd.api.types.is_numeric_dtype(series):
         return False
-    return bool(series.iloc[:100].astype(str).str.contains("[°º˚]").mean() > 0.5)
+    return bool(_sampled(series).str.contains("[°º˚]").mean() > 0.5)
