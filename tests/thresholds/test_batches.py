@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from bigspatial_jax.approximation.gram import Sites
 from bigspatial_jax.approximation.systems import Lanewise
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.geometry import blocks, conditioning, harmonics, neighbors
+from bigspatial_jax.models.temporal import dynamic
 from bigspatial_jax.models.varying import tabulated
 from bigspatial_jax.posterior import local
 from bigspatial_jax.posterior.draws import picked
@@ -152,3 +154,16 @@ def test_a_basis_too_large_to_tabulate_gives_the_same_covariance(varying, monkey
     other_kind, computed = matrix()
     assert kind is not other_kind
     np.testing.assert_allclose(looked_up, computed, atol=1e-5)
+
+
+def test_steps_in_several_tiles_have_the_same_likelihood(monkeypatch):
+    frame = field(0, n=90)[1].assign(t=np.repeat([1, 2, 4], [50, 10, 30]))
+    problem, found = pose(frame, time="t", time_model="dynamic", knots=4, isotropic=True), {}
+    for widest in (dynamic._WIDEST, 8):
+        monkeypatch.setattr(dynamic, "_WIDEST", widest)
+        model = problem.model(problem.prepare())
+        found[len(model.tiles.steps)] = eqx.filter_jit(model)(
+            np.full(problem.space.dimension, 0.3)
+        )[0]
+    few, many = found.values()
+    assert float(many) == pytest.approx(float(few), rel=1e-10)

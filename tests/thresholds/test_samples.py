@@ -11,9 +11,11 @@ from bigspatial_jax.data.neighbors import Neighbors, absurd_rows
 from bigspatial_jax.data.observations import Observations, Rows
 from bigspatial_jax.geometry import knots, spacing
 from bigspatial_jax.inference import thinning
-from bigspatial_jax.io import degrees
+from bigspatial_jax.io import degrees, tables
 from bigspatial_jax.io.earth import systems
 from bigspatial_jax.models.stationary import smoothness
+from bigspatial_jax.prediction import aggregates, maps
+from tests.data.posing import field, pose
 from tests.support import gaussian_field
 
 
@@ -130,3 +132,37 @@ def test_the_area_of_use_is_judged_by_rows_from_all_along_a_table(monkeypatch):
     systems.require_area_of_use(table(700)[::-1], ["x", "y"], "EPSG:32632")
     with pytest.raises(bsj.InputError, match="do not belong"):
         systems.require_area_of_use(table(300), ["x", "y"], "EPSG:32632")
+
+
+def test_the_intensity_of_knots_from_some_draws_is_that_of_all(monkeypatch):
+    rng, frame = field(0, n=60)
+    problem = pose(frame, approx="pp", knots="random", max_knots=20)
+    draws = {"n_knots": rng.integers(5, 20, (2, 2000)), "knots": rng.random((2, 2000, 20, 2))}
+    found = []
+    for most in (10**6, 10_000):
+        monkeypatch.setattr(maps, "_MOST_KNOTS", most)
+        found.append(maps._knot_intensity(problem, draws, problem.data.rows.sites))
+    assert not np.array_equal(*found)
+    assert found[1].mean() == pytest.approx(found[0].mean(), rel=0.05)
+
+
+def test_a_long_title_is_skipped_or_refused(tmp_path):
+    def read(lines):
+        path = tmp_path / "table.csv"
+        path.write_text("# a remark\n" * lines + "x,y,z\n" + "1,2,3\n" * 1000, encoding="utf-8")
+        return tables.as_frame(path, ["x", "y"], None)
+
+    assert read(100).shape == (1000, 3)
+    with pytest.raises(bsj.InputError):
+        read(400)
+
+
+@pytest.mark.parametrize("cap", ["_MOST_SIMULATED", "_MOST_KEPT"])
+def test_the_fewest_maps_state_their_larger_error(cap, monkeypatch):
+    monkeypatch.setattr(aggregates, cap, 1)
+    rng = np.random.default_rng(0)
+    table = aggregates.over_regions(
+        np.arange(100), np.ones(100), None, (), more=lambda n, _: [rng.standard_normal((n, 100))]
+    )
+    assert set(table["draws"]) == {200}
+    assert table["mean"].std() == pytest.approx(table["mcse_mean"].mean(), rel=0.25)
