@@ -155,4 +155,5 @@ def require_memory(size: int, what: str, rows: float | None = None) -> None:
         f"{size:,} {what}",
         _MATRICES * 8 * size * (rows or size),
         "Use the blocked approximation (approx auto) instead.",
+        on_device=True,
     )

@@ -61,9 +61,12 @@ def require_at_most(name: str, value: object, most: int, advice: str = "") -> No
         raise InputError(f"{name} may be at most {most:,}, not {int(value):,}. {advice}".strip())
 
 
-def require_room(what: str, needed: float, advice: str) -> None:
-    """Refuse a job that needs more bytes than the host has. `what` is its description, a plural."""
-    if needed > (available := memory.host_memory()):
+def require_room(what: str, needed: float, advice: str, *, on_device: bool = False) -> None:
+    """Refuse a job that needs more bytes than the host has, or the device if its arrays lie there.
+
+    `what` is the job's description, a plural.
+    """
+    if needed > (available := memory.total_memory() if on_device else memory.host_memory()):
         amount = f"about {needed / 1e9:,.1f} GB" if needed < 1e15 else "over a million GB"
         raise InputError(
             f"{what} need {amount}, and this machine has {available / 1e9:,.1f} GB. {advice}"

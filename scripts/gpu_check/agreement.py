@@ -217,5 +217,7 @@ def steps(name: str, side: str, small: bool) -> Iterator[Steps]:
         return
     chains, draws = (2, 100) if small else (4, 200)
     with CASES[name].sized(small) as train, TemporaryDirectory() as folder:
-        comparison = Comparison(CASES[name], side, train, Path(folder), chains, draws)
+        comparison = Comparison(
+            CASES[name], side, train, Path(folder), chains, draws * CASES[name].length
+        )
         yield {step: getattr(comparison, step) for step in STEPS}
