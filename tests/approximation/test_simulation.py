@@ -106,9 +106,9 @@ def test_the_residual_of_a_sum_is_what_its_knots_leave():
 @pytest.mark.parametrize("exact_up_to", [0, 1000])
 def test_a_field_too_smooth_for_the_least_jitter_is_drawn(exact_up_to):
     sites = np.random.default_rng(0).random((1000, 2))
-    process = SplitProcess(bsj.Matern(1.0, 2.0, 3.3), sites[:0])
+    process = SplitProcess(bsj.Matern(1.0, 1.0, 6.0), sites[:0])
     simulator = simulation.ResidualSimulator(sites, np.eye(2), exact_up_to)
     draws = simulator.draw(jax.random.key(0), process, 2000)
-    matrix = reference.matern(sites[:2], sites[:2], 1.0, 2.0, 3.3)
+    matrix = reference.matern(sites[:2], sites[:2], 1.0, 1.0, 6.0)
     monte_carlo.assert_sd(draws[0], 1.0, 0.1)
     monte_carlo.assert_sd(draws[0] - draws[1], np.sqrt(2 - 2 * matrix[0, 1]), 0.1)

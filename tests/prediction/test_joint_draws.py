@@ -15,6 +15,7 @@ from bigspatial_jax.models.temporal import lost
 from bigspatial_jax.posterior import predictive, prior_draws
 from bigspatial_jax.prediction.predictor import tabulated
 from tests import monte_carlo, reference
+from tests.models import test_combinations as combinations
 
 SAVED = Path(__file__).parents[1] / "workflow"
 # The collapsed sampler has no joint draws.
@@ -67,6 +68,17 @@ def test_every_saved_models_draws_and_totals_agree_with_its_map(run, large, monk
     totals = fitted.aggregate(sites, total=True, weights=weights, draws=20_000, response=name)
     total = {"mean": totals["mean"].sum(), "mcse_mean": totals["mcse_mean"].sum()}
     assert_total_is_the_sum(total, found["mean"].sum(), 0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("words", combinations.QUICK + combinations.OTHERS)
+def test_every_combination_of_models_is_drawn_term_by_term(words, monkeypatch):
+    monkeypatch.setattr(simulation, "EXACT_UP_TO", 0)
+    fitted = combinations.fitted_at_random({*words.split()})[0]
+    sites = combinations.NEW.rename(columns={"b": "ignored"})
+    found = fitted.predict(sites).iloc[:, sites.shape[1] :]
+    mean, sd = (np.ravel(found.filter(regex=end)) for end in ("mean$", "sd$"))
+    assert_same_moments(fitted.sample(sites, 4000).reshape(4000, -1), mean, sd)
 
 
 @pytest.mark.parametrize("latent", [True, False])
