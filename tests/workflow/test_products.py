@@ -95,7 +95,7 @@ def test_a_log_response_is_predicted_as_a_log_normal(frame):
     sites = frame[["x", "y"]] + 0.01
     normal, found = plain.predict(sites), logged.predict(sites, threshold=1e5)
     exact = stats.lognorm(normal["sd"], scale=np.exp(normal["mean"]))
-    expected = [exact.mean(), exact.std(), *exact.interval(0.95), exact.sf(1e5)]
+    expected = [exact.mean(), exact.std(), *exact.interval(0.95), exact.median(), exact.sf(1e5)]
     np.testing.assert_allclose(found.iloc[:, 2:].T, expected, rtol=1e-6)
     np.testing.assert_allclose(np.log(logged.sample(sites, 2)), plain.sample(sites, 2))
     assert logged.score(data)["coverage"] == plain.score(frame)["coverage"]
