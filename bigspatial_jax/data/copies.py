@@ -29,7 +29,7 @@ _CLOSER_THAN_NEIGHBORS = 4.0
 _MOST_BY_ROUNDING = 0.75
 # Equal values that true repeats give more often than this, such as zeros, are weak evidence.
 _WEAK_EVIDENCE = 0.5
-# The share of repeats that must be equal if all the evidence is weak.
+# The share of repeated settings that must have one value, if all the evidence is weak.
 _NEARLY_ALL = 0.975
 # The share of values that must each be listed k times, for the table to have been multiplied.
 _MULTIPLIED = 0.95
@@ -139,9 +139,12 @@ def _exact_copies(setting: Codes, measured: Measurements, places: _Places) -> Ma
         # With no unequal repeat, the likelihood grows without bound as the noise goes to zero.
         return again
     chance = _chance_of_a_tie(setting, value, measured, places)
-    copies = _multiples(setting, cell, chance)
+    # A rare species is absent at every visit to most sites, whether or not rows were copied.
+    commonest = np.bincount(value[~again]).argmax()
+    telling = np.isin(setting, setting[value != commonest])
+    copies = _multiples(setting, cell, chance, telling)
     rest = ~copies
-    copies[rest] = _beyond_chance(setting[rest], cell[rest], chance[rest])
+    copies[rest] = _beyond_chance(setting[rest], cell[rest], chance[rest], telling[rest])
     return copies
 
 
@@ -182,13 +185,21 @@ def _likeliest_count(measured: Measurements) -> Values:
     return scipy.stats.poisson.pmf(counts, counts)
 
 
-def _multiples(setting: Codes, cell: Codes, chance: Values) -> Mask:
-    """If nearly every value is listed a multiple of k times, all but one in k of those rows."""
+def _multiples(setting: Codes, cell: Codes, chance: Values, telling: Mask) -> Mask:
+    """If nearly every value is listed a multiple of k times, all but one in k of those rows.
+
+    That must hold of the `telling` rows too, whose settings have more than the commonest value.
+    """
     first, times = np.unique(cell, return_index=True, return_counts=True)[1:]
     divisors = np.zeros(setting.max() + 1, dtype=int)
     np.gcd.at(divisors, setting[first], times)
     divisors = divisors[setting[first]]
-    factor = max(k for k in {1, *divisors} if np.mean(divisors % k == 0) >= _MULTIPLIED)
+
+    def divides(k: int) -> bool:
+        groups = divisors, divisors[telling[first]]
+        return all(np.sum(each % k == 0) >= _MULTIPLIED * len(each) for each in groups)
+
+    factor = max(filter(divides, {1, *divisors}))
     divisible = divisors % factor == 0
     if -np.log(chance[first][divisible]).sum() < _DECISIVE:
         return np.zeros(len(cell), dtype=bool)
@@ -196,7 +207,7 @@ def _multiples(setting: Codes, cell: Codes, chance: Values) -> Mask:
     return divisible[cell] & (earlier >= times[cell] // factor)
 
 
-def _beyond_chance(setting: Codes, cell: Codes, chance: Values) -> Mask:
+def _beyond_chance(setting: Codes, cell: Codes, chance: Values, telling: Mask) -> Mask:
     """As many of the equal repeats as are likely to be copies, if the table has copies at all.
 
     Each row after its setting's first is a copy with some probability, which is estimated by
@@ -205,7 +216,8 @@ def _beyond_chance(setting: Codes, cell: Codes, chance: Values) -> Mask:
     later, equal = (pd.Series(each).duplicated().to_numpy() for each in (setting, cell))
     own = chance * ~equal
     tie = np.clip(pd.Series(own).groupby(setting).cumsum().to_numpy() - own, 1e-12, 1.0)
-    nearly_all = np.sum(later & ~equal) <= max(1.0, (1 - _NEARLY_ALL) * later.sum())
+    repeated, mixed = (len(np.unique(setting[later & rows])) for rows in (telling, ~equal))
+    nearly_all = mixed <= max(1.0, (1 - _NEARLY_ALL) * repeated)
     evidence = later if nearly_all else later & (tie < _WEAK_EVIDENCE)
     ties, unequal = tie[evidence & equal], np.sum(evidence & ~equal)
 

@@ -148,3 +148,21 @@ def test_copies_among_true_repeats_go_without_a_bias_towards_zeros(draw):
     copied = [np.sum(test(joined["z"][len(table) :])) for test in (np.sign, np.logical_not)]
     assert abs(extra[0]) < 0.1 * copied[0]
     assert abs(extra[1]) < 0.5 * copied[1]
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize(
+    ("sites", "visits", "occupied", "detected"),
+    [(1500, 4, 0.02, 0.7), (1000, 2, 0.1, 0.8), (3000, 3, 0.03, 0.5), (100, 60, 0.5, 0.97)],
+)
+def test_visits_that_find_a_species_at_few_sites_all_stay(
+    family, sites, visits, occupied, detected
+):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((sites, 2)), columns=["x", "y"])
+    table = pd.concat([table.assign(z=rng.random(sites) < occupied)] * visits, ignore_index=True)
+    found = rng.poisson(3, len(table)) if family == "poisson" else rng.random(len(table)) < detected
+    table["z"] = table["z"] * found.astype(int)
+    for each in (table, pd.concat([table, table])):
+        kept = pose(each, family=family).data.response
+        assert (len(kept), kept.sum()) == (len(table), table["z"].sum())
