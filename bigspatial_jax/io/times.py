@@ -43,8 +43,13 @@ def look_like_dates(numbers: Float[np.ndarray, " n"]) -> bool:
 
 
 def look_like_weeks(numbers: Float[np.ndarray, " n"]) -> bool:
-    """Whether all are a year and its week, or all a year and its quarter, in several years."""
+    """Whether some sorted, distinct times are all a year and its week, or a year and its quarter.
+
+    Those leap at the new year. Counts of days, such as 18262, 18272 and 18282, do not.
+    """
     text = pd.Series(numbers).map("{:.15g}".format)
+    if not text.str[:4].duplicated().any():
+        return False
     forms = rf"{_YEAR}(?:0[1-9]|[1-4]\d|5[0-3])", rf"{_YEAR}[1-4]"
     return any(text.str.fullmatch(form).all() for form in forms) and _skip_at_new_year(text)
 

@@ -79,3 +79,8 @@ def test_a_saved_fit_predicts_at_its_labels_and_knows_nothing_of_a_new_one(tmp_p
     with pytest.warns(bsj.DataWarning, match="did not see, such as 'cold'"):
         found = bsj.load(tmp_path / "run").predict(frame[:2].assign(t=["dry", "cold"]), latent=True)
     assert found["sd"][0] < 0.1 < 0.5**0.5 <= found["sd"][1]
+
+
+@pytest.mark.parametrize("days", [[18262, 18993, 19723], range(18262, 18320, 10)])
+def test_days_since_1970_are_no_quarters(days):
+    np.testing.assert_array_equal(pose(timed(days), time="t").data.times(), days)
