@@ -31,6 +31,10 @@ _UNMISTAKABLE = 10
 _PILE = 3
 # Shares and percentages pile up at these.
 _WHOLES = (1, 100)
+# A number with more significant digits may be a district's value, or another level of a column.
+_ROUND_DIGITS = 3
+_FIRST_YEAR = 1800
+_LAST_YEAR = 2200
 # As a share of the training range: how far beyond it a covariate's zero is still ordinary.
 _NEAR_ZERO = 0.1
 
@@ -106,6 +110,16 @@ def _spelt_as_code(value: float) -> bool:
     return bool(re.fullmatch(r"-?([789])\1*(\.\1+)?", f"{value:.6g}"))
 
 
+def _is_a_level(value: float, seen: Values, counts: np.ndarray) -> bool:
+    """Whether it is one more year among years, or an unrounded value among others that repeat."""
+    every = np.r_[seen, value]
+    if np.all((every >= _FIRST_YEAR) & (every <= _LAST_YEAR) & (every % 1 == 0)):
+        return True
+    unrounded = float(f"{value:.{_ROUND_DIGITS}g}") != value
+    comparable = abs(value) / _UNMISTAKABLE < np.abs(seen).max()
+    return bool(unrounded and comparable and np.median(counts) >= _FEWEST_REPEATS)
+
+
 def _likely(values: Values, apart: list[float]) -> list[float]:
     """Those of the values `apart` that neither rounding nor a few levels would explain."""
     usual = values[_usual(values)]
@@ -115,6 +129,8 @@ def _likely(values: Values, apart: list[float]) -> list[float]:
 
     def piled(code: float) -> bool:
         if code in _WHOLES and seen[0] >= 0 and seen[-1] < code:
+            return False
+        if _is_a_level(code, seen, counts):
             return False
         nearest = np.argsort(np.abs(seen - code))[:_PILE]
         return len(seen) >= _FEWEST_DISTINCT and np.sum(values == code) >= counts[nearest].sum()

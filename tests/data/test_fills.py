@@ -188,3 +188,16 @@ def test_a_test_tables_fills_are_not_scored(sloped):
     test = frame[:8].copy()
     test.loc[:1, "low"], test.loc[2, "z"] = -99.9, 99.9
     assert fitted.score(test) == pytest.approx(fitted.score(test[3:]))
+
+
+@pytest.mark.parametrize(
+    ("others", "level", "code"),
+    [(np.arange(1990, 2002), 2020, 5000), (np.geomspace(10, 300, 19).round(1), 1884.9, 2000)],
+)
+def test_a_late_year_or_a_capitals_value_is_no_fill(others, level, code):
+    rng, frame = field(1)
+    rest = rng.choice(others, 280)
+    problem = pose(frame.assign(w=np.r_[[level] * 120, rest]), covariates="w")
+    assert len(problem.data.response) == 400
+    with pytest.raises(bsj.InputError, match="Fill values look like that"):
+        pose(frame.assign(w=np.r_[[code] * 120, rest]), covariates="w")
