@@ -15,6 +15,8 @@ from bigspatial_jax.geometry.spacing import search_tree
 _TIED = 0.5
 # A value is a contour's level if at least so many sites have it.
 _FEWEST_VERTICES = 5
+# With fewer levels, the values are an indicator.
+_FEWEST_LEVELS = 3
 # The least sd of a vertex's error, as a share of the contour interval. Values that are merely
 # rounded to that interval have an error 14 times as large, so the bound does not affect them.
 _LEAST_ERROR = 0.02
@@ -29,9 +31,11 @@ def least_nugget(data: Observations) -> float:
     points, values = data.rows.positions[first], data.response[first]
     seen, counts = np.unique(values, return_counts=True)
     levels = seen[counts >= _FEWEST_VERTICES]
-    if len(levels) < 2 or np.isin(values, levels).mean() < _TIED:
+    # Dry land or a detection limit ties many neighbours at one value, and is no contour.
+    others = np.flatnonzero(values != seen[counts.argmax()])
+    if len(levels) < _FEWEST_LEVELS or np.isin(values[others], levels).mean() < _TIED:
         return 0.0
-    some = np.random.default_rng(0).permutation(len(points))[:_SAMPLE]
+    some = np.random.default_rng(0).permutation(others)[:_SAMPLE]
     nearest = search_tree(points).query(points[some], 2)[1][:, 1]
     if np.mean(values[some] == values[nearest]) < _TIED:
         return 0.0

@@ -60,3 +60,11 @@ def test_intervals_between_contours_hold_the_true_heights_and_the_means_stay_goo
         excess.append(fit.score(test)["rmse"] / plain.score(test)["rmse"])
     assert min(coverage) >= 0.88
     assert np.mean(excess) < 1.15
+
+
+def test_rain_with_zeros_and_an_indicator_are_no_contours():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.random((400, 2)), columns=["x", "y"])
+    wet = np.sin(9 * frame["x"]) + np.cos(7 * frame["y"]) + rng.normal(-0.4, 0.1, 400)
+    for values in (wet.clip(0).round(1), 1.0 * (wet > 0)):
+        assert least_nugget(frame.assign(z=values), smoothness=0.5) == 0
