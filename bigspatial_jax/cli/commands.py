@@ -65,10 +65,10 @@ def _loaded(arguments: Namespace, *flags: str) -> Fit:
     """The fit in RUN, once it is known that the files which these flags name may be replaced."""
     fitted = runs.load(arguments.run)
     design, responses = fitted.problem.design, fitted.problem.options.response_names
-    measured = [*responses, *grids.other_columns(design)]
-    measured += filter(None, map(design.noise_column, range(len(responses))))
+    others = grids.other_columns(design)
+    others += filter(None, map(design.noise_column, range(len(responses))))
     for flag in flags:
-        destinations.require_replaceable(arguments, flag, measured)
+        destinations.require_replaceable(arguments, flag, responses, others)
     return fitted
 
 

@@ -50,11 +50,11 @@ def is_at_stake(arguments: Namespace, flag: str) -> bool:
 
 
 def require_replaceable(
-    arguments: Namespace, flag: str, fitted_columns: Collection[str] = ()
+    arguments: Namespace, flag: str, responses: Collection[str] = (), others: Collection[str] = ()
 ) -> None:
     """Refuse to replace anything but an earlier output, unless --overwrite is given."""
     path = getattr(arguments, flag)
-    if is_at_stake(arguments, flag) and not replaceable.is_earlier_output(path, fitted_columns):
+    if is_at_stake(arguments, flag) and not replaceable.is_earlier_output(path, responses, others):
         raise InputError(
             f"{path} exists, and is not recognisably an earlier output. Choose another file, or "
             f"replace it with --overwrite."

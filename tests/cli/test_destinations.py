@@ -199,3 +199,11 @@ def test_control_characters_never_reach_the_terminal(capsys):
         assert r"d\x1b]0;title\x07\x9b2J" in printed
         assert not set("\x1b\x07\x9b") & set(printed)
     assert "\x1b" not in refused(f"summary a{HOSTILE}", capsys)
+
+
+def test_known_errors_called_sd_do_not_stop_a_second_run():
+    options = {"isotropic": True, "fix": FIXED, "method": "map", "smoothness": 0.5}
+    frame = simulated_frame(40).assign(sd=0.1)
+    bsj.fit(frame, "x,y", "z", noise_sd="sd", out="known", progress=False, **options)
+    assert main(["predict", "known", "sites.csv", "--out", "a.csv"]) == 0
+    assert main(["predict", "known", "sites.csv", "--out", "a.csv"]) == 0

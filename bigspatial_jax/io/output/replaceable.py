@@ -32,18 +32,25 @@ _MEASURED_DECIMALS = 10
 _HEAD_ROWS = 100
 
 
-def is_earlier_output(path: Path, fitted_columns: Collection[str] = ()) -> bool:
+def is_earlier_output(
+    path: Path, responses: Collection[str] = (), others: Collection[str] = ()
+) -> bool:
     """Whether a file is recognisably a prediction, an aggregate, a figure or the like.
 
-    Results among the `fitted_columns` may be the data that the present fit was made from.
+    A table with one of the present fit's `responses` may be that fit's data, if its results are
+    among those or the fit's `others`.
     """
     kind = writing.ending(path)
     if kind in _MARKS:
         return bool(re.search(_MARKS[kind], path.read_bytes()))
-    results = _results(list(_head(path).columns))
-    return bool(results) and not any(
-        columns.same_name(result, name) for result in results for name in fitted_columns
+    results = _results(names := list(_head(path).columns))
+    return bool(results) and not (
+        _share(names, responses) and _share(results, [*responses, *others])
     )
+
+
+def _share(names: Collection[str], others: Collection[str]) -> bool:
+    return any(columns.same_name(name, other) for name in names for other in others)
 
 
 def is_earlier_simulation(path: Path, table: pd.DataFrame, random_sites: bool) -> bool:
