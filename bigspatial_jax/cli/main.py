@@ -1,13 +1,13 @@
 """The entry point: errors and warnings become one plain line each on standard error."""
 
+import functools
 import gc
 import io
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
-from typing import Any
 
 from bigspatial_jax.base import digests
 from bigspatial_jax.base.errors import BigspatialError
@@ -15,8 +15,14 @@ from bigspatial_jax.base.terminal import printable
 from bigspatial_jax.cli.parser import parse
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {printable(str(message))}", file=sys.stderr)
+def _show_warning(message: str) -> None:
+    print(f"warning: {printable(message)}", file=sys.stderr)
+
+
+def _showing_once() -> Callable[..., None]:
+    """Give a `showwarning` that skips repeats, as when two steps check the same sites."""
+    show = functools.cache(_show_warning)
+    return lambda message, *_, **__: show(str(message))
 
 
 def _dispatch(arguments: Namespace) -> None:
@@ -55,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = Namespace(command="run", words=words[1:]) if words[:1] == ["run"] else parse(words)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = _showing_once()
             _dispatch(arguments)
     except (BigspatialError, OSError) as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)

@@ -207,3 +207,10 @@ def test_known_errors_called_sd_do_not_stop_a_second_run():
     bsj.fit(frame, "x,y", "z", noise_sd="sd", out="known", progress=False, **options)
     assert main(["predict", "known", "sites.csv", "--out", "a.csv"]) == 0
     assert main(["predict", "known", "sites.csv", "--out", "a.csv"]) == 0
+
+
+def test_a_warning_about_the_sites_is_printed_once(capsys):
+    pd.read_csv("sites.csv").assign(plot="new").to_csv("sites.csv", index=False)
+    assert main(f"{PREDICT} a.csv --draws 2".split()) == 0
+    lines = capsys.readouterr().err.splitlines()
+    assert sum("'plot'" in line for line in lines) == 1
