@@ -276,6 +276,7 @@ class Predictor:
         are fair draws from it however few they are, and other seeds give independent ones.
         """
         require_count("seed", seed, 0)
+        capacity.require_at_most("seed", seed, np.iinfo(np.int64).max)
         if n_frequencies is not None:
             require_count("n_frequencies", n_frequencies, 1)
             most = capacity.MOST_OF_OPTION["n_frequencies"]
