@@ -283,8 +283,11 @@ def test_lognormal_moments_are_steady_over_seeds_or_warned_of(draw, few):
     sites = frame[n:].assign(x=lambda f: f.x + (0 if few else 3 * SIDES[draw]))
     fits = (fit(frame[:n], transform="log", method="mcmc", seed=seed)[0] for seed in (1, 2))
     (one, said), (other, again) = (heard(each.predict, sites) for each in fits)
-    steady = np.allclose(one[["mean", "sd"]], other[["mean", "sd"]], rtol=0.2)
-    assert steady or all("Use the median" in each for each in (said, again))
+    ratios = one[["mean", "sd"]] / other[["mean", "sd"]]
+    np.testing.assert_allclose(ratios.fillna(1.0), 1.0, atol=0.2)
+    for found, message in ((one, said), (other, again)):
+        assert found["median"].notna().all()
+        assert ("left empty" in message) == found["sd"].isna().any()
 
 
 def test_lognormal_moments_among_dense_data_pass_without_a_word(frame):
