@@ -45,7 +45,8 @@ def reference(_: Path) -> None:
         fit = partial(bsj.fit, tows, "x,y", "density", **options)
         drawn = dict(fit(splines="depth").result.values)
         drawn["sd"] = np.sqrt(drawn["variance"])
-        totals = fit(factors="year").aggregate(cells, "year", total=True, weights=1)["mean"] / 1000
+        summed = fit(factors="year").aggregate(cells, "year", total=True, weights=1, draws=500)
+        totals = summed["mean"] / 1000
         ratio = totals / SERIES
         worst = np.max(np.abs(ratio / np.exp(np.log(ratio).mean()) - 1))
         means = (f"{drawn[each].mean():.3g}" for each in PUBLISHED)

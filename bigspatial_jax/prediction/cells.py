@@ -57,7 +57,7 @@ def system(problem: Problem, *tables: Any) -> str | None:
 
 def unit(problem: Problem, crs: str | None) -> str:
     """Name the unit of areas in the fit's plane."""
-    return ground.area_unit(crs) or " × ".join(f"unit of {name}" for name in plane(problem))
+    return ground.area_unit(crs) or "map units" + "²" * (len(plane(problem)) - 1)
 
 
 def cell_areas(problem: Problem, frame: pd.DataFrame, crs: str | None) -> Areas | None:
