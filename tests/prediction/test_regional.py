@@ -246,9 +246,7 @@ def test_under_a_logarithm_every_mean_is_that_of_the_map(square):
 
 def test_a_total_asks_for_its_weights_and_takes_them_in_three_forms(square):
     grid = mesh(np.arange(0.1, 1, 0.2), np.arange(0.05, 1, 0.1), "xy")
-    with pytest.raises(
-        bsj.InputError, match=r"--weights area for the grid's own cells \(0.02 map"
-    ):
+    with pytest.raises(bsj.InputError, match=r"--weights area for the grid's own cells \(0.02 map"):
         square.aggregate(grid, total=True)
     mean = square.aggregate(grid, draws=20)["mean"].item()
     for weights, sites, units in (
