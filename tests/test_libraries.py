@@ -16,6 +16,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 import bigspatial_jax as bsj
 from bigspatial_jax.harness import app
 from bigspatial_jax.io.writing import write_table
+from bigspatial_jax.runtime import transforms
 from tests.support import Growing
 
 _PRIORS = """
@@ -122,3 +123,19 @@ def test_a_parameter_of_shape_one_works_or_is_named(frame):
             each.log_likelihood(Growing(jnp.ones(1), 0.3, 0.0), 0.1, y)
     with pytest.raises(bsj.InputError, match=r"Differentiate plan\.log_likelihood"):
         jax.grad(lambda v: plan.predict(bsj.Matern(v, 0.3), 0.1, y, plan.coords[:2])[0].sum())(1.0)
+
+
+def test_no_empty_array_enters_a_mesh():
+    """JAX 0.11.2 crashes in compiling one."""
+
+    def sharded(shared, split):
+        def one(shared, part):
+            return jnp.c_[part[0], part[1]] @ jnp.r_[shared[0], shared[1]]
+
+        return transforms.shard(one, shared, split, 2)
+
+    rows = np.arange(8.0).reshape(4, 2)
+    given = (np.array([1.0, 10.0]), np.zeros(0)), (rows, np.zeros((4, 0)))
+    (call,) = (e for e in jax.make_jaxpr(sharded)(*given).eqns if e.primitive.name == "shard_map")
+    assert all(each.aval.size for each in call.invars)
+    np.testing.assert_array_equal(jax.jit(sharded)(*given), rows @ [1, 10])

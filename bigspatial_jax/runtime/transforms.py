@@ -35,16 +35,35 @@ def shard(function: Callable[[Any, Any], Any], shared: Any, split: Any, devices:
     leaves, structure = jax.tree.flatten(arrays)
     # An array that appears twice goes in once, so that XLA can see that work on it is repeated.
     distinct = {id(leaf): leaf for leaf in leaves}
+    given = list(distinct.values()), split
 
-    def run(passed: list[Array], part: Any) -> Any:
-        by_id = dict(zip(distinct, passed, strict=True))
+    def run(*passed: Any) -> Any:
+        inside = zip(given, passed, (1, devices), strict=True)
+        own, part = (_with_empty_arrays(*each) for each in inside)
+        by_id = dict(zip(distinct, own, strict=True))
         arrays = jax.tree.unflatten(structure, [by_id[id(leaf)] for leaf in leaves])
         result = function(eqx.combine(arrays, static), part)
         return _gathered(result) if gathered else result
 
     whole, parted = PartitionSpec(), PartitionSpec("parts")
     specs: Any = {"in_specs": (whole, parted), "out_specs": whole if gathered else parted}
-    return jax.shard_map(run, mesh=mesh, check_vma=False, **specs)(list(distinct.values()), split)
+    # The compiler of JAX 0.11.2 crashes if an empty array, such as no knots, enters a mesh.
+    return jax.shard_map(run, mesh=mesh, check_vma=False, **specs)(*eqx.filter(given, _has_entries))
+
+
+def _has_entries(leaf: AnyArray) -> bool:
+    return bool(np.size(leaf))
+
+
+def _with_empty_arrays(given: PyTree, passed: PyTree, parts: int) -> PyTree:
+    """Put back a device's part of each empty array of `given`, where `passed` has None."""
+
+    def restored(leaf: AnyArray, own: Array | None) -> Array:
+        if own is not None:
+            return own
+        return jnp.zeros_like(leaf, shape=(len(leaf) // parts, *leaf.shape[1:]))
+
+    return jax.tree.map(restored, given, passed)
 
 
 def _parts_in_turn(function: Callable[[Any, Any], Any], shared: Any, split: Any, parts: int) -> Any:

@@ -151,7 +151,8 @@ def _at_once() -> int:
 
 
 def _environment(part: str, side: str) -> dict[str, str]:
-    environment = dict(os.environ)
+    # A crash in a library then leaves a traceback.
+    environment = dict(os.environ, PYTHONFAULTHANDLER="1")
     if side == "gpu":
         # Every backend that JAX can start, since agreement needs the CPU beside the GPU.
         environment.pop("JAX_PLATFORMS", None)
