@@ -107,15 +107,16 @@ def _divergence(cheap: Moments, full: Moments) -> Float[np.ndarray, " pilots"]:
 
 
 def _enough_draws(each: Moments) -> list[int] | None:
-    """Up to half of them, picked greedily; None if those will not do."""
-    full, count = _mixed(each), each.shape[1]
-    chosen: list[int] = []
-    while len(chosen) < count // 2:
-        left = [k for k in range(count) if k not in chosen]
-        losses = {k: _divergence(_mixed(each[:, [*chosen, k]]), full) for k in left}
-        chosen.append(best := min(losses, key=lambda k: losses[k].mean()))
-        if losses[best].mean() <= _TOLERANCE and losses[best].max() <= _WORST:
-            return chosen
+    """The first few, up to half of them; None if those will not do.
+
+    The first are the most representative. Others might suit the pilots better, but be far from the
+    posterior's centre in what the pilots do not see, such as a trend across a gap.
+    """
+    full = _mixed(each)
+    for count in range(1, each.shape[1] // 2 + 1):
+        losses = _divergence(_mixed(each[:, :count]), full)
+        if losses.mean() <= _TOLERANCE and losses.max() <= _WORST:
+            return list(range(count))
     return None
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import bigspatial_jax as bsj
+from bigspatial_jax.prediction import economy
 from tests import reference
 from tests.support import gaussian_field
 
@@ -61,3 +62,13 @@ def test_few_draws_stand_for_all_but_not_far_from_the_data(tmp_path):
         manifest.write("\n")
     for (text, imported), slow in zip(quick, (summary(), summary("--json")), strict=True):
         assert (imported, slow) == ("False", [text, "True"])
+
+
+def test_the_draws_that_stand_for_all_are_the_most_representative():
+    """The fourth suits these pilots best by chance, but only the first is known to be central."""
+    means = np.array([0.02, 0.3, -0.3, 0.0, 0.1, -0.1, 0.05, -0.07])[:, None] * np.ones(5)
+    each = np.array([means, np.full(means.shape, 50.0), np.full(means.shape, 60.0)])
+    assert economy._enough_draws(each) == [0]
+    each[0, :2] = [[2.0], [-2.0]]
+    each[0, 2:] = each[0, :2].repeat(3, axis=0)
+    assert economy._enough_draws(each) == [0, 1]
