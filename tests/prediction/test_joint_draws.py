@@ -36,7 +36,9 @@ def assert_same_moments(draws, mean, sd, resolution=0.15):
     """At each site for the mean. The variance is pooled over sites, since tails may be heavy."""
     standard = (draws - np.asarray(mean)) / np.asarray(sd)
     monte_carlo.assert_mean(standard, 0.0, resolution)
-    monte_carlo.assert_mean(np.mean(standard**2, axis=1), 1.0, 2 * resolution)
+    # A lognormal's variance lies partly beyond all the draws, where their own error cannot show it.
+    unseen = resolution * (np.abs(standard).max() > 15)
+    monte_carlo.assert_mean(np.mean(standard**2, axis=1), 1.0, 2 * resolution, unseen)
 
 
 def assert_total_is_the_sum(total, expected, resolution):
@@ -64,6 +66,9 @@ def test_every_saved_models_draws_and_totals_agree_with_its_map(run, large, monk
         found = fitted.predict(sites, latent=latent, response=name)
         draws = fitted.sample(sites, 20_000, latent=latent, response=name)
         assert_same_moments(draws, found["mean"], found["sd"])
+        if latent:
+            outside = (draws < found["lower"].to_numpy()) | (draws > found["upper"].to_numpy())
+            monte_carlo.assert_mean(outside.mean(axis=1), 0.05, 0.02, slack=0.005)
     weights = fitted.problem.design.size or 1.0
     totals = fitted.aggregate(sites, total=True, weights=weights, draws=20_000, response=name)
     total = {"mean": totals["mean"].sum(), "mcse_mean": totals["mcse_mean"].sum()}
