@@ -90,6 +90,10 @@ def _density_and_gradient(fitted: bsj.Fit) -> tuple[float, np.ndarray]:
     return float(mode.top.height + mode.prior.log_density), np.asarray(gradient)
 
 
+def _traces(fitted: bsj.Fit) -> comparisons.Traces:
+    return free_traces(fitted.problem, fitted.result.values, fitted.result.coefficients)
+
+
 @dataclasses.dataclass
 class Comparison:
     """One case on the CPU and on another `side`. All but `fit` start from the CPU's run."""
@@ -136,25 +140,30 @@ class Comparison:
         return to_rounding((gradient for _, gradient in self._densities), _ROUNDING)
 
     def fit(self) -> Verdict:
-        fits = self._on_cpu, self._fitted(self.side, seed=1)
-        cpu, other = (
-            free_traces(each.problem, each.result.values, each.result.coefficients) for each in fits
-        )
+        fits = self._on_cpu, self._fitted(self.side, seed=int(self.case.has_posterior))
+        cpu, other = map(_traces, fits)
         most = min(each.diagnostics.get("importance_ess", np.inf) for each in fits)
         probed = fits[0].problem.family is not None and not self._by_chains
-        verdict = comparisons.of_posteriors(cpu, other, most, _PROBES_ERROR * probed)
+        if self.case.has_posterior:
+            verdict = comparisons.of_posteriors(cpu, other, most, _PROBES_ERROR * probed)
+        else:
+            verdict = comparisons.of_paths(cpu, other)
         names = [each.diagnostics.get("sampler", each.diagnostics["method"]) for each in fits]
         return verdict | {"sampler": " / ".join(dict.fromkeys(names))}
+
+    def _resumed(self, side: str) -> bsj.Fit:
+        with on_side(side):
+            copy = shutil.copytree(self.folder / "cpu", self.folder / f"resumed-{side}")
+            return bsj.resume(copy, draws=2 * self.draws, progress=False)
 
     def resume(self) -> Verdict:
         """The CPU's chains go on, on the other side: they keep their draws, and their posterior."""
         if not self._by_chains:
             return _NOT_OFFERED
-        before = self._on_cpu
-        with on_side(self.side):
-            copy = shutil.copytree(self.folder / "cpu", self.folder / "resumed")
-            after = bsj.resume(copy, draws=2 * self.draws, progress=False)
-        traces = free_traces(after.problem, after.result.values, after.result.coefficients)
+        before, after = self._on_cpu, self._resumed(self.side)
+        traces = _traces(after)
+        if not self.case.has_posterior:
+            return comparisons.of_paths(_traces(self._resumed("cpu")), traces)
         old, new = ({name: np.hsplit(each, 2)[k] for name, each in traces.items()} for k in (0, 1))
         lp = before.result.statistics["lp"], after.result.statistics["lp"][:, : self.draws]
         kept = to_rounding(lp, tolerance=0.0)
@@ -168,7 +177,7 @@ class Comparison:
         return to_rounding(both, _ROUNDING, scale=sds[0].to_numpy())
 
     def joint_draws(self) -> Verdict:
-        if self.case.options.get("sampler") == "collapsed":
+        if not self.case.has_posterior:
             return _NOT_OFFERED
         sites, seeds = survey(_NEW_SITES, seed=1), iter(range(2))
         maps = self._on_both(
@@ -217,7 +226,5 @@ def steps(name: str, side: str, small: bool) -> Iterator[Steps]:
         return
     chains, draws = (2, 100) if small else (4, 200)
     with CASES[name].sized(small) as train, TemporaryDirectory() as folder:
-        comparison = Comparison(
-            CASES[name], side, train, Path(folder), chains, draws * CASES[name].length
-        )
+        comparison = Comparison(CASES[name], side, train, Path(folder), chains, draws)
         yield {step: getattr(comparison, step) for step in STEPS}

@@ -58,15 +58,15 @@ class Case:
     """The response and keywords of a fit, and its rows at full and at reduced size.
 
     A case that is there for what happens above some size lists, in `thresholds`, the constants
-    that must be zero for its reduced size to take the same path. Chains that mix slowly are
-    given `length` times the usual draws.
+    that must be zero for its reduced size to take the same path. Chains that have no posterior
+    are compared draw by draw, and have no joint draws.
     """
 
     response: str
     options: Mapping[str, Any] = field(default_factory=dict)
     rows: tuple[int, int] = (600, 120)
     thresholds: tuple[str, ...] = ()
-    length: int = 1
+    has_posterior: bool = True
 
     @contextmanager
     def sized(self, small: bool) -> Iterator[pd.DataFrame]:
@@ -117,7 +117,9 @@ CASES = {
     "dynamic": Case("gaussian", _YEARLY | {"time_model": "dynamic", "knots": 16}),
     "spectral": Case("gaussian", {"model": "spectral", "basis": 4, "isotropic": True}),
     "collapsed": Case(
-        "gaussian", {"model": "spectral", "sampler": "collapsed", "n_frequencies": 64}, length=15
+        "gaussian",
+        {"model": "spectral", "sampler": "collapsed", "n_frequencies": 64},
+        has_posterior=False,
     ),
     "gamma": _family("gamma"),
     "beta": _family("beta"),

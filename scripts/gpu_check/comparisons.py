@@ -15,6 +15,8 @@ FALSE_ALARMS = 1e-4
 _COARSEST = 1.0
 # An estimate of the ESS is uncertain too, about as a variance from so many values is.
 _ESS_DEGREES = 30
+# In sds: what rounding may add up to along a chain.
+_PATHS_ROUNDING = 1e-3
 
 Verdict = dict[str, Any]
 # For each parameter, its (chains, draws).
@@ -79,3 +81,9 @@ def posterior_differences(first: Traces, second: Traces, most: float = np.inf) -
 def of_posteriors(cpu: Traces, other: Traces, most: float = np.inf, slack: float = 0.0) -> Verdict:
     """Judge the `posterior_differences`. `slack` is for any error beyond that of the draws."""
     return _within_error(posterior_differences(cpu, other, most), slack)
+
+
+def of_paths(cpu: Traces, other: Traces) -> Verdict:
+    """Compare chains that had the same random numbers, draw by draw."""
+    pair = [np.array([traces[name] for name in cpu]) for traces in (cpu, other)]
+    return to_rounding(pair, _PATHS_ROUNDING, scale=pair[0].std(axis=(1, 2), keepdims=True))
