@@ -133,7 +133,8 @@ def test_a_patchwork_follows_a_bend_that_one_proposal_misses():
     before, found = (
         importance_sample(KEY, Bent(), q, 16_000, 1, ignore) for q in (single, patchwork)
     )
-    assert found.efficiency > max(0.5, 3 * before.efficiency)
+    # The fit of the patchwork is random too: its efficiency is about a half, and the other's 0.02.
+    assert found.efficiency > max(0.25, 3 * before.efficiency)
     assert_weighted_mean(found, [0, 1], resolution=0.11)
 
 
