@@ -142,9 +142,12 @@ class Plan(eqx.Module):
         kept = self.coords, self.knots, self.metric, self.layout, self.residual
         return type(self)(*kept, tuning, single=single, views=self.views)
 
+    def _every(self, stride: int) -> Layout:
+        return Layout(*(part[::stride] for part in self.layout))
+
     def thinned(self, stride: int) -> Self:
         """Every `stride`-th block alone, each with its neighbours: a composite likelihood."""
-        layout = Layout(*(part[::stride] for part in self.layout))
+        layout = self._every(stride)
         tuning = choose_tuning(len(layout.blocks), self.system, len(self.knots), once=True)
         return type(self)(self.coords, self.knots, self.metric, layout, self.residual, tuning)
 
@@ -152,7 +155,7 @@ class Plan(eqx.Module):
         """For passes alone, with no gradient: with room for so many `sites`, on so many devices.
 
         Its shapes are those of any plan for a like number of sites, and are not changed by taking
-        only every `stride`-th chunk.
+        only the blocks of `thinned(stride)`.
         """
         index, block, spare = np.asarray(self.index), self.block_size, sites - len(self.coords)
         room = -(-len(index) // devices)
@@ -161,7 +164,9 @@ class Plan(eqx.Module):
         elif spare:
             room = size_class(room)
         widths = (0, 0), (0, block - self.block_size), (0, 0)
-        parts = np.array_split(np.pad(index[::stride], widths, constant_values=-1), devices)
+        if stride > 1:
+            index = chunked(self._every(stride), np.asarray(self.coords), self.tuning)
+        parts = np.array_split(np.pad(index, widths, constant_values=-1), devices)
         filled = np.full((devices, room, *parts[0].shape[1:]), -1, dtype=index.dtype)
         for own, part in zip(filled, parts, strict=True):
             own[: len(part)] = part

@@ -33,6 +33,8 @@ _DIFFERENCE = 0.02
 _FEW_PARAMETERS = 8
 # A pilot that needs no compiling of its own pays from twice this many sites.
 _SMALL_PILOT = 2500
+# Blocks are laid out at a rounded mode, so that they do not depend on where a search stopped.
+_LAYOUT_STEP = 1 / 64
 
 
 def _for_search(problem: Problem, plan: Plan) -> Plan:
@@ -157,7 +159,10 @@ def _fitted(
     if problem.covariance.axis_lengths() is not None:
         starts = _tried(pilot, starts, plain)
     mode = maximize(pilot, starts, _ROUGH_STEPS if expand else MOST_STEPS, plain)[0]
-    values = result.recover(problem, mode.take((None, None)), at_mean=True)[0]
+    rounded = Point(
+        np.round(mode.position / _LAYOUT_STEP) * _LAYOUT_STEP, mode.log_density, mode.extras
+    )
+    values = result.recover(problem, rounded.take((None, None)), at_mean=True)[0]
     suited = suited_plan(problem, plan, draws.picked(values, [0])[0])
     if relaid := suited is not plan:
         plan, model = suited, model.with_plan(suited if differenced else suited.retuned())

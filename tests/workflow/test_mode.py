@@ -8,6 +8,7 @@ import bigspatial_jax as bsj
 from bigspatial_jax.fitting import mode
 from bigspatial_jax.options.assembly import Options
 from bigspatial_jax.posterior.problem import Problem
+from bigspatial_jax.runtime.devices import as_accelerator
 from tests.support import gaussian_field
 
 
@@ -32,3 +33,18 @@ def test_a_pilot_leads_to_the_mode_and_curvature_of_all_the_blocks(thinning, mon
     apart = np.linalg.solve(plain.scale, piloted.mode.position - plain.mode.position)
     assert np.linalg.norm(apart) < 0.1
     np.testing.assert_allclose(np.linalg.solve(plain.scale, piloted.scale), np.eye(3), atol=0.05)
+
+
+def test_a_cpu_and_an_accelerator_lay_out_the_same_blocks(monkeypatch):
+    """One searches by differences and the other by gradients, each from its own pilot."""
+    monkeypatch.setattr(mode, "_PILOT_SITES", 400)
+    rng = np.random.default_rng(0)
+    x, y = rng.random((2, 1600))
+    z = gaussian_field(rng, np.c_[x + y, 4 * (x - y)], range_=0.4)
+    frame = pd.DataFrame({"x": x, "y": y, "z": z})
+    problem = Problem.pose(frame, Options("x,y", "z", block_size=4, neighbors=8))
+    on_cpu = mode.find_mode(problem, problem.prepare())[0]
+    with as_accelerator(10**9):
+        other = mode.find_mode(problem, problem.prepare())[0]
+    assert np.linalg.cond(on_cpu.metric) > 2
+    np.testing.assert_array_equal(on_cpu.layout.systems, other.layout.systems)
