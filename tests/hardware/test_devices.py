@@ -117,13 +117,11 @@ def test_a_run_that_runs_out_of_memory_keeps_its_draws_and_resumes(
 def test_chains_of_counts_go_on_under_the_layout_of_the_device_that_began_them(tmp_path):
     options = {"family": "poisson", "isotropic": True, "chains": 2, "progress": False}
     options |= {"block_size": 4, "neighbors": 0}
-    whole = bsj.fit(survey(60), "x,y", "poisson", draws=50, **options)
-    bsj.fit(survey(60), "x,y", "poisson", draws=25, out=tmp_path, **options)
+    whole = bsj.fit(rows := survey(2400), "x,y", "poisson", draws=50, **options)
+    bsj.fit(rows, "x,y", "poisson", draws=25, out=tmp_path, **options)
+    layout = whole.problem.model(whole.plan).schedule.shape
     with devices.as_accelerator():
         other = bsj.load(tmp_path)
-        assert (
-            other.problem.model(other.plan).schedule.shape
-            != whole.chains.states.effects[1].shape[1:-1]
-        )
+        assert other.problem.model(other.plan).schedule.shape != layout
         resumed = bsj.resume(tmp_path, draws=50, progress=False)
     np.testing.assert_allclose(resumed.result.coefficients, whole.result.coefficients, atol=1e-4)

@@ -85,7 +85,7 @@ class Held:
         def run(keys):
             return jax.lax.scan(step, self.start, keys)[1]
 
-        found = jax.jit(run)(jax.random.split(jax.random.key(2), 26_000))
+        found = jax.jit(run)(jax.random.split(jax.random.key(2), 104_000))
         self.draws = jax.tree.map(lambda leaf: np.asarray(leaf)[200::20].squeeze(), found)
         self.unit = 0.01 * frame["z"][:12].to_numpy().var()
 
@@ -95,12 +95,12 @@ class Held:
         return np.exp(-cdist(expanded, expanded) / range_)
 
 
-def follows(draws, log_density, low, high):
+def assert_follows(draws, log_density, low, high):
     grid = np.linspace(low, high, 1500)
     density = np.array([log_density(at) for at in grid])
     weights = np.exp(density - density.max())
     cdf = (weights.cumsum() - weights / 2) / weights.sum()
-    return stats.kstest(draws, lambda at: np.interp(at, grid, cdf)).pvalue > mc.FALSE_ALARMS
+    mc.assert_uniform(np.interp(draws, grid, cdf), resolution=0.08)
 
 
 @pytest.mark.statistical
@@ -119,7 +119,7 @@ def test_steps_7_8_and_11_draw_each_variance_under_the_papers_prior_or_ones_own(
                 at + prior.logpdf(np.exp(at)) + stats.norm.logpdf(values, 0, np.exp(at / 2)).sum()
             )
 
-        assert follows(np.log(held.draws[name]), density, -3, 9), name
+        assert_follows(np.log(held.draws[name]), density, -3, 9)
     assert (held.draws["range"] == 0.2).all()
 
 
@@ -136,7 +136,7 @@ def test_step_10_draws_the_range(frame, own):
         normal = stats.multivariate_normal(cov=1.5 * held.correlation(np.exp(at)))
         return at + prior.logpdf(np.exp(at)) + normal.logpdf(held.given.field)
 
-    assert follows(np.log(held.draws["range"]), density, -8, 1.5)
+    assert_follows(np.log(held.draws["range"]), density, -8, 1.5)
 
 
 @pytest.mark.statistical
@@ -159,7 +159,7 @@ def test_steps_6_and_9_draw_the_expansion_and_its_spread(frame, own):
         return np.log(weights @ stats.norm.pdf(eta, 0, sds)) - 0.5 * misfit
 
     eta = held.draws["expansion_weights"] * held.draws["expansion_spread"]
-    assert follows(eta, density, -4, 4)
+    assert_follows(eta, density, -15, 15)
 
 
 @pytest.mark.slow
